@@ -1,0 +1,1 @@
+"""Parallel, geometric and PETSc helpers that the other subpackages share."""

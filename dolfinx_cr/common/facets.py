@@ -1,0 +1,58 @@
+"""Quadrature on a list of facets, seen from the cells that hold them."""
+
+from math import factorial
+
+import numpy as np
+from basix.finite_element import FiniteElement
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.common.fields import Field
+from dolfinx_cr.common.geometry import facet_quadrature, invert, jacobians_at
+from dolfinx_cr.common.parallel import errors_on_all_ranks
+
+
+class FacetRule:
+    """A quadrature rule on the facets ``local`` of the cells ``cells``.
+
+    Attributes:
+        normals: Outward normal times the weight of the point, indexed (facet, point, axis).
+    """
+
+    def __init__(self, mesh: Mesh, cells: np.ndarray, local: np.ndarray, degree: int):
+        dim = mesh.topology.dim
+        self.mesh, self.cells, self.local = mesh, cells, local
+        self.facet_points, self.points, self.weights = facet_quadrature(dim, degree)
+        self.normals = np.empty((len(cells), len(self.weights), dim))
+        for facet, points in enumerate(self.points):
+            inverse, determinant = invert(jacobians_at(mesh, cells[local == facet], points))
+            scale = np.abs(determinant) * self.weights / factorial(dim - 1)
+            self.normals[local == facet] = scale[..., None] * (self._outward(facet) @ inverse)
+
+    def _outward(self, facet: int) -> np.ndarray:
+        dim = self.mesh.topology.dim
+        return np.ones(dim) if facet == 0 else -np.eye(dim)[facet - 1]
+
+    def evaluate(self, field: Field) -> np.ndarray:
+        """Values of the data, indexed (facet, point, *shape). Collective."""
+        evaluators = [
+            field.with_normal(self._outward(facet)).at(points)
+            for facet, points in enumerate(self.points)
+        ]
+        values = np.empty(self.normals.shape[:2] + field.shape)
+        with errors_on_all_ranks(self.mesh.comm):
+            for facet, evaluator in enumerate(evaluators):
+                values[self.local == facet] = evaluator(self.cells[self.local == facet])
+            field.require_finite(values)
+        return values
+
+    def tabulate(self, element: FiniteElement) -> np.ndarray:
+        """A scalar Basix element's shape functions, indexed (reference facet, point, dof)."""
+        return np.array([element.tabulate(0, x)[0, :, :, 0] for x in self.points])
+
+    def moments(self, element: FiniteElement, values: np.ndarray) -> np.ndarray:
+        """Sum weighted values (facet, point, axis) against shape functions: (facet, dof, axis)."""
+        tables = self.tabulate(element)
+        result = np.empty((len(values), tables.shape[2], values.shape[2]))
+        for facet, table in enumerate(tables):
+            result[self.local == facet] = table.T @ values[self.local == facet]
+        return result

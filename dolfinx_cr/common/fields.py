@@ -1,0 +1,159 @@
+"""Data given as numbers, callables or UFL, evaluated at reference points of many cells."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import (
+    extract_arguments,
+    extract_coefficients,
+    extract_constants,
+    extract_type,
+)
+from ufl.domain import extract_domains
+
+from dolfinx_cr.common.geometry import physical_points
+
+#: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
+type FieldLike = Any
+
+
+class Field:
+    """One interface to the ways in which users give data.
+
+    Args:
+        mesh: The mesh on which the data live.
+        value: The data. A plain zero fits every shape.
+        shape: The value shape that the data must have.
+        name: What to call the data in error messages.
+    """
+
+    def __init__(self, mesh: Mesh, value: FieldLike, shape: tuple[int, ...], name: str):
+        self.mesh, self.shape, self.name = mesh, shape, name
+        if isinstance(value, list | tuple) and any(
+            isinstance(v, ufl.core.expr.Expr) for v in value
+        ):
+            value = ufl.as_tensor(value)
+        self.is_ufl = isinstance(value, ufl.core.expr.Expr)
+        self.is_callable = callable(value) and not self.is_ufl
+        if self.is_ufl:
+            value = self._checked_expression(value)
+        elif not self.is_callable:
+            value = self._checked_numbers(value)
+        self.value = value
+        self._evaluators: dict[bytes, Callable[[np.ndarray], np.ndarray]] = {}
+
+    def _require_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self.shape:
+            raise ValueError(f"The {self.name} has shape {shape}; it needs shape {self.shape}.")
+
+    def _checked_numbers(self, value: FieldLike) -> np.ndarray:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iuf":
+            raise TypeError(
+                f"The {self.name} must be real numbers, a callable or a UFL expression, "
+                f"not {value!r}."
+            )
+        if numbers.ndim == 0 and numbers == 0:
+            numbers = np.zeros(self.shape)
+        self._require_shape(numbers.shape)
+        self.require_finite(numbers)
+        return numbers.astype(np.float64)
+
+    def _checked_expression(self, value: ufl.core.expr.Expr) -> FieldLike:
+        self._require_shape(value.ufl_shape)
+        if extract_arguments(value):
+            raise ValueError(f"The {self.name} must not contain test or trial functions.")
+        if any(domain != self.mesh.ufl_domain() for domain in extract_domains(value)):
+            raise ValueError(f"The {self.name} lives on another mesh; define it on this one.")
+        expanded = expand_derivatives(value)
+        if extract_domains(expanded) or extract_constants(expanded):
+            return value
+        self.is_ufl = False
+        entries = [expanded((), component=index) for index in np.ndindex(self.shape)]
+        return self._checked_numbers(np.reshape(entries, self.shape))
+
+    def require_finite(self, values: np.ndarray) -> None:
+        """Raise, on this rank alone, if values of this field are NaN or infinite."""
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The {self.name} has NaN or infinite values; give data that are finite."
+            )
+
+    @property
+    def constant(self) -> np.ndarray | None:
+        """The present value, if the data are plain numbers or a ``Constant``."""
+        if isinstance(self.value, fem.Constant):
+            return np.asarray(self.value.value, dtype=np.float64)
+        return self.value if isinstance(self.value, np.ndarray) else None
+
+    @property
+    def degree(self) -> int:
+        """Polynomial degree as UFL estimates it; a guess for a callable."""
+        if self.is_ufl:
+            return int(estimate_total_polynomial_degree(expand_derivatives(self.value)))
+        return 6 if self.is_callable else 0
+
+    def state(self) -> np.ndarray:
+        """A copy of the numbers on which a UFL expression depends, to notice changes."""
+        parts = [np.zeros(0)]
+        if self.is_ufl:
+            parts += [np.ravel(constant.value) for constant in extract_constants(self.value)]
+            parts += [function.x.array for function in extract_coefficients(self.value)]
+        return np.concatenate(parts)
+
+    def with_normal(self, reference_normal: np.ndarray) -> "Field":
+        """The same data, with ``FacetNormal`` written out for one facet of the reference cell."""
+        if not self.is_ufl or not extract_type(self.value, ufl.FacetNormal):
+            return self
+        normal = ufl.JacobianInverse(self.mesh).T * ufl.as_vector(reference_normal.tolist())
+        unit = normal / ufl.sqrt(ufl.inner(normal, normal))
+        value = ufl.replace(self.value, {ufl.FacetNormal(self.mesh): unit})
+        return Field(self.mesh, value, self.shape, self.name)
+
+    def at_coordinates(self, x: np.ndarray) -> np.ndarray:
+        """Values of a callable or constant at coordinates (3, point), as (component, point)."""
+        size, count = int(np.prod(self.shape)), x.shape[1]
+        if not self.is_callable:
+            return np.repeat(np.reshape(np.asarray(self.constant), (size, 1)), count, axis=1)
+        values = np.asarray(self.value(x), dtype=np.float64)
+        if values.size != size * count or values.shape[-1:] != (count,):
+            raise ValueError(
+                f"The {self.name} returned shape {values.shape} for {count} points; it must "
+                f"return shape {(size, count) if self.shape else (count,)}."
+            )
+        return values.reshape(size, count)
+
+    def at(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Prepare (collectively) a local map from cells to values (cell, point, *shape)."""
+        key = points.tobytes()
+        if key not in self._evaluators:
+            self._evaluators[key] = self._evaluator(points)
+        return self._evaluators[key]
+
+    def _evaluator(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        mesh = self.mesh
+        compiled = None
+        if self.is_ufl and self.constant is None:
+            mesh.topology.create_entity_permutations()
+            compiled = fem.Expression(self.value, points, comm=mesh.comm)
+
+        def evaluate(cells: np.ndarray) -> np.ndarray:
+            shape = (len(cells), len(points), *self.shape)
+            if len(cells) == 0:
+                return np.zeros(shape)
+            if compiled is not None:
+                values = compiled.eval(mesh, cells.astype(np.int32))
+            elif self.constant is not None:
+                values = np.broadcast_to(self.constant, shape)
+            else:
+                x = np.zeros((3, len(cells) * len(points)))
+                x[: mesh.geometry.dim] = np.concatenate(physical_points(mesh, cells, points)).T
+                values = self.at_coordinates(x).T
+            return values.reshape(shape)
+
+        return evaluate

@@ -1,0 +1,185 @@
+"""Cell geometry and facet lists, as arrays over many cells."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from dolfinx_cr.common.parallel import (
+    any_rank,
+    errors_on_all_ranks,
+    global_max,
+    num_local,
+    sum_over_sharers,
+)
+
+SIMPLEX = {2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def require_simplex_mesh(mesh: Mesh) -> None:
+    """Refuse anything but triangles in the plane and tetrahedra in space."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"Expected a dolfinx.mesh.Mesh, got {type(mesh).__name__}.")
+    if mesh.basix_cell() not in SIMPLEX.values():
+        raise ValueError(
+            f"The mesh has {mesh.basix_cell().name} cells; use triangles or tetrahedra."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            "The mesh is a surface in 3D; give a planar mesh with two coordinates per point."
+        )
+
+
+def num_owned_cells(mesh: Mesh) -> int:
+    """Number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
+    """Entities of dimension ``dim`` of every owned and ghost cell, in reference order."""
+    tdim = mesh.topology.dim
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(tdim, dim)
+    per_cell = len(basix.topology(mesh.basix_cell())[dim])
+    return mesh.topology.connectivity(tdim, dim).array.reshape(-1, per_cell)
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """Geometry nodes of every owned and ghost cell, vertices first."""
+    return mesh.geometry.dofmaps[0]
+
+
+def cell_vertices(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.ndarray:
+    """Vertex coordinates, indexed (cell, vertex, axis); of the owned cells by default."""
+    dim = mesh.topology.dim
+    cells = slice(num_owned_cells(mesh)) if cells is None else cells
+    return mesh.geometry.x[:, :dim][cell_nodes(mesh)[cells, : dim + 1]]
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of points on the reference cell, indexed (vertex, point)."""
+    return np.vstack([1 - points.sum(axis=1), points.T])
+
+
+def affine_jacobians(vertices: np.ndarray) -> np.ndarray:
+    """Jacobians of the straight cells with these vertices."""
+    return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+
+
+def invert(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Inverses and determinants of 2×2 or 3×3 matrices; far faster than LAPACK at this size."""
+    J = jacobians
+    adjugate = np.empty(J.shape)
+    if J.shape[-1] == 2:
+        adjugate[..., 0, 0], adjugate[..., 0, 1] = J[..., 1, 1], -J[..., 0, 1]
+        adjugate[..., 1, 0], adjugate[..., 1, 1] = -J[..., 1, 0], J[..., 0, 0]
+    else:
+        for row in range(3):
+            adjugate[..., row, :] = np.cross(J[..., (row + 1) % 3], J[..., (row + 2) % 3])
+    determinant = np.einsum("...a,...a->...", adjugate[..., 0, :], J[..., 0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return adjugate / determinant[..., None, None], determinant
+
+
+def barycentric_gradients(vertices: np.ndarray) -> np.ndarray:
+    """Gradients of the barycentric coordinates, indexed (cell, vertex, axis)."""
+    inverse, _ = invert(affine_jacobians(vertices))
+    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+
+
+def _coordinate_basis(mesh: Mesh, derivatives: int, points: np.ndarray) -> np.ndarray:
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    return element.tabulate(derivatives, points.astype(element.dtype))[..., 0]
+
+
+def _node_coordinates(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
+    return mesh.geometry.x[cell_nodes(mesh)[cells]][..., : mesh.geometry.dim]
+
+
+def physical_points(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+    """Images of reference points, indexed (cell, point, axis)."""
+    return _coordinate_basis(mesh, 0, points)[0] @ _node_coordinates(mesh, cells)
+
+
+def jacobians_at(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
+    """Jacobians at reference points, indexed (cell, point, physical axis, reference axis)."""
+    nodes = _node_coordinates(mesh, cells)
+    derivatives = _coordinate_basis(mesh, 1, points)[1:]
+    return np.einsum("aqn,cnx->cqxa", derivatives, nodes - nodes[:, :1], optimize=True)
+
+
+def is_curved(mesh: Mesh) -> bool:
+    """Whether any cell departs from the affine image of the reference cell."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if element.degree == 1:
+        return False
+    nodes = _node_coordinates(mesh, slice(num_owned_cells(mesh)))
+    straight = barycentric(element.points).T @ nodes[:, : mesh.topology.dim + 1]
+    size = np.ptp(nodes, axis=1).max(axis=1)
+    rounding = 1e-11 * size + 1e-14 * np.abs(nodes).max(axis=(1, 2))
+    return any_rank(mesh.comm, np.any(np.abs(nodes - straight).max(axis=(1, 2)) > rounding))
+
+
+def diameter(mesh: Mesh) -> float:
+    """Diagonal of the bounding box."""
+    extents = [
+        global_max(mesh.comm, axis, -np.inf) + global_max(mesh.comm, -axis, -np.inf)
+        for axis in mesh.geometry.x.T
+    ]
+    return float(np.linalg.norm(extents))
+
+
+def facet_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A rule on the reference facet, with weights that sum to one.
+
+    Returns:
+        Its points, their images on the cell indexed (facet, point, axis), and the weights.
+    """
+    facet = basix.CellType.interval if dim == 2 else basix.CellType.triangle
+    points, weights = map(np.asarray, basix.make_quadrature(facet, degree))
+    corners = np.asarray(basix.geometry(SIMPLEX[dim]))[basix.topology(SIMPLEX[dim])[dim - 1]]
+    return points, barycentric(points).T @ corners, weights / weights.sum()
+
+
+def boundary_facets(mesh: Mesh) -> np.ndarray:
+    """The exterior facets that this rank owns."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    return exterior_facet_indices(mesh.topology)
+
+
+def facet_mask(mesh: Mesh, facets: npt.ArrayLike | None) -> np.ndarray:
+    """Mark facets (``None``: the boundary) on every rank that holds a copy of them."""
+    exterior = boundary_facets(mesh)
+    index_map = mesh.topology.index_map(mesh.topology.dim - 1)
+    mask = np.zeros(num_local(index_map))
+    with errors_on_all_ranks(mesh.comm):
+        indices = exterior if facets is None else np.asarray(facets)
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise TypeError(
+                "Facets must be a list of facet indices, such as facet_tags.find(tag) or the "
+                "result of dolfinx.mesh.locate_entities_boundary."
+            )
+        if indices.size and not 0 <= indices.min() <= indices.max() < mask.size:
+            raise ValueError(
+                f"A facet index lies outside 0 to {mask.size - 1}; pass local facet indices of "
+                "this mesh."
+            )
+        mask[indices.astype(np.intp)] = 1
+    return sum_over_sharers(index_map, mask) > 0
+
+
+def count_facets(mesh: Mesh, mask: np.ndarray) -> int:
+    """Global number of marked facets."""
+    owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
+    return mesh.comm.allreduce(int(mask[:owned].sum()), op=MPI.SUM)
+
+
+def cell_facet_pairs(mesh: Mesh, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Owned cells at the marked facets, and each facet's number within its cell."""
+    facets = cell_entities(mesh, mesh.topology.dim - 1)[: num_owned_cells(mesh)]
+    cells, local = np.nonzero(mask[facets])
+    return cells.astype(np.int32), local.astype(np.int32)

@@ -1,0 +1,97 @@
+"""Errors that reach every rank, exchanges between ranks, and BLAS threads."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import la
+from dolfinx.common import IndexMap
+from threadpoolctl import ThreadpoolController
+
+
+def any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """Whether the condition holds on at least one rank."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
+    """Entry-wise sum over the ranks."""
+    total = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
+def global_max(comm: MPI.Comm, values: np.ndarray, initial: float = 0.0) -> float:
+    """Largest entry on any rank, and at least ``initial``."""
+    return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
+
+
+@contextmanager
+def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    if not any_rank(comm, error is not None):
+        return
+    try:
+        shareable = MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        shareable = RuntimeError(f"{type(error).__name__}: {error}")
+    first = next(e for e in comm.allgather(shareable) if e is not None)
+    raise error or first
+
+
+def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run ``action`` on rank 0 and hand its result, or its error, to every rank."""
+    with errors_on_all_ranks(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def num_local(index_map: IndexMap) -> int:
+    """Number of owned and ghost indices."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def global_indices(index_map: IndexMap) -> np.ndarray:
+    """Global number of every owned and ghost index."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def from_owners(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Extend one value per owned index to the ghosts."""
+    vector = la.vector(index_map, dtype=np.float64)
+    vector.array[: index_map.size_local] = values[: index_map.size_local]
+    vector.scatter_forward()
+    return vector.array.astype(values.dtype)
+
+
+def sum_over_sharers(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
+    """Give every copy of an index the sum of the values of all its copies."""
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+    vector.array[:] = values.ravel()
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).copy()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread(*, always: bool = False) -> Iterator[None]:
+    """Keep BLAS to one thread under MPI, where its threads would compete with the ranks."""
+    if always or MPI.COMM_WORLD.size > 1:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    else:
+        yield

@@ -1,0 +1,145 @@
+"""Scoped PETSc options, matrix-free operators and checked solves."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+type ArrayMap = Callable[[np.ndarray], np.ndarray]
+
+#: Parallel MUMPS has been seen to crash on a distributed right-hand side (ICNTL 20).
+MUMPS_CHOLESKY = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_20": 0,
+}
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed or did not reach its tolerance."""
+
+
+def require_real_double(geometry_dtype: np.dtype) -> None:
+    """Refuse the builds and meshes that the solvers cannot handle."""
+    if np.dtype(PETSc.ScalarType) != np.float64 or geometry_dtype != np.float64:
+        raise ValueError("This needs a float64 mesh and a real, double-precision PETSc build.")
+
+
+@contextmanager
+def prefixed_options(prefix: str, options: Mapping[str, Any], *, keep: bool) -> Iterator[None]:
+    """Put options into PETSc's database for a while; with ``keep``, earlier entries win."""
+    database = PETSc.Options(prefix)
+    earlier = {key: database.getString(key, "") for key in options if key in database}
+    try:
+        for key, value in options.items():
+            if not (keep and key in earlier):
+                database[key] = value
+        yield
+    finally:
+        for key in options:
+            if key in earlier:
+                database[key] = earlier[key] or None
+            else:
+                del database[key]
+
+
+class _Shell:
+    def __init__(self, action: ArrayMap):
+        self._action = action
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._action(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(comm: MPI.Comm, size: int, action: ArrayMap) -> PETSc.Mat:
+    """A square operator from a function of the owned entries."""
+    matrix = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(action), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def set_shell_preconditioner(ksp: PETSc.KSP, action: ArrayMap) -> None:
+    """Precondition with a function of the owned entries."""
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Shell(action))
+
+
+def reason_name(ksp: PETSc.KSP) -> str:
+    """PETSc's name for the way in which the last solve ended."""
+    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+    return names.get(ksp.getConvergedReason(), "an unknown reason")
+
+
+class LinearSolver:
+    """A KSP that is set up once, takes arrays, and raises when it fails.
+
+    Args:
+        matrix: The operator.
+        prefix: Prefix of the options that override ``defaults``.
+        defaults: PETSc options, without the prefix.
+        configure: Called on the preconditioner before it is set up.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        prefix: str,
+        defaults: Mapping[str, Any],
+        configure: Callable[[PETSc.PC], None] | None = None,
+    ):
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        self._x, self._b = matrix.createVecs()
+        self._columns: tuple[PETSc.Mat, PETSc.Mat] | None = None
+        with prefixed_options(prefix, defaults, keep=True):
+            self.ksp.setFromOptions()
+            if configure is not None:
+                configure(self.ksp.getPC())
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        pc = self.ksp.getPC()
+        self._is_factorisation = self.ksp.getType() == "preonly" and pc.getType() == "cholesky"
+        if failure := matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason()), op=MPI.MAX):
+            raise ConvergenceError(
+                f"PETSc could not set up the {pc.getType()} solver (PCFailedReason {failure}): "
+                "the matrix is singular, or memory ran out. Check the mesh for degenerate cells."
+            )
+
+    def _check(self) -> None:
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            raise ConvergenceError(f"An inner solve did not converge: {reason_name(self.ksp)}.")
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Solve for one right-hand side. The next call overwrites the result."""
+        self._b.array_w[:] = b
+        self.ksp.solve(self._b, self._x)
+        self._check()
+        return self._x.array_r
+
+    def solve_columns(self, b: np.ndarray) -> np.ndarray:
+        """Solve for each column; a factorisation takes them all in one sweep."""
+        if not self._is_factorisation or b.shape[1] == 1:
+            x = np.empty(b.shape)
+            for column in range(b.shape[1]):
+                x[:, column] = self.solve(b[:, column])
+            return x
+        if self._columns is None or self._columns[0].getSize()[1] != b.shape[1]:
+            dense = PETSc.Mat().createDense(
+                ((len(b), None), (None, b.shape[1])), comm=self.ksp.comm
+            )
+            dense.setUp()
+            dense.assemble()
+            self._columns = dense, dense.duplicate()
+        self._columns[0].getDenseArray()[:] = b
+        self.ksp.matSolve(*self._columns)
+        self._check()
+        return self._columns[1].getDenseArray().copy()

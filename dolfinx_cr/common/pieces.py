@@ -1,0 +1,58 @@
+"""Connected pieces of a distributed mesh."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
+from dolfinx_cr.common.parallel import from_owners, global_sum, num_local
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The piece of each owned cell, numbered alike on all ranks."""
+
+    comm: MPI.Comm
+    count: int
+    of_cell: np.ndarray
+
+    def sum(self, values: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Add up values that belong to owned cells, piece by piece, over all ranks."""
+        return global_sum(self.comm, np.bincount(self.of_cell[cells], values, self.count))
+
+    def containing(self, cells: np.ndarray) -> np.ndarray:
+        """Mark the pieces in which some rank lists a cell."""
+        return self.sum(np.ones(len(cells)), cells) > 0
+
+
+def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    graph = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
+    return connected_components(graph, directed=False)
+
+
+def connected_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None = None) -> Pieces:
+    """Group cells that are linked by entities of dimension ``dim``, other than marked walls."""
+    comm = mesh.comm
+    entities = cell_entities(mesh, dim)[: num_owned_cells(mesh)]
+    index_map = mesh.topology.index_map(dim)
+    num_cells = len(entities)
+    links = np.ones(num_local(index_map), dtype=bool) if walls is None else ~walls
+    cells, local = np.nonzero(links[entities])
+    count, labels = _components(num_cells + len(links), cells, num_cells + entities[cells, local])
+
+    # Only one pair of labels per contact between local pieces is exchanged.
+    labels = labels.astype(np.int64) + (comm.exscan(count) or 0)
+    mine = labels[num_cells:]
+    contacts = np.column_stack([mine, from_owners(index_map, mine)])[index_map.size_local :]
+    contacts = np.unique(contacts[links[index_map.size_local :]], axis=0)
+    contacts = np.concatenate(comm.allgather(contacts))
+    with_cells = np.concatenate(comm.allgather(np.unique(labels[:num_cells])))
+    known = np.union1d(with_cells, contacts)
+    count, merged = _components(len(known), *np.searchsorted(known, contacts).T)
+    used, merged = np.unique(merged[np.searchsorted(known, with_cells)], return_inverse=True)
+    return Pieces(comm, len(used), merged[np.searchsorted(with_cells, labels[:num_cells])])

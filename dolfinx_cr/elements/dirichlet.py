@@ -1,0 +1,113 @@
+"""Dirichlet conditions that work for every degree, variant and subspace."""
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import default_scalar_type, fem
+
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.geometry import count_facets, facet_mask
+from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
+from dolfinx_cr.elements.subspace import Subspace
+
+
+class FacetBC(fem.DirichletBC):
+    """A ``dolfinx.fem.DirichletBC`` that remembers the data from which it was made."""
+
+    def __init__(self, V: fem.FunctionSpace, data: Field, facets: np.ndarray):
+        self.data = data
+        self._interpolant: fem.Function | None = None
+        value, dim = data.value, V.mesh.topology.dim - 1
+        is_view = len(V.component()) > 0
+
+        # DOLFINx follows later changes to a Constant or Function that it is given directly.
+        takes_constant = V.element.interpolation_ident and V.dofmap.bs == np.prod(data.shape)
+        if isinstance(value, fem.Constant) and takes_constant:
+            bc = fem.dirichletbc(value, fem.locate_dofs_topological(V, dim, facets), V)
+        else:
+            if not (
+                isinstance(value, fem.Function)
+                and value.ufl_element() == V.ufl_element()
+                and len(value.function_space.component()) == 0
+            ):
+                space = fem.functionspace(V.mesh, V.ufl_element()) if is_view else V
+                value = self._interpolant = fem.Function(space, dtype=scalar_type(V))
+            if value.function_space == V:
+                bc = fem.dirichletbc(value, fem.locate_dofs_topological(V, dim, facets))
+                self._dofs = bc.dof_indices()[0].copy()
+            else:
+                pairs = fem.locate_dofs_topological((V, value.function_space), dim, facets)
+                bc, self._dofs = fem.dirichletbc(value, pairs, V), pairs[1]
+        super().__init__(bc._cpp_object)
+        self._value = value
+        self.update()
+
+    def update(self) -> None:
+        """Interpolate the data again, after a change to something they depend on."""
+        if self._interpolant is not None:
+            self._interpolate(self._interpolant)
+        with errors_on_all_ranks(self.data.mesh.comm):
+            value = self._value
+            is_constant = isinstance(value, fem.Constant)
+            self.data.require_finite(value.value if is_constant else value.x.array[self._dofs])
+
+    def _interpolate(self, target: fem.Function) -> None:
+        data, space = self.data, target.function_space
+        if data.constant is not None and not data.constant.any():
+            target.x.array[:] = 0
+            return
+        constrained = np.zeros(target.x.array.size, dtype=bool)
+        constrained[self._dofs] = True
+        cells = np.flatnonzero(constrained[unrolled_cell_dofs(space)].any(axis=1))
+        source = data.at_coordinates
+        if data.is_ufl and data.constant is None:
+            source = fem.Expression(
+                data.value, space.element.interpolation_points, space.mesh.comm, dtype=target.dtype
+            )
+        space.mesh.topology.create_entity_permutations()
+        with errors_on_all_ranks(space.mesh.comm):
+            if cells.size:
+                target.interpolate(source, cells.astype(np.int32))
+        target.x.scatter_forward()
+
+
+def scalar_type(V: fem.FunctionSpace) -> np.dtype:
+    """The scalar type of DOLFINx, in the precision of the mesh."""
+    real = V.mesh.geometry.x.dtype
+    is_complex = np.issubdtype(default_scalar_type, np.complexfloating)
+    return np.result_type(real, np.complex64) if is_complex else real
+
+
+def dirichletbc(
+    V: fem.FunctionSpace | Subspace, value: FieldLike = 0, facets: npt.ArrayLike | None = None
+) -> FacetBC:
+    """Prescribe the value of a function on facets.
+
+    Args:
+        V: The space. It may be part of a mixed space, such as ``W.sub(0)``, or one
+            component, such as ``V.sub(1)``.
+        value: Numbers, a ``Constant``, a callable of the coordinates, a UFL expression or a
+            ``Function``. A ``Function`` with the element of ``V`` is used as it is, so later
+            changes to it take effect. Other data are interpolated now, by ``update()``, and
+            by each ``StokesProblem.solve()``.
+        facets: Local facet indices; by default the whole boundary.
+
+    Returns:
+        A ``dolfinx.fem.DirichletBC``.
+    """
+    space = V.boundary_space if isinstance(V, Subspace) else V
+    if not isinstance(space, fem.FunctionSpace):
+        raise TypeError(f"The first argument must be a function space, not {type(V).__name__}.")
+    element = space.ufl_element()
+    if element.is_mixed:
+        raise ValueError("The space is mixed; pass the part to constrain, such as W.sub(0).")
+    if element.discontinuous:
+        raise ValueError("A discontinuous space has no dofs on facets; impose the value weakly.")
+    mask = facet_mask(space.mesh, facets)
+    if count_facets(space.mesh, mask) == 0:
+        raise ValueError(
+            "There is no Dirichlet facet in the list; check the tag or marker that selects them."
+        )
+    with errors_on_all_ranks(space.mesh.comm):
+        data = Field(space.mesh, value, tuple(space.value_shape), "Dirichlet value")
+    return FacetBC(space, data, np.flatnonzero(mask).astype(np.int32))
