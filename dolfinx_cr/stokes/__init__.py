@@ -1,0 +1,1 @@
+"""The Stokes problem and its solvers."""

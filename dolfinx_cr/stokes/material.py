@@ -1,0 +1,59 @@
+"""The coefficients of the momentum equation."""
+
+from numbers import Real
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.geometry import num_owned_cells
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
+
+
+class Material:
+    """Viscosity, reaction coefficient and the form of the viscous term."""
+
+    def __init__(self, mesh: Mesh, viscosity: FieldLike, reaction: FieldLike, symmetric: bool):
+        self.mesh, self.symmetric = mesh, symmetric
+        with errors_on_all_ranks(mesh.comm):
+            if isinstance(viscosity, Real) and not np.isfinite(float(viscosity)):
+                raise ValueError(f"The viscosity must be positive and finite, not {viscosity}.")
+            self.viscosity = Field(mesh, viscosity, (), "viscosity")
+            self.reaction = Field(mesh, reaction, (), "reaction coefficient")
+        self._state = self._current_state()
+        self.check_at_centroids()
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether both coefficients are the same everywhere."""
+        return self.viscosity.constant is not None and self.reaction.constant is not None
+
+    def require_valid(self, viscosity: np.ndarray, reaction: np.ndarray) -> None:
+        """Raise, on this rank alone, for values that make no sense."""
+        bad = viscosity[~(np.isfinite(viscosity) & (viscosity > 0))]
+        if bad.size:
+            raise ValueError(f"The viscosity must be positive and finite, not {bad[0]:g}.")
+        bad = reaction[~(np.isfinite(reaction) & (reaction >= 0))]
+        if bad.size:
+            raise ValueError(
+                f"The reaction coefficient must be finite and not negative, not {bad[0]:g}."
+            )
+
+    def check_at_centroids(self) -> None:
+        """Check the coefficients early, and note the cells that have a reaction term."""
+        dim = self.mesh.topology.dim
+        centroid = np.full((1, dim), 1 / (dim + 1))
+        viscosity, reaction = self.viscosity.at(centroid), self.reaction.at(centroid)
+        cells = np.arange(num_owned_cells(self.mesh))
+        with errors_on_all_ranks(self.mesh.comm):
+            values = reaction(cells)
+            self.require_valid(viscosity(cells), values)
+        self.reactive_cells = np.flatnonzero(values > 0)
+
+    def _current_state(self) -> np.ndarray:
+        return np.concatenate([self.viscosity.state(), self.reaction.state()])
+
+    def has_changed(self) -> bool:
+        """Whether a ``Constant`` or ``Function`` in the coefficients changed since last asked."""
+        earlier, self._state = self._state, self._current_state()
+        return any_rank(self.mesh.comm, not np.array_equal(earlier, self._state))

@@ -1,0 +1,207 @@
+"""``StokesProblem``: checks the input, and leads from assembly to the solution."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.fields import FieldLike
+from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.petsc import ConvergenceError, prefixed_options, require_real_double
+from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.elements.definition import orthonormal
+from dolfinx_cr.elements.dirichlet import dirichletbc
+from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.elements.polynomials import require_integer
+from dolfinx_cr.stokes.constraints import Constraints
+from dolfinx_cr.stokes.load import Load, Tractions
+from dolfinx_cr.stokes.material import Material
+from dolfinx_cr.stokes.methods import Method, choose_method
+from dolfinx_cr.stokes.net_flux import remove_net_flux
+from dolfinx_cr.stokes.reconstruction import require_straight_cells
+from dolfinx_cr.stokes.refinement import refine
+from dolfinx_cr.stokes.report import Report, SolveInfo
+from dolfinx_cr.stokes.system import StokesSystem
+
+_UNSTABLE = (
+    "The basic Crouzeix-Raviart pair on tetrahedra is not stable in general from degree 2; "
+    'create the element with variant="stable".'
+)
+
+
+class StokesProblem:
+    """The problem σ u - div(ν ∇u) + ∇p = f, div u = 0, with Crouzeix-Raviart velocities.
+
+    Boundary facets without a condition get the natural one, (ν ∇u - p I) n = 0. Where the
+    pressure is fixed only up to a constant, it has zero mean. The problem owns its PETSc
+    objects, which go when it does.
+
+    Args:
+        V: A space of ``CR(p, mesh, shape=(dim,))``, or the result of ``minimal_space``.
+        f: The force: a UFL expression, numbers, or a callable of the coordinates.
+        bcs: Dirichlet conditions on ``V`` or on components ``V.sub(i)``. Where they overlap,
+            the later one counts. ``None`` is no-slip on the whole boundary.
+        viscosity: ν, positive: a number, ``Constant``, ``Function`` or UFL expression.
+        pressure_robust: Test the force with the reconstructed function, so that its gradient
+            part does not reach the velocity. Needs straight cells.
+        solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by size and dimension.
+        petsc_options_prefix: Prefix of this problem's PETSc options.
+        petsc_options: Options without that prefix: ``ksp_*`` for the outer Krylov method and
+            ``velocity_*`` for the solver of the velocity block.
+        reaction: σ, not negative, in the same forms as the viscosity.
+        symmetric_gradient: Use ν (∇u + ∇uᵀ) in place of ν ∇u. Needs p ≥ 2.
+        tractions: Pairs of boundary facets and the value of (ν ∇u - p I) n on them.
+        tolerance: Residual to reach, relative to the velocity's energy norm.
+        flux_tolerance: Net flux of the Dirichlet data, relative to the flux through the
+            boundary of an enclosed domain, that is removed and not refused.
+        quadrature_degree: For the force and tractions; by default UFL's estimate, and at least
+            2 p + 2.
+
+    Attributes:
+        Q: The pressure space, discontinuous Lagrange of degree p - 1.
+        info: Figures of the last solve.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        f: FieldLike,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        viscosity: FieldLike = 1.0,
+        pressure_robust: bool = False,
+        solver: str = "auto",
+        petsc_options_prefix: str = "dolfinx_cr_",
+        petsc_options: Mapping[str, Any] | None = None,
+        reaction: FieldLike = 0.0,
+        symmetric_gradient: bool = False,
+        tractions: Tractions = (),
+        tolerance: float = 1e-13,
+        flux_tolerance: float = 1e-6,
+        quadrature_degree: int | None = None,
+    ):
+        self._element = require_velocity_space(V)
+        mesh = V.mesh
+        require_real_double(mesh.geometry.x.dtype)
+        self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
+        self._solver, self._tolerance, self._flux_tolerance = solver, tolerance, flux_tolerance
+        self._check_settings(V, symmetric_gradient, quadrature_degree)
+        if pressure_robust:
+            require_straight_cells(mesh)
+        self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
+        self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
+        if bcs is None:
+            bcs = [dirichletbc(V)]
+        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
+        self._constraints = Constraints(V, self._bcs, self._material)
+        if self._element.may_be_unstable:
+            warnings.warn(_UNSTABLE, stacklevel=2)
+        self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
+        self.info = SolveInfo()
+        self._system: StokesSystem | None = None
+        self._method: Method | None = None
+
+    def _check_settings(
+        self, V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
+    ) -> None:
+        if len(V.component()):
+            raise ValueError("The velocity space is part of a mixed space; pass V.collapse()[0].")
+        if self._solver not in ("auto", "direct", "iterative"):
+            raise ValueError(
+                f"Unknown solver {self._solver!r}; use 'auto', 'direct' or 'iterative'."
+            )
+        if not 0 <= self._tolerance < 1 or not 0 <= self._flux_tolerance <= 1:
+            raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
+        if quadrature_degree is not None:
+            require_integer(quadrature_degree, "quadrature degree", 1)
+        if symmetric_gradient and self._element.degree == 1:
+            raise ValueError(
+                "The symmetric gradient is unstable at degree 1, where Korn's inequality fails; "
+                "use degree 2 or more."
+            )
+        if "pc_type" in self._options:
+            raise ValueError(
+                "The outer preconditioner is fixed; choose it with solver=, and set options of "
+                "the velocity solver as 'velocity_pc_type' and so on."
+            )
+
+    def solve(self) -> tuple[fem.Function, fem.Function]:
+        """Solve with the present values of the data, and return a new velocity and pressure.
+
+        The factorisation or preconditioner is reused unless the viscosity or the reaction
+        coefficient has changed.
+
+        Raises:
+            ConvergenceError: If the iteration does not reach its tolerance.
+        """
+        with (
+            one_blas_thread(),
+            prefixed_options(self._prefix, self._options, keep=False),
+            Progress(self.V.mesh.comm, "Stokes") as progress,
+        ):
+            report, is_first = Report(progress), self._method is None
+            try:
+                solution = self._solve(report)
+            except ConvergenceError as error:
+                raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
+            finally:
+                self.info = report.info
+            database = PETSc.Options(self._prefix)
+            if is_first and (unused := [key for key in self._options if not database.used(key)]):
+                warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
+        return solution
+
+    def _advice(self, info: SolveInfo) -> str:
+        if self._element.may_be_unstable:
+            return _UNSTABLE
+        other = (
+            'Try solver="direct" or a larger ksp_max_it, and check'
+            if info.solver == "iterative"
+            else "Check"
+        )
+        return f"{other} with inf_sup that the pair is stable on this mesh."
+
+    def _mass_source(self, system: StokesSystem) -> np.ndarray:
+        return np.zeros(system.num_pressures)
+
+    def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
+        with report.phase("assembly"):
+            if self._material.has_changed() or self._system is None:
+                if self._system is not None or self.info.timings:
+                    self._system = self._method = None
+                    self._material.check_at_centroids()
+                    self._constraints = Constraints(self.V, self._bcs, self._material)
+                self._system = StokesSystem(self.V, self._material, self._constraints)
+            system = self._system
+        with report.phase("right-hand side"):
+            values = self._constraints.values()
+            report.info.removed_flux = remove_net_flux(
+                self._constraints, values, self._flux_tolerance
+            )
+            load, source = self._load.assemble(system), self._mass_source(system)
+        method = choose_method(system, self._solver)
+        report.info.solver, report.info.method = method.solver, method.name
+        report.info.unknowns = system.comm.allreduce(system.size)
+        if self._method is None:
+            self._method = method(system, self._prefix, report)
+        with report.phase("iteration"):
+            u = fem.Function(self.V, name="velocity")
+            owned = u.x.array[: len(load)]
+            owned[:] = values[: len(load)]
+            p = refine(system, self._method, owned, load, source, self._tolerance, report)
+            u.x.scatter_forward()
+            return u, self._pressure_function(system, p)
+
+    def _pressure_function(self, system: StokesSystem, coefficients: np.ndarray) -> fem.Function:
+        system.shift_to_zero_mean(coefficients)
+        p = fem.Function(self.Q, name="pressure")
+        nodes = self.Q.element.interpolation_points
+        at_nodes = orthonormal(self._element.dim, self._element.degree - 1, nodes)
+        for batch, block in system.blocks(coefficients):
+            p.x.array[self.Q.dofmap.list[batch.cells]] = batch.to_reference(block).T @ at_nodes
+        p.x.scatter_forward()
+        return p

@@ -1,0 +1,46 @@
+"""What a solve reports: progress while it runs, and figures afterwards."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from dolfinx_cr.common.progress import Progress
+
+
+@dataclass
+class SolveInfo:
+    """Figures of one call of ``StokesProblem.solve``.
+
+    Attributes:
+        solver: ``"direct"`` or ``"iterative"``.
+        method: The algorithm within that path.
+        unknowns: Velocity and pressure coefficients, the constrained ones included.
+        iterations: Krylov iterations in all.
+        residual: Norm of the true residual, relative to that of the solution.
+        removed_flux: Net flux taken out of the Dirichlet data.
+        timings: Seconds by phase. Phases that were reused do not appear.
+    """
+
+    solver: str = ""
+    method: str = ""
+    unknowns: int = 0
+    iterations: int = 0
+    residual: float = 0.0
+    removed_flux: float = 0.0
+    timings: dict[str, float] = field(default_factory=dict)
+
+
+class Report:
+    """Collects the figures of a solve and shows its progress."""
+
+    def __init__(self, progress: Progress):
+        self.info, self.progress = SolveInfo(), progress
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time a phase."""
+        self.progress.show(name)
+        start = time.perf_counter()
+        yield
+        self.info.timings[name] = self.info.timings.get(name, 0.0) + time.perf_counter() - start
