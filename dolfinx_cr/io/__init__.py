@@ -1,0 +1,1 @@
+"""Mesh files in; ParaView files and pictures out."""

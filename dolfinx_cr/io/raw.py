@@ -1,0 +1,104 @@
+"""What every file reader returns, and the errors and limits that they share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx.mesh import CellType
+
+#: Most cells, and most points, in one mesh. Reading needs about 1 kB per cell on rank 0.
+MAX_CELLS = 20_000_000
+
+#: Topological dimension of each kind of element.
+DIMENSION = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+    "prism": 3,
+    "pyramid": 3,
+    "polygon": 2,
+    "polyhedron": 3,
+}
+SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+
+
+class MeshError(ValueError):
+    """A mesh file cannot be used; the message names the file and the cause."""
+
+
+class MeshWarning(UserWarning):
+    """A mesh can be used, but is probably not what was meant."""
+
+
+@dataclass
+class Block:
+    """Elements of one kind.
+
+    Attributes:
+        kind: A key of ``DIMENSION``.
+        nodes: Rows of the point array, indexed (element, node), in Basix's order.
+        tags: The group of each element, if any. An element in two groups is listed twice.
+    """
+
+    kind: str
+    nodes: np.ndarray
+    tags: np.ndarray | None = None
+
+    @property
+    def dim(self) -> int:
+        """Topological dimension."""
+        return DIMENSION[self.kind]
+
+
+@dataclass
+class RawMesh:
+    """The unchecked contents of a file; ``names`` maps a name to (dimension, tag)."""
+
+    points: np.ndarray
+    blocks: list[Block]
+    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+
+
+def to_basix_order(
+    kind: str, nodes: np.ndarray, permutation: Callable[[CellType, int], np.ndarray]
+) -> np.ndarray:
+    """Reorder the nodes of curved triangles and tetrahedra; all formats put vertices first."""
+    if kind not in SIMPLICES[2:] or nodes.shape[1] == DIMENSION[kind] + 1:
+        return nodes
+    try:
+        return nodes[:, permutation(CellType[kind], nodes.shape[1])]
+    except (RuntimeError, IndexError):
+        raise MeshError(
+            f"DOLFINx cannot read a {kind} with {nodes.shape[1]} nodes in this format; "
+            "export the mesh with a lower order"
+        ) from None
+
+
+def check_count(count: float, what: str, available: float = np.inf) -> int:
+    """Refuse a count from a header before anything of that size is allocated."""
+    if not 0 <= count <= MAX_CELLS:
+        raise MeshError(
+            f"it claims {count:.0f} {what}, outside the limit of {MAX_CELLS:,}; the file is "
+            "corrupt, or needs DOLFINx's parallel XDMF reader"
+        )
+    if count > available:
+        raise MeshError(f"it is truncated: {count:.0f} {what} are announced; export it again")
+    return int(count)
+
+
+def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of the ``wanted`` node numbers stands in ``labels``."""
+    order = np.argsort(labels)
+    if np.any(np.diff(labels[order]) == 0):
+        raise MeshError("two nodes have the same number; export the mesh again")
+    if wanted.size and not np.isin(wanted, labels).all():
+        raise MeshError("an element refers to a node that is not in the file; export it again")
+    return order[np.searchsorted(labels[order], wanted)]
+
+
+def place(coordinates: np.ndarray) -> str:
+    """The centre of some points, for a message."""
+    return "(" + ", ".join(f"{x:.6g}" for x in coordinates.mean(axis=0)) + ")"

@@ -1,0 +1,61 @@
+"""``read_mesh``: choose a reader, and turn whatever goes wrong into one clear error."""
+
+import os
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.io.cleaning import CleanMesh, clean
+from dolfinx_cr.io.gmsh import read_gmsh
+from dolfinx_cr.io.mesh_data import MeshData, distribute
+from dolfinx_cr.io.raw import MeshError, MeshWarning
+
+READERS = {".msh": read_gmsh}
+
+
+def _read_and_clean(path: Path) -> CleanMesh:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file; check the path")
+    try:
+        if path.stat().st_size == 0:
+            raise MeshError("the file is empty; export it again")
+        readers = [read for suffix, read in READERS.items() if path.name.lower().endswith(suffix)]
+        if not readers:
+            raise MeshError(f"unknown file type; use one of {', '.join(READERS)}")
+        return clean(readers[0](path))
+    except MeshError as error:
+        raise MeshError(f"{path}: {error}") from None
+    except PermissionError:
+        raise
+    except Exception as error:
+        detail = " ".join(f"{type(error).__name__}: {error}".split())[:120]
+        raise MeshError(
+            f"{path}: it is truncated or corrupt ({detail}); export it again"
+        ) from error
+
+
+def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+    """Read a mesh of triangles or tetrahedra on rank 0, check it, and distribute it.
+
+    Curved cells stay curved, a constant z coordinate and unused points are dropped, and cells
+    are ghosted across facets, so that ``dS`` integrals work.
+
+    Args:
+        path: The file. Its extension, in either case, names the format.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        A ``dolfinx.io.gmsh.MeshData``, whose ``facets("inlet")`` gives facets by name.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        MeshError: If the file holds no valid mesh. It is a ``ValueError``.
+    """
+    with errors_on_all_ranks(comm):
+        data = _read_and_clean(Path(path)) if comm.rank == 0 else None
+    result, messages = distribute(comm, data, str(path))
+    for message in messages:
+        warnings.warn(f"{path}: {message}", MeshWarning, stacklevel=2)
+    return result

@@ -1,0 +1,127 @@
+"""Output for ParaView."""
+
+import os
+import re
+import secrets
+import shutil
+import traceback
+from pathlib import Path
+
+import basix
+from dolfinx import fem, io
+
+from dolfinx_cr.common.parallel import errors_on_all_ranks, on_root
+from dolfinx_cr.elements.discontinuous import interpolate_to_dg, standalone
+from dolfinx_cr.elements.family import polynomial_degree
+
+SUFFIXES = (".pvd", ".bp")
+
+
+def _as_lagrange(functions: tuple[fem.Function, ...]) -> list[fem.Function]:
+    """The functions in one discontinuous space with VTK's nodes, and with distinct names."""
+    parts = [standalone(function) for function in functions]
+    if not parts:
+        raise ValueError("There is nothing to write; pass one or more functions after the path.")
+    mesh = parts[0].function_space.mesh
+    if any(part.function_space.mesh is not mesh for part in parts):
+        raise ValueError("The functions live on different meshes; write them to separate files.")
+    elements = [part.ufl_element() for part in parts] + [mesh.ufl_domain().ufl_coordinate_element()]
+    degree = max(map(polynomial_degree, elements))
+    result = [interpolate_to_dg(part, degree, basix.LagrangeVariant.equispaced) for part in parts]
+    for index, function in enumerate(result):
+        if function.name in [earlier.name for earlier in result[:index]]:
+            function.name = f"{function.name}_{index}"
+    return result
+
+
+def check_output_path(path: Path) -> None:
+    """Refuse a path that ``write`` cannot use, and create its folder."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(
+            f"{path}: cannot write this file type; use .pvd or .bp, which hold discontinuous "
+            "fields of high degree."
+        )
+    is_earlier_output = (
+        (path / "md.idx").exists() if path.suffix.lower() == ".bp" else path.is_file()
+    )
+    if path.exists() and not is_earlier_output:
+        raise FileExistsError(f"{path}: exists and is not an earlier output; choose another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"{path}: its folder is not writable; choose another.")
+
+
+def _files_starting(folder: Path, prefix: str) -> list[Path]:
+    return [file for file in folder.iterdir() if file.name.startswith(prefix)]
+
+
+def _pieces_of(path: Path) -> list[Path]:
+    """The data files that an earlier ``write`` made for this index file."""
+    text = path.read_text(errors="replace") if path.exists() else ""
+    token = re.search(r'(-[0-9a-f]{8})000000\.pvtu"', text)
+    return _files_starting(path.parent, path.stem + token[1]) if token else []
+
+
+def _require_complete(files: list[Path]) -> None:
+    """DOLFINx does not report a full disk, so look for the end of each file."""
+    for file in files:
+        with file.open("rb") as stream:
+            stream.seek(max(0, file.stat().st_size - 32))
+            if b"</VTKFile>" not in stream.read():
+                raise OSError(f"{file}: could not be written in full; check the free space.")
+
+
+def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
+    """A ``VTKFile`` writes its index again when it is destroyed, so none outlives this call."""
+    comm = fields[0].function_space.mesh.comm
+    if draft.suffix == ".pvd":
+        with io.VTKFile(comm, draft, "w") as file:
+            file.write_function(fields)
+    else:
+        with io.VTXWriter(comm, draft, fields) as writer:
+            writer.write(0.0)
+
+
+def _publish(draft: Path, path: Path) -> None:
+    if path.suffix.lower() == ".pvd":
+        _require_complete(_files_starting(draft.parent, draft.stem))
+        outdated = _pieces_of(path)
+        draft.replace(path)
+    else:
+        outdated = [path.rename(draft.with_name(f"{draft.stem}-old.bp"))] if path.exists() else []
+        try:
+            draft.rename(path)
+        except BaseException:
+            for earlier in outdated:
+                earlier.rename(path)
+            raise
+    _remove(outdated)
+
+
+def _remove(files: list[Path]) -> None:
+    for file in files:
+        shutil.rmtree(file) if file.is_dir() else file.unlink()
+
+
+def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
+    """Write functions for ParaView, exactly and with their jumps.
+
+    An earlier output of the same name is replaced only once the new one is complete.
+
+    Args:
+        path: A ``.pvd`` file, whose data files go beside it, or a ``.bp`` folder (ADIOS2).
+        functions: Functions on one mesh, or parts of mixed functions. They keep their names.
+    """
+    path, fields = Path(path), _as_lagrange(functions)
+    comm = fields[0].function_space.mesh.comm
+    on_root(comm, lambda: check_output_path(path))
+    draft = path.with_name(f"{path.stem}-{comm.bcast(secrets.token_hex(4))}{path.suffix.lower()}")
+    try:
+        with errors_on_all_ranks(comm):
+            _write_draft(draft, fields)
+    except BaseException as error:
+        traceback.clear_frames(error.__traceback__)
+        if comm.rank == 0:
+            _remove(_files_starting(draft.parent, draft.stem))
+        raise
+    on_root(comm, lambda: _publish(draft, path))
