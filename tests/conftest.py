@@ -1,0 +1,49 @@
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx.jit
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+# Compiling forms takes longer than running them on these meshes.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+# A cache of their own keeps the unoptimised kernels out of real runs.
+_cache = Path(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]) / "dolfinx_cr_tests"
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"] = (_cache, "")
+
+# Every rank must draw the same examples.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if MPI.COMM_WORLD.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+def pytest_runtest_logreport(report):
+    """A failure on one rank would leave the others waiting, so it ends the run."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(f"\n{report.nodeid} on rank {MPI.COMM_WORLD.rank}", file=sys.__stderr__)
+        print(report.longreprtext, file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path_factory):
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    yield comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
+    comm.barrier()

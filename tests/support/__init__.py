@@ -1,0 +1,1 @@
+"""Meshes, flows and independent solvers that the tests share."""
