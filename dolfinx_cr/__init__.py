@@ -19,32 +19,71 @@ from dolfinx_cr.elements.discontinuous import to_dg
 from dolfinx_cr.elements.family import CR, MAX_DEGREE, ElementInfo, element_info
 from dolfinx_cr.elements.gauge import gauge
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
+from dolfinx_cr.elements.subspace import Subspace
 from dolfinx_cr.io.mesh_data import MeshData
 from dolfinx_cr.io.raw import MeshError, MeshWarning
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import write
+from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
+from dolfinx_cr.stability.critical import (
+    CriticalSet,
+    critical_edges,
+    critical_pressures,
+    critical_vertices,
+)
+from dolfinx_cr.stability.inf_sup import InfSupResult, inf_sup
+from dolfinx_cr.stability.mesh_report import MeshReport, mesh_report
+from dolfinx_cr.stability.minimal import minimal_space
+from dolfinx_cr.stability.pairs import stokes_pair
+from dolfinx_cr.stability.patches import (
+    KernelDimensions,
+    PatchKernels,
+    macro_element_kernel,
+    patch_kernels,
+)
 from dolfinx_cr.stokes.problem import StokesProblem
 from dolfinx_cr.stokes.reconstruction import reconstruct
+from dolfinx_cr.stokes.report import SolveInfo
+from dolfinx_cr.stokes.right_inverse import divergence_right_inverse
 
 __version__ = "0.1.0"
 
 __all__ = [
     "CR",
     "ConvergenceError",
+    "CriticalSet",
     "ElementInfo",
+    "InfSupResult",
+    "KernelDimensions",
     "MAX_DEGREE",
     "MeshData",
     "MeshError",
+    "MeshReport",
     "MeshWarning",
+    "PatchKernels",
+    "SolveInfo",
     "StokesProblem",
+    "Subspace",
     "cell_function",
+    "critical_edges",
+    "critical_pressures",
+    "critical_vertices",
     "dirichletbc",
+    "divergence_right_inverse",
     "element_info",
     "facet_function",
     "gauge",
+    "inf_sup",
     "jacobi_q",
+    "macro_element_kernel",
+    "maximal_space",
+    "mesh_report",
+    "minimal_space",
+    "patch_kernels",
+    "printed_space",
     "read_mesh",
     "reconstruct",
+    "stokes_pair",
     "to_dg",
     "write",
 ]

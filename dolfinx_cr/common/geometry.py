@@ -183,3 +183,22 @@ def cell_facet_pairs(mesh: Mesh, mask: np.ndarray) -> tuple[np.ndarray, np.ndarr
     facets = cell_entities(mesh, mesh.topology.dim - 1)[: num_owned_cells(mesh)]
     cells, local = np.nonzero(mask[facets])
     return cells.astype(np.int32), local.astype(np.int32)
+
+
+def input_vertex_numbers(mesh: Mesh) -> np.ndarray:
+    """Each owned cell's vertices, numbered as in the input and so alike for any partition."""
+    vertices = cell_nodes(mesh)[: num_owned_cells(mesh), : mesh.topology.dim + 1]
+    return np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)[vertices]
+
+
+def input_cell_numbers(mesh: Mesh) -> np.ndarray:
+    """The place of each owned and ghost cell in the input."""
+    return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+
+
+def dihedral_angles(vertices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Angles between the facets ``first`` and ``second`` of each cell: (cell, pair)."""
+    normals = barycentric_gradients(vertices)
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    a, b = normals[:, first], normals[:, second]
+    return 2 * np.arctan2(np.linalg.norm(a + b, axis=2), np.linalg.norm(a - b, axis=2))

@@ -95,3 +95,23 @@ def one_blas_thread(*, always: bool = False) -> Iterator[None]:
             yield
     else:
         yield
+
+
+def send_to_owners(
+    comm: MPI.Comm, index_map: IndexMap, indices: np.ndarray, *records: np.ndarray
+) -> list[np.ndarray]:
+    """Send records to the rank that owns the index to which each belongs.
+
+    Returns:
+        The owned index of each record that arrived, and the records.
+    """
+    owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])[indices]
+    arrays = [global_indices(index_map)[indices], *records]
+    received = comm.alltoall([[a[owners == rank] for a in arrays] for rank in range(comm.size)])
+    arrived, *contents = (np.concatenate(parts) for parts in zip(*received, strict=True))
+    return [arrived - index_map.local_range[0], *contents]
+
+
+def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Concatenate each array over the ranks, on every rank."""
+    return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array
 
 type ArrayMap = Callable[[np.ndarray], np.ndarray]
 
@@ -110,7 +111,8 @@ class LinearSolver:
         if failure := matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason()), op=MPI.MAX):
             raise ConvergenceError(
                 f"PETSc could not set up the {pc.getType()} solver (PCFailedReason {failure}): "
-                "the matrix is singular, or memory ran out. Check the mesh for degenerate cells."
+                "the matrix is singular, or memory ran out. Check the mesh for degenerate cells, "
+                f"or raise the option {prefix}mat_mumps_icntl_14."
             )
 
     def _check(self) -> None:
@@ -143,3 +145,34 @@ class LinearSolver:
         self.ksp.matSolve(*self._columns)
         self._check()
         return self._columns[1].getDenseArray().copy()
+
+
+def from_scipy(
+    comm: MPI.Comm, rows: csr_array, owned_columns: int, block: tuple[int, int] = (1, 1)
+) -> PETSc.Mat:
+    """A distributed matrix from each rank's rows, which have global column numbers."""
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
+    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)
+
+
+def submatrix(matrix: PETSc.Mat, rows: np.ndarray | None, columns: np.ndarray) -> PETSc.Mat:
+    """Keep the marked owned rows (``None``: all) and columns."""
+    index_sets = []
+    for marks, owned in (
+        (rows, matrix.getOwnershipRange()),
+        (columns, matrix.getOwnershipRangeColumn()),
+    ):
+        indices = np.arange(*owned, dtype=PETSc.IntType)
+        indices = indices if marks is None else indices[marks]
+        index_sets.append(PETSc.IS().createGeneral(indices, comm=matrix.comm))
+    return matrix.createSubMatrix(*index_sets)
+
+
+def apply(matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The product with a vector of owned entries."""
+    source, result = matrix.createVecs()[:: -1 if transpose else 1]
+    source.array_w[:] = x
+    (matrix.multTranspose if transpose else matrix.mult)(source, result)
+    return result.array_r.copy()

@@ -6,9 +6,9 @@ from dolfinx import default_scalar_type, fem
 
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import count_facets, facet_mask
-from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local
 from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
-from dolfinx_cr.elements.subspace import Subspace
+from dolfinx_cr.elements.subspace import EnrichedLagrange
 
 
 class FacetBC(fem.DirichletBC):
@@ -79,7 +79,9 @@ def scalar_type(V: fem.FunctionSpace) -> np.dtype:
 
 
 def dirichletbc(
-    V: fem.FunctionSpace | Subspace, value: FieldLike = 0, facets: npt.ArrayLike | None = None
+    V: fem.FunctionSpace | EnrichedLagrange,
+    value: FieldLike = 0,
+    facets: npt.ArrayLike | None = None,
 ) -> FacetBC:
     """Prescribe the value of a function on facets.
 
@@ -95,7 +97,7 @@ def dirichletbc(
     Returns:
         A ``dolfinx.fem.DirichletBC``.
     """
-    space = V.boundary_space if isinstance(V, Subspace) else V
+    space = V.lagrange if isinstance(V, EnrichedLagrange) else V
     if not isinstance(space, fem.FunctionSpace):
         raise TypeError(f"The first argument must be a function space, not {type(V).__name__}.")
     element = space.ufl_element()
@@ -111,3 +113,17 @@ def dirichletbc(
     with errors_on_all_ranks(space.mesh.comm):
         data = Field(space.mesh, value, tuple(space.value_shape), "Dirichlet value")
     return FacetBC(space, data, np.flatnonzero(mask).astype(np.int32))
+
+
+def dofs_on_facets(V: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
+    """Mark the local coefficients that a condition on the marked facets would fix."""
+    indices = np.flatnonzero(facets).astype(np.int32)
+    marks = np.zeros((num_local(V.dofmap.index_map), V.dofmap.index_map_bs), dtype=bool)
+    V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
+    marks[fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, indices)] = True
+    return marks.ravel()
+
+
+def num_owned_dofs(V: fem.FunctionSpace) -> int:
+    """Number of coefficients that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.geometry import num_owned_cells
+from dolfinx_cr.common.geometry import input_cell_numbers, num_owned_cells
 from dolfinx_cr.common.parallel import num_local, sum_over_sharers
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
 from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
@@ -20,7 +20,7 @@ def redundant_direction(element: Element) -> np.ndarray:
 
 def _first_cells(V: fem.FunctionSpace, pieces: Pieces) -> np.ndarray:
     """The cell of each piece that comes first in the input, if this rank owns it."""
-    order = np.asarray(V.mesh.topology.original_cell_index[: num_owned_cells(V.mesh)])
+    order = input_cell_numbers(V.mesh)[: num_owned_cells(V.mesh)]
     first = np.full(pieces.count, np.iinfo(np.int64).max)
     np.minimum.at(first, pieces.of_cell, order)
     first = np.min(V.mesh.comm.allgather(first), axis=0)

@@ -9,27 +9,39 @@ from dolfinx import fem
 
 
 class Subspace(ABC):
-    """The range of a sparse matrix, within an ordinary function space.
-
-    ``inf_sup``, ``StokesProblem`` and ``dirichletbc`` take it in place of a velocity space.
+    """The range of a sparse matrix. ``inf_sup`` takes it in place of a velocity space.
 
     Attributes:
-        ambient: The space in which the functions are stored.
-        boundary_space: The space that carries Dirichlet conditions. Its owned dofs are the
-            first coordinates of the subspace on each rank.
+        ambient: The space that holds the functions. If it is scalar, each component of the
+            velocity lies in the same subspace of it.
         degree: The nominal degree.
     """
 
-    def __init__(self, ambient: fem.FunctionSpace, boundary_space: fem.FunctionSpace, degree: int):
-        self.ambient, self.boundary_space, self.degree = ambient, boundary_space, degree
-        self.mesh = ambient.mesh
+    def __init__(self, ambient: fem.FunctionSpace, degree: int):
+        self.ambient, self.degree, self.mesh = ambient, degree, ambient.mesh
+
+    @abstractmethod
+    def basis(self, dirichlet: np.ndarray) -> PETSc.Mat:
+        """Columns of coefficients in ``ambient``, for zero values on the marked local facets.
+
+        The caller owns the matrix.
+        """
+
+
+class EnrichedLagrange(Subspace):
+    """Continuous Lagrange and further functions; ``StokesProblem`` can solve in such a space.
+
+    Attributes:
+        lagrange: Carries the Dirichlet conditions. On each rank, its owned dofs are the first
+            coordinates of the subspace.
+    """
+
+    lagrange: fem.FunctionSpace
 
     @abstractmethod
     def embedding(self) -> PETSc.Mat:
-        """The matrix from coordinates to coefficients in ``ambient``. The caller owns it."""
+        """The matrix from all coordinates to coefficients in ``ambient``. The caller owns it."""
 
-    def free_coordinates(self, fixed: np.ndarray, count: int) -> np.ndarray:
-        """Mark which of ``count`` owned coordinates are free, given the fixed boundary dofs."""
-        dofmap = self.boundary_space.dofmap
-        owned = dofmap.index_map.size_local * dofmap.index_map_bs
-        return np.concatenate([~fixed[:owned], np.ones(count - owned, dtype=bool)])
+    @abstractmethod
+    def free_coordinates(self, fixed: np.ndarray) -> np.ndarray:
+        """Mark the owned coordinates that stay free when the marked Lagrange dofs are fixed."""

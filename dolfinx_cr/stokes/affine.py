@@ -18,12 +18,16 @@ def _scalar_terms(reference: ReferenceCell) -> np.ndarray:
 
 
 @cache
-def _all_terms(reference: ReferenceCell) -> np.ndarray:
-    """The scalar terms and, where they differ, the projected stiffness matrices."""
+def _interleaved_terms(reference: ReferenceCell) -> np.ndarray:
+    """The terms for each column component, with the components interleaved.
+
+    Projected stiffness matrices follow the scalar terms, where they differ from them.
+    """
     terms = _scalar_terms(reference)
-    if not reference.info.has_bubbles:
-        return terms
-    return np.vstack([terms, reference.projected_stiffness.reshape(-1, terms.shape[1])])
+    if reference.info.has_bubbles:
+        terms = np.vstack([terms, reference.projected_stiffness.reshape(-1, terms.shape[1])])
+    spread = np.einsum("ef,tn->etnf", np.eye(reference.dim), terms)
+    return spread.reshape(reference.dim * len(terms), -1)
 
 
 class AffineBatch(Batch):
@@ -89,8 +93,8 @@ class AffineBatch(Batch):
 
     def augmented_matrices(self, part: slice, penalty: np.ndarray) -> np.ndarray:
         dim, size = self.reference.dim, self.reference.num_dofs
-        terms, count = _all_terms(self.reference), len(penalty)
-        factors = np.zeros((count, dim, dim, len(terms)))
+        terms, count = _interleaved_terms(self.reference), len(penalty)
+        factors = np.zeros((count, dim, dim, len(terms) // dim))
         factors[:, range(dim), range(dim), : dim**2 + 1] = self._scalar_factors(part)[:, None]
         B = self._divergence[..., part]
         projected = slice(dim**2 + 1, None) if self.reference.info.has_bubbles else slice(dim**2)
@@ -100,11 +104,8 @@ class AffineBatch(Batch):
             K = self._inverse[..., part]
             weighted = K * (self.viscosity[part] * self.determinant[part])
             factors[..., : dim**2] += np.einsum("aek,bck->kceab", weighted, K).reshape(shape)
-        blocks = (factors.reshape(-1, len(terms)) @ terms).reshape(count, dim, dim, size, size)
-        matrices = np.empty((count, size * dim, size * dim))
-        for row, column in np.ndindex(dim, dim):
-            matrices[:, row::dim, column::dim] = blocks[:, row, column]
-        return matrices
+        rows = factors.reshape(count * dim, -1) @ terms
+        return rows.reshape(count, dim, size, -1).swapaxes(1, 2).reshape(count, size * dim, -1)
 
     def to_reference(self, p: np.ndarray) -> np.ndarray:
         return p * np.sqrt(self.pressure_weight / self.determinant)

@@ -20,13 +20,15 @@ class Skeleton:
     Attributes:
         nodes: The owned ones, in the order of the matrix rows.
         rows: Global row of every local node of the skeleton.
+        per_cell: How many of a cell's nodes belong to it; all of them ``with_interior``.
     """
 
-    def __init__(self, system: StokesSystem):
+    def __init__(self, system: StokesSystem, *, with_interior: bool = False):
         self.system, self._index_map = system, system.V.dofmap.index_map
-        nodes, boundary = system.V.dofmap.list, system.reference.num_boundary
+        reference, nodes = system.reference, system.V.dofmap.list
+        self.per_cell = reference.num_dofs if with_interior else reference.num_boundary
         on_skeleton = np.zeros(num_local(self._index_map), dtype=bool)
-        on_skeleton[nodes[:, :boundary]] = True
+        on_skeleton[nodes[:, : self.per_cell]] = True
         self.nodes = np.flatnonzero(on_skeleton[: self._index_map.size_local])
         self._start = system.comm.exscan(len(self.nodes)) or 0
         rows = np.zeros(self._index_map.size_local, dtype=PETSc.IntType)
@@ -36,7 +38,7 @@ class Skeleton:
     def create_matrix(self, block: int, symmetric: bool) -> PETSc.Mat:
         """An empty matrix; if ``symmetric``, one that stores only its upper triangle."""
         system = self.system
-        count = system.reference.num_boundary
+        count = self.per_cell
         entries, shared = np.zeros((2, len(self.rows)))
         for batch in system.batches:
             nodes = system.V.dofmap.list[batch.cells, :count]
@@ -54,6 +56,8 @@ class Skeleton:
         bounds = np.minimum(bounds, [len(self.nodes), total - len(self.nodes)]).astype(
             PETSc.IntType
         )
+        if not symmetric:
+            bounds = np.repeat(bounds * block, block, axis=0)
         matrix = PETSc.Mat().create(system.comm)
         matrix.setSizes(((len(self.nodes) * block, total * block),) * 2, bsize=block)
         matrix.setType("sbaij" if symmetric else "aij")
@@ -129,9 +133,9 @@ class Condensation:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add a batch to the matrix; return L⁻¹ and L⁻¹ K_ib, where K_ii = L Lᵀ."""
         reference = batch.reference
-        outer, size = reference.num_boundary * self._block, reference.num_dofs * self._block
+        outer, size = skeleton.per_cell * self._block, reference.num_dofs * self._block
         nodes = self._system.V.dofmap.list[batch.cells]
-        rows = skeleton.rows[nodes[:, : reference.num_boundary]]
+        rows = skeleton.rows[nodes[:, : skeleton.per_cell]]
         constrained = fixed[nodes].reshape(len(nodes), size)
         inverse = np.empty((len(nodes), size - outer, size - outer))
         coupling = np.empty((len(nodes), size - outer, outer))

@@ -3,6 +3,10 @@
 import numpy as np
 from dolfinx import fem, la
 
+from dolfinx_cr.common.petsc import apply
+from dolfinx_cr.elements.dirichlet import num_owned_dofs
+from dolfinx_cr.elements.subspace import EnrichedLagrange
+
 
 class VelocityArray:
     """Owned and ghost coefficients of a velocity, with the exchanges between them."""
@@ -10,7 +14,7 @@ class VelocityArray:
     def __init__(self, V: fem.FunctionSpace):
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.float64)
         self.array = self._vector.array
-        self.owned = self.array[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+        self.owned = self.array[: num_owned_dofs(V)]
 
     def add(self, dofs: np.ndarray, values: np.ndarray) -> None:
         """Add cell contributions."""
@@ -42,3 +46,38 @@ class Coordinates:
     def restrict(self, residual: np.ndarray) -> np.ndarray:
         """The transpose of ``expand``."""
         return residual * self._scale
+
+    def lift(self, values: np.ndarray) -> np.ndarray:
+        """Owned coefficients of the function that has these owned boundary values."""
+        return values
+
+
+class SubspaceCoordinates(Coordinates):
+    """Coordinates of a subspace, which a sparse matrix maps to coefficients.
+
+    Attributes:
+        embedding: That matrix, for the scaled coordinates.
+    """
+
+    def __init__(self, subspace: EnrichedLagrange, diagonal: np.ndarray, fixed: np.ndarray):
+        self._unscaled = subspace.embedding()
+        self.free = subspace.free_coordinates(fixed)
+        self.size = len(self.free)
+        self.embedding = self._unscaled.copy()
+        scale, weight = self.embedding.createVecs()
+        weight.array_w[:] = diagonal
+        weighted = self.embedding.copy()
+        weighted.diagonalScale(weight)
+        scale.array_w[:] = self.free / np.sqrt(
+            self.embedding.transposeMatMult(weighted).getDiagonal().array_r
+        )
+        self.embedding.diagonalScale(None, scale)
+
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        return apply(self.embedding, x)
+
+    def restrict(self, residual: np.ndarray) -> np.ndarray:
+        return apply(self.embedding, residual, transpose=True)
+
+    def lift(self, values: np.ndarray) -> np.ndarray:
+        return apply(self._unscaled, np.pad(values, (0, self.size - len(values))))

@@ -15,6 +15,7 @@ from dolfinx_cr.common.petsc import (
     set_shell_preconditioner,
     shell_matrix,
 )
+from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.stokes.report import Report
 from dolfinx_cr.stokes.system import StokesSystem
 from dolfinx_cr.stokes.velocity import augmented_inverse, laplace_inverse
@@ -178,6 +179,8 @@ def choose_method(system: StokesSystem, solver: str) -> type[Method]:
     """The method for ``"direct"``, ``"iterative"`` or ``"auto"``."""
     reference, material = system.reference, system.material
     velocities = system.comm.allreduce(system.num_velocities)
+    if isinstance(system.coordinates, SubspaceCoordinates):
+        return AugmentedLagrangian
     if solver == "iterative":
         return BlockMultigrid
     if reference.dim == 2:

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_cr.common.geometry import barycentric, cell_entities
 from dolfinx_cr.common.parallel import from_owners, num_local, sum_over_sharers
-from dolfinx_cr.common.petsc import LinearSolver
+from dolfinx_cr.common.petsc import LinearSolver, from_scipy
 from dolfinx_cr.elements.gauge import redundant_direction
 from dolfinx_cr.stokes.condensation import Skeleton
 
@@ -73,16 +73,7 @@ def _prolongation(skeleton: Skeleton, fixed: np.ndarray) -> PETSc.Mat:
         (values[rows, corner, field], (rows, number[vertices[rows, corner]] * fields + field)),
         shape=(len(values), total),
     )
-    return PETSc.Mat().createAIJ(
-        ((len(values), None), (count * fields, total)),
-        bsize=(1, fields),
-        csr=(
-            matrix.indptr.astype(PETSc.IntType),
-            matrix.indices.astype(PETSc.IntType),
-            matrix.data,
-        ),
-        comm=comm,
-    )
+    return from_scipy(comm, matrix, count * fields, (1, fields))
 
 
 def multigrid(

@@ -14,9 +14,10 @@ from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.petsc import ConvergenceError, prefixed_options, require_real_double
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.definition import orthonormal
-from dolfinx_cr.elements.dirichlet import dirichletbc
+from dolfinx_cr.elements.dirichlet import dirichletbc, num_owned_dofs
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
+from dolfinx_cr.elements.subspace import EnrichedLagrange
 from dolfinx_cr.stokes.constraints import Constraints
 from dolfinx_cr.stokes.load import Load, Tractions
 from dolfinx_cr.stokes.material import Material
@@ -68,7 +69,7 @@ class StokesProblem:
 
     def __init__(
         self,
-        V: fem.FunctionSpace,
+        V: fem.FunctionSpace | EnrichedLagrange,
         f: FieldLike,
         *,
         bcs: Sequence[fem.DirichletBC] | None = None,
@@ -84,6 +85,9 @@ class StokesProblem:
         flux_tolerance: float = 1e-6,
         quadrature_degree: int | None = None,
     ):
+        self._subspace = V if isinstance(V, EnrichedLagrange) else None
+        self._bc_space = self._subspace.lagrange if self._subspace else V
+        V = self._subspace.ambient if self._subspace else V
         self._element = require_velocity_space(V)
         mesh = V.mesh
         require_real_double(mesh.geometry.x.dtype)
@@ -95,9 +99,9 @@ class StokesProblem:
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         if bcs is None:
-            bcs = [dirichletbc(V)]
+            bcs = [dirichletbc(self._bc_space)]
         self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        self._constraints = Constraints(V, self._bcs, self._material)
+        self._constraints = Constraints(self._bc_space, self._bcs, self._material)
         if self._element.may_be_unstable:
             warnings.warn(_UNSTABLE, stacklevel=2)
         self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
@@ -114,6 +118,8 @@ class StokesProblem:
             raise ValueError(
                 f"Unknown solver {self._solver!r}; use 'auto', 'direct' or 'iterative'."
             )
+        if self._subspace and self._solver == "iterative":
+            raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
         if not 0 <= self._tolerance < 1 or not 0 <= self._flux_tolerance <= 1:
             raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
         if quadrature_degree is not None:
@@ -150,8 +156,8 @@ class StokesProblem:
                 raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
             finally:
                 self.info = report.info
-            database = PETSc.Options(self._prefix)
-            if is_first and (unused := [key for key in self._options if not database.used(key)]):
+            used = PETSc.Options().used
+            if is_first and (unused := [key for key in self._options if not used(self._prefix + key)]):
                 warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
         return solution
 
@@ -174,8 +180,10 @@ class StokesProblem:
                 if self._system is not None or self.info.timings:
                     self._system = self._method = None
                     self._material.check_at_centroids()
-                    self._constraints = Constraints(self.V, self._bcs, self._material)
-                self._system = StokesSystem(self.V, self._material, self._constraints)
+                    self._constraints = Constraints(self._bc_space, self._bcs, self._material)
+                self._system = StokesSystem(
+                    self.V, self._material, self._constraints, self._subspace
+                )
             system = self._system
         with report.phase("right-hand side"):
             values = self._constraints.values()
@@ -191,7 +199,7 @@ class StokesProblem:
         with report.phase("iteration"):
             u = fem.Function(self.V, name="velocity")
             owned = u.x.array[: len(load)]
-            owned[:] = values[: len(load)]
+            owned[:] = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
             p = refine(system, self._method, owned, load, source, self._tolerance, report)
             u.x.scatter_forward()
             return u, self._pressure_function(system, p)

@@ -7,10 +7,11 @@ from dolfinx import fem
 
 from dolfinx_cr.common.geometry import is_curved, num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.elements.subspace import EnrichedLagrange
 from dolfinx_cr.stokes.affine import AffineBatch
 from dolfinx_cr.stokes.batch import Batch
 from dolfinx_cr.stokes.constraints import Constraints
-from dolfinx_cr.stokes.coordinates import Coordinates, VelocityArray
+from dolfinx_cr.stokes.coordinates import Coordinates, SubspaceCoordinates, VelocityArray
 from dolfinx_cr.stokes.general import CellRule, GeneralBatch
 from dolfinx_cr.stokes.material import Material
 from dolfinx_cr.stokes.reference import reference_cell
@@ -26,7 +27,13 @@ class StokesSystem:
     Both are scaled so that Euclidean norms do not depend on units or on the viscosity.
     """
 
-    def __init__(self, V: fem.FunctionSpace, material: Material, constraints: Constraints):
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        material: Material,
+        constraints: Constraints,
+        subspace: EnrichedLagrange | None,
+    ):
         self.V, self.material, self.constraints = V, material, constraints
         self.comm = V.mesh.comm
         self.reference = reference_cell(V.ufl_element())
@@ -38,7 +45,10 @@ class StokesSystem:
                 batch.dofs, np.broadcast_to(batch.diagonal()[:, None], batch.dofs.shape)
             )
         self.diagonal = self._output.collect().copy()
-        self.coordinates = Coordinates(self.diagonal, constraints.fixed)
+        if subspace is None:
+            self.coordinates = Coordinates(self.diagonal, constraints.fixed)
+        else:
+            self.coordinates = SubspaceCoordinates(subspace, self.diagonal, constraints.fixed)
         self.num_velocities = self.coordinates.size
         self.num_pressures = self.reference.num_pressures * num_owned_cells(V.mesh)
         self.size = self.num_velocities + self.num_pressures

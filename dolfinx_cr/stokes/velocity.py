@@ -5,9 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, ArrayMap, LinearSolver
+from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, ArrayMap, LinearSolver, submatrix
 from dolfinx_cr.stokes.batch import Batch
-from dolfinx_cr.stokes.condensation import Condensation, Skeleton
+from dolfinx_cr.stokes.condensation import CellMatrices, Condensation, Skeleton
+from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.stokes.multigrid import multigrid
 from dolfinx_cr.stokes.report import Report
 from dolfinx_cr.stokes.system import StokesSystem
@@ -16,6 +17,8 @@ from dolfinx_cr.stokes.system import StokesSystem
 def cholesky(matrix: PETSc.Mat, prefix: str, dim: int) -> LinearSolver:
     """Factorise with MUMPS, ordering by minimum degree in 2D and by METIS in 3D."""
     options = {**MUMPS_CHOLESKY, "mat_mumps_icntl_7": 0 if dim == 2 else 5}
+    # Scaling (ICNTL 8) gains nothing without pivoting; ICNTL 15 orders whole blocks.
+    options["mat_mumps_icntl_8"] = 0
     if matrix.getBlockSize() > 1:
         options["mat_mumps_icntl_15"] = -matrix.getBlockSize()
     return LinearSolver(matrix, prefix, options)
@@ -34,6 +37,32 @@ def _in_coordinates(
     return inverse
 
 
+def _subspace_inverse(
+    system: StokesSystem,
+    coordinates: SubspaceCoordinates,
+    matrices: CellMatrices,
+    prefix: str,
+    report: Report,
+) -> ArrayMap:
+    """Factorise the Galerkin projection of the whole, uncondensed matrix."""
+    dim = system.reference.dim
+    with report.phase("assembly"):
+        skeleton = Skeleton(system, with_interior=True)
+        nothing = np.zeros((len(skeleton.rows), dim), dtype=bool)
+        whole = Condensation(skeleton, matrices, nothing, list(range(dim)), False).matrix
+        matrix = submatrix(whole.ptap(coordinates.embedding), coordinates.free, coordinates.free)
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+    with report.phase("factorisation"):
+        solver = cholesky(matrix, prefix, dim)
+
+    def inverse(residual: np.ndarray) -> np.ndarray:
+        x = np.zeros_like(residual)
+        x[coordinates.free] = solver.solve(residual[coordinates.free])
+        return x
+
+    return inverse
+
+
 def augmented_inverse(
     system: StokesSystem, penalty: np.ndarray, prefix: str, report: Report
 ) -> ArrayMap:
@@ -43,6 +72,8 @@ def augmented_inverse(
     def matrices(batch: Batch, part: slice) -> np.ndarray:
         return batch.augmented_matrices(part, penalty[batch.cells[part]])
 
+    if isinstance(system.coordinates, SubspaceCoordinates):
+        return _subspace_inverse(system, system.coordinates, matrices, prefix, report)
     with report.phase("assembly"):
         fixed = system.constraints.fixed.reshape(-1, dim)
         condensation = Condensation(Skeleton(system), matrices, fixed, list(range(dim)), True)

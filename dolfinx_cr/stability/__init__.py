@@ -1,0 +1,1 @@
+"""Inf-sup constants, and the constructions of the papers that explain them."""

@@ -1,0 +1,55 @@
+"""A short cut for stable Crouzeix-Raviart pairs on triangles, through the Stokes solver.
+
+With γ = 1 / shift and an orthonormal pressure basis, (S + shift)⁻¹ = γ - γ² B K⁻¹ Bᵀ, where
+K = A + γ BᵀB is the positive definite, condensed matrix of the augmented Lagrangian method.
+"""
+
+from slepc4py import SLEPc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.petsc import prefixed_options, shell_matrix
+from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.elements.dirichlet import dirichletbc
+from dolfinx_cr.stokes.constraints import Constraints
+from dolfinx_cr.stokes.material import Material
+from dolfinx_cr.stokes.report import Report
+from dolfinx_cr.stokes.system import StokesSystem
+from dolfinx_cr.stokes.velocity import augmented_inverse
+
+PENALTY = 1e3
+
+
+class CondensedPencil:
+    """The pair of V and discontinuous pressures of one degree less, in the H1 seminorm."""
+
+    def __init__(self, V: fem.FunctionSpace, dirichlet: np.ndarray):
+        material = Material(V.mesh, 1.0, 0.0, symmetric=False)
+        constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))], material)
+        self._system = system = StokesSystem(V, material, constraints, None)
+        self.num_constants = int(constraints.enclosed.sum())
+        self.num_velocities = system.comm.allreduce(int(np.sum(~constraints.fixed[: system.num_velocities])))
+
+    def lowest_eigenvalue(self, prefix: str, progress: Progress) -> float | None:
+        """The lowest β² beyond the constants, or ``None`` if the iteration does not converge."""
+        system = self._system
+        penalty = np.full_like(system.per_cell("viscosity"), PENALTY)
+        inverse = augmented_inverse(system, penalty, prefix + "velocity_", Report(progress))
+
+        def shifted_inverse(q: np.ndarray) -> np.ndarray:
+            progress.show("searching for eigenvalues")
+            q = system.remove_constants(q.copy())
+            return PENALTY * (q - PENALTY * system.divergence(inverse(system.gradient(q))))
+
+        eps = SLEPc.EPS().create(system.comm)
+        eps.setOptionsPrefix(prefix)
+        eps.setOperators(shell_matrix(system.comm, system.num_pressures, shifted_inverse))
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        options = {"eps_largest_real": None, "eps_tol": 1e-8, "eps_ncv": 12, "eps_max_it": 40}
+        with prefixed_options(prefix, options, keep=True):
+            eps.setFromOptions()
+            eps.solve()
+        value = 1 / eps.getEigenvalue(0).real - 1 / PENALTY if eps.getConverged() else None
+        eps.destroy()
+        return value

@@ -1,0 +1,113 @@
+"""Where computation disagrees with Sauter and Torres; docs/findings.md reports these."""
+
+from fractions import Fraction
+from math import comb
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+import dolfinx_cr as cr
+from dolfinx_cr.common.geometry import facet_mask
+from support.explicit import against_basis, cell_function
+from support.flows import integrate, random_function, velocity_space
+from support.meshes import build, kuhn, reference_mesh, shuffle
+
+
+def kuhn_cube(n):
+    return build(*shuffle(*kuhn(3, n)))
+
+
+def printed_basis(domain, degree, no_slip):
+    space = cr.printed_space(domain, degree)
+    basis = space.basis(facet_mask(domain, None if no_slip else []))
+    return space.ambient, csr_array(basis.getValuesCSR()[::-1], shape=basis.getSize()).toarray()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [3, 5])
+def test_printed_odd_space_lacks_a_linear_function_on_two_cells(degree):
+    domain = build(
+        [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, -1]], [[0, 1, 2, 3], [0, 1, 2, 4]]
+    )
+    broken, basis = printed_basis(domain, degree, no_slip=False)
+    z = broken.tabulate_dof_coordinates()[:, 2]
+    assert np.abs(basis @ np.linalg.lstsq(basis, z)[0] - z).max() > 1e-2
+    repaired = fem.Function(fem.functionspace(domain, cr.CR(degree, domain)))
+    repaired.interpolate(lambda x: x[2])
+    np.testing.assert_allclose(cr.to_dg(repaired).x.array, z, atol=1e-13)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [3, 5, 7])
+def test_the_shared_coefficient_differs_between_the_cells_in_exact_arithmetic(degree):
+    """Only the facet functions are non-zero at vertices, so the vertex values fix them."""
+    opposite = -comb(degree + 1, degree)
+    assert cr.jacobi_q(degree, 3, [-1, 1]) == pytest.approx([opposite, 1])
+    for apex in (1, -1):
+        shared = Fraction(apex * (degree - 1), (degree + 2) * (2 - degree))
+        others = Fraction(apex, (degree + 2) * (2 - degree))
+        assert opposite * shared + 3 * others == apex
+        assert shared + (2 + opposite) * others == 0
+
+
+@pytest.mark.serial
+def test_stokes_solutions_in_the_printed_space_do_not_converge():
+    """No member approximates the velocity, so the discrete solution cannot either."""
+    errors = []
+    for n in (2, 3):
+        domain = kuhn_cube(n)
+        broken, basis = printed_basis(domain, 3, no_slip=True)
+        x, v = ufl.SpatialCoordinate(domain), ufl.TestFunction(broken)
+        component = ufl.sin(np.pi * x[0]) ** 2 * ufl.sin(2 * np.pi * x[1]) * ufl.sin(np.pi * x[2])
+        A = fem.assemble_matrix(
+            fem.form(ufl.inner(ufl.grad(ufl.TrialFunction(broken)), ufl.grad(v)) * ufl.dx)
+        )
+        b = (
+            basis.T
+            @ fem.assemble_vector(
+                fem.form(ufl.inner(ufl.grad(component), ufl.grad(v)) * ufl.dx)
+            ).array
+        )
+        best = b @ np.linalg.solve(basis.T @ (A.to_scipy() @ basis), b)
+        errors.append(np.sqrt(1 - best / integrate(domain, ufl.grad(component) ** 2 * ufl.dx)))
+    assert min(errors) > 0.15
+    assert np.log(errors[0] / errors[1]) / np.log(3 / 2) < 0.5
+
+
+def test_quadratic_basic_pair_is_not_stable_on_kuhn_meshes():
+    results = [cr.inf_sup(velocity_space(kuhn_cube(n), 2, "basic")) for n in range(1, 6)]
+    assert [result.num_spurious_modes for result in results] == [3] * 5
+    reduced = [result.reduced_constant for result in results[1:]]
+    assert reduced == pytest.approx([0.087, 0.077, 0.063, 0.053], abs=5e-4)
+    stable = [cr.inf_sup(velocity_space(kuhn_cube(n), 2)).constant for n in (2, 3, 4)]
+    assert stable == pytest.approx([0.37] * 3, abs=5e-3)
+
+
+def test_the_cell_function_carries_no_flux():
+    domain = kuhn_cube(1)
+    constants = random_function(fem.functionspace(domain, ("DG", 0)))
+    first = shuffle(*kuhn(3, 1))[1][0]
+    bubble = cell_function(domain, 2, first)
+    assert integrate(domain, bubble**2 * ufl.dx) > 1e-3
+    assert all(abs(integrate(domain, constants * bubble.dx(i) * ufl.dx)) < 1e-14 for i in range(3))
+
+
+@pytest.mark.parametrize(
+    ("name", "degree", "count"), [("kuhn-2", 3, 18), ("unstructured-cube", 4, 108)]
+)
+def test_higher_basic_pairs_are_not_stable(name, degree, count):
+    V = velocity_space(reference_mesh(name), degree, "basic")
+    result = cr.inf_sup(V, num_modes=1)
+    assert result.num_spurious_modes == count
+    assert np.abs(against_basis(V, result.modes[0])).max() < 1e-10
+
+
+def test_boundary_critical_vertices_count_and_their_pressures_have_non_zero_mean():
+    domain = reference_mesh("diagonal-3")
+    assert cr.critical_vertices(domain).on_boundary.tolist() == [True, True]
+    assert cr.inf_sup(*cr.stokes_pair(domain, "scott-vogelius", 4)).num_spurious_modes == 2
+    for pressure in cr.critical_pressures(domain, 4):
+        assert integrate(domain, pressure * ufl.dx) == pytest.approx(-2 / (4 * 5))

@@ -1,0 +1,208 @@
+"""``inf_sup`` against reference values, a published one, and dense linear algebra."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx
+
+import dolfinx_cr as cr
+from support.explicit import against_basis
+from support.flows import integrate, velocity_space
+from support.meshes import (
+    REFERENCE,
+    WORLD,
+    all_but_right,
+    build,
+    curved_mesh,
+    kuhn,
+    reference_mesh,
+    shuffle,
+    side,
+    two_pieces,
+    unit_mesh,
+)
+
+ROWS = [
+    pytest.param(name, *row, id=f"{name}-{row[0]}-{row[1]}")
+    for name, entry in REFERENCE.items()
+    for row in entry["results"]
+]
+
+
+def pair(domain, space, degree):
+    return cr.stokes_pair(domain, "scott-vogelius" if space == "lagrange" else space, degree)
+
+
+def dense_eigenvalues(V, Q, facets=None, full=False, zero_mean=False):
+    """All values of β², on one rank, from stock forms and LAPACK."""
+    u, v, p, q = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        ufl.TrialFunction(Q),
+        ufl.TestFunction(Q),
+    )
+
+    def dense(form):
+        return fem.assemble_matrix(fem.form(form)).to_dense()
+
+    A = dense((ufl.inner(ufl.grad(u), ufl.grad(v)) + full * ufl.inner(u, v)) * dx)
+    M = dense(p * q * dx)
+    divergence = fem.petsc.assemble_matrix(fem.form(q * ufl.div(u) * dx))
+    divergence.assemble()
+    free = np.arange(len(A))
+    if facets is None or len(facets):
+        free = np.delete(free, cr.dirichletbc(V, 0, facets).dof_indices()[0])
+    B = divergence.convert("dense").getDenseArray()[:, free]
+    S = B @ scipy.linalg.pinvh(A[np.ix_(free, free)], rtol=1e-12) @ B.T
+    basis = scipy.linalg.null_space(M.sum(axis=0)[None]) if zero_mean else np.eye(len(M))
+    return scipy.linalg.eigvalsh(basis.T @ S @ basis, basis.T @ M @ basis)
+
+
+@pytest.mark.parametrize(("name", "space", "degree", "dofs", "spurious", "reduced"), ROWS)
+def test_reference_row(name, space, degree, dofs, spurious, reduced):
+    result = cr.inf_sup(pair(reference_mesh(name), space, degree)[0])
+    assert (result.velocity_dofs, result.num_spurious_modes) == (dofs, spurious)
+    assert result.reduced_constant == pytest.approx(reduced, rel=1e-7)
+    assert result.constant == (0.0 if spurious else result.reduced_constant)
+
+
+def test_published_taylor_hood_value():
+    """The value in the eigensolver test of RBniCS."""
+    domain = mesh.create_unit_square(WORLD, 10, 10)
+    result = cr.inf_sup(*pair(domain, "taylor-hood", 2), dirichlet_facets=side(domain, 1, 0, 1))
+    assert result.constant == pytest.approx(0.6051627263949, abs=1e-10)
+    assert result.num_constant_modes == 0
+
+
+@pytest.mark.parametrize(
+    ("space", "degree"),
+    [("taylor-hood", 2), ("mini", 1), ("equal-order", 1), ("lagrange", 3), ("basic", 2)],
+)
+@pytest.mark.parametrize("case", ["closed", "open", "full"])
+def test_lowest_modes_match_dense_algebra(space, degree, case):
+    """The symmetric mesh has double eigenvalues, which one Krylov run would miss."""
+
+    def problem(comm):
+        n = 3 if space in ("lagrange", "basic") else 8
+        domain = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)
+        return *pair(domain, space, degree), {
+            "closed": None,
+            "open": all_but_right(domain),
+            "full": [],
+        }[case]
+
+    V, Q, facets = problem(WORLD)
+    norm = "full" if case == "full" else "seminorm"
+    result = cr.inf_sup(V, Q, dirichlet_facets=facets, norm=norm, num_modes=11)
+    expected = dense_eigenvalues(*problem(MPI.COMM_SELF), case == "full", case == "closed")
+    assert result.num_spurious_modes == np.sum(expected < 1e-10)
+    np.testing.assert_allclose(result.eigenvalues, expected[:11], atol=1e-9)
+    pairs = [(0, 0), (10, 10), (0, 1), (1, 2), (3, 10)]
+    products = [integrate(V.mesh, result.modes[i] * result.modes[j] * dx) for i, j in pairs]
+    np.testing.assert_allclose(products, [1, 1, 0, 0, 0], atol=1e-8)
+
+
+@pytest.mark.ranks3
+def test_spurious_modes_are_orthogonal_to_the_divergence():
+    V, _ = pair(reference_mesh("kuhn-2", empty_rank=True), "lagrange", 3)
+    result = cr.inf_sup(V, num_modes=3)
+    assert result.num_spurious_modes == 142
+    assert len(result.modes) == 3
+    for mode in result.modes:
+        assert np.abs(against_basis(V, mode)).max() < 1e-10
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("scale", [1e-7, 1e6])
+@pytest.mark.parametrize(
+    ("name", "space"),
+    [
+        ("diagonal-3", "minimal"),
+        ("diagonal-3", "maximal"),
+        ("kuhn-1", "printed"),
+        ("kuhn-2", "basic"),
+    ],
+)
+def test_scale_and_empty_ranks_do_not_matter(scale, name, space):
+    result = cr.inf_sup(*pair(reference_mesh(name, scale=scale, empty_rank=True), space, 3))
+    (row,) = (row for row in REFERENCE[name]["results"] if row[:2] == [space, 3])
+    assert (result.num_spurious_modes, result.reduced_constant) == pytest.approx(row[3:], rel=1e-7)
+
+
+@pytest.mark.parametrize("space", ["basic", "taylor-hood"])
+def test_one_constant_is_left_out_per_enclosed_piece(space):
+    domain = two_pieces(2, 5)
+    result = cr.inf_sup(*pair(domain, space, 2))
+    assert (result.num_constant_modes, result.num_spurious_modes) == (2, 0)
+    assert result.constant == pytest.approx(cr.inf_sup(*pair(unit_mesh(2, 5), space, 2)).constant)
+    facets = np.concatenate([side(domain, 0, 0, 1, 2), side(domain, 1, 0, 1)])
+    assert cr.inf_sup(*pair(domain, space, 2), dirichlet_facets=facets).num_constant_modes == 1
+
+
+def test_curved_cells_do_not_turn_the_constant_into_a_tiny_eigenvalue():
+    result = cr.inf_sup(velocity_space(curved_mesh(2, 7), 1))
+    if WORLD.rank == 0:
+        V, Q = pair(curved_mesh(2, 7, MPI.COMM_SELF), "basic", 1)
+        assert result.constant**2 == pytest.approx(dense_eigenvalues(V, Q, zero_mean=True)[0])
+
+
+@pytest.mark.ranks3
+def test_tiny_meshes_and_no_free_dofs():
+    result = cr.inf_sup(*pair(reference_mesh("two-triangles"), "lagrange", 1), num_modes=5)
+    assert (result.velocity_dofs, result.num_spurious_modes, result.constant) == (0, 1, 0.0)
+    assert (result.reduced_constant, len(result.modes)) == (0.0, 1)
+    single = build(np.eye(3)[:, 1:], [[0, 1, 2]])
+    assert cr.inf_sup(velocity_space(single, 1)).constant == np.inf
+    assert cr.inf_sup(velocity_space(single, 2)).num_spurious_modes == 0
+    points, cells = kuhn(2, 50)
+    strip = build(*shuffle(points[:102], cells[np.all(cells < 102, axis=1)]))
+    assert cr.inf_sup(*pair(strip, "lagrange", 1), num_modes=2).num_spurious_modes == 99
+
+
+def test_parts_of_a_mixed_space_and_quadrilaterals():
+    domain = mesh.create_unit_square(WORLD, 8, 8, mesh.CellType.quadrilateral)
+    parts = [
+        basix.ufl.element("Q", "quadrilateral", 1, shape=(2,)),
+        basix.ufl.element("DQ", "quadrilateral", 0),
+    ]
+    W = fem.functionspace(domain, basix.ufl.mixed_element(parts))
+    assert cr.inf_sup(W.sub(0), W.sub(1)).num_spurious_modes == 1, "the checkerboard"
+
+
+def test_the_threshold_decides_what_is_spurious():
+    V, _ = pair(reference_mesh("shuffled-2d"), "lagrange", 4)
+    values = np.sqrt(cr.inf_sup(V, num_modes=8).eigenvalues)
+    result = cr.inf_sup(V, threshold=0.1)
+    assert result.num_spurious_modes == np.sum(values < 0.1) > 0
+    assert result.reduced_constant == pytest.approx(values[result.num_spurious_modes])
+
+
+def test_an_unconverged_value_is_never_returned():
+    options = {"eps_max_it": 1, "eps_ncv": 3}
+    with pytest.raises(cr.ConvergenceError, match="did not converge"):
+        cr.inf_sup(velocity_space(unit_mesh(2, 8), 2), petsc_options=options)
+
+
+def test_bad_input():
+    domain = unit_mesh(2, 2)
+    V = velocity_space(domain, 2)
+    for arguments, options, cause in [
+        ([fem.functionspace(domain, cr.CR(2))], {}, "scalar"),
+        ([fem.functionspace(domain, ("DG", 1, (2,)))], {}, "no norm"),
+        ([V, V], {}, "scalar function space"),
+        ([V], {"dirichlet_facets": []}, "no Dirichlet facet"),
+        ([V], {"norm": "H2"}, "Unknown norm"),
+        ([V], {"threshold": 0}, "threshold"),
+        ([V], {"num_modes": 10**9}, "limit"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            cr.inf_sup(*arguments, **options)
+    with pytest.raises(ValueError, match="limit of 6000"):
+        cr.maximal_space(unit_mesh(2, 40), 2)
+    with pytest.raises(ValueError, match="odd degree"):
+        cr.minimal_space(domain, 4)
