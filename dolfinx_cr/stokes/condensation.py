@@ -66,6 +66,8 @@ class Skeleton:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if symmetric:
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        else:
+            matrix.setOption(PETSc.Mat.Option.USE_INODES, False)  # Their SOR is far slower.
         return matrix
 
 

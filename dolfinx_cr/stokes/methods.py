@@ -160,8 +160,7 @@ class BlockMultigrid(Method):
 
         def precondition(residual: np.ndarray) -> np.ndarray:
             momentum, mass = np.split(residual, [system.num_velocities])
-            p = -mass * SCALE
-            return np.concatenate([cycle(momentum - system.gradient(p)), p])
+            return np.concatenate([cycle(momentum + system.gradient(mass)), -mass])
 
         options = {
             "ksp_type": "gmres",
@@ -170,9 +169,6 @@ class BlockMultigrid(Method):
             "ksp_max_it": 5000,
         }
         self._krylov = Krylov(system, system.size, system.multiply, precondition, prefix, options)
-
-
-SCALE = 1.0
 
 
 def choose_method(system: StokesSystem, solver: str) -> type[Method]:

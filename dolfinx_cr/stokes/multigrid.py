@@ -23,6 +23,8 @@ _TWO_LEVELS = {
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_pc_gamg_threshold": 0.02,
+    "mg_coarse_pc_mg_cycle_type": "w",
     "mg_coarse_pc_gamg_coarse_eq_limit": 1000,
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 2,

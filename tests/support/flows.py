@@ -53,12 +53,6 @@ def smooth_flow(x):
     return ufl.as_vector(u), cos(pi * x[0]) * cos(x[1])
 
 
-def vortex(x):
-    """Zero on the boundary of the unit square."""
-    u = [sin(pi * x[0]) ** 2 * sin(2 * pi * x[1]), -sin(2 * pi * x[0]) * sin(pi * x[1]) ** 2]
-    return ufl.as_vector(u), cos(pi * x[0]) * cos(pi * x[1])
-
-
 def polynomial_flow(x, degree):
     """A velocity of this degree without divergence, and a pressure of one degree less."""
     s, t = (x[0] + 2 * x[1] + 0.5) / 3, (x[len(x) - 1] - x[0] + 0.3) / 2

@@ -100,3 +100,7 @@ def all_but_right(domain):
     """The boundary of the unit square or cube without its side x = 1."""
     others = [side(domain, axis, 0, 1) for axis in range(1, domain.topology.dim)]
     return np.concatenate([side(domain, 0, 0), *others])
+
+
+def open_on_the_right(domain):
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 0.9)
