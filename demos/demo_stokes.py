@@ -48,6 +48,9 @@ divergence = fem.Function(problem.Q)
 divergence.interpolate(fem.Expression(ufl.div(u), problem.Q.element.interpolation_points))
 largest_divergence = comm.allreduce(np.abs(divergence.x.array).max(initial=0), op=MPI.MAX)
 cr.write("output/stokes.pvd", u, p)
+cr.save_picture(
+    "output/stokes.png", cr.FieldPanel(mesh, u, "speed"), cr.FieldPanel(mesh, p, "pressure")
+)
 
 if comm.rank == 0:
     print(f"unknowns            {problem.info.unknowns}")

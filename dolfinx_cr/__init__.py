@@ -21,6 +21,7 @@ from dolfinx_cr.elements.gauge import gauge
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
 from dolfinx_cr.elements.subspace import Subspace
 from dolfinx_cr.io.mesh_data import MeshData
+from dolfinx_cr.io.plot import Curves, FieldPanel, save_picture
 from dolfinx_cr.io.raw import MeshError, MeshWarning
 from dolfinx_cr.io.read import read_mesh
 from dolfinx_cr.io.write import write
@@ -41,6 +42,7 @@ from dolfinx_cr.stability.patches import (
     macro_element_kernel,
     patch_kernels,
 )
+from dolfinx_cr.stokes.forces import boundary_force
 from dolfinx_cr.stokes.problem import StokesProblem
 from dolfinx_cr.stokes.reconstruction import reconstruct
 from dolfinx_cr.stokes.report import SolveInfo
@@ -52,7 +54,9 @@ __all__ = [
     "CR",
     "ConvergenceError",
     "CriticalSet",
+    "Curves",
     "ElementInfo",
+    "FieldPanel",
     "InfSupResult",
     "KernelDimensions",
     "MAX_DEGREE",
@@ -64,6 +68,7 @@ __all__ = [
     "SolveInfo",
     "StokesProblem",
     "Subspace",
+    "boundary_force",
     "cell_function",
     "critical_edges",
     "critical_pressures",
@@ -83,6 +88,7 @@ __all__ = [
     "printed_space",
     "read_mesh",
     "reconstruct",
+    "save_picture",
     "stokes_pair",
     "to_dg",
     "write",

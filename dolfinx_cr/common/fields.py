@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import (
 from ufl.domain import extract_domains
 
 from dolfinx_cr.common.geometry import physical_points
+from dolfinx_cr.common.parallel import errors_on_all_ranks
 
 #: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
 type FieldLike = Any
@@ -105,6 +106,15 @@ class Field:
             parts += [np.ravel(constant.value) for constant in extract_constants(self.value)]
             parts += [function.x.array for function in extract_coefficients(self.value)]
         return np.concatenate(parts)
+
+    def as_ufl(self, degree: int) -> ufl.core.expr.Expr:
+        """The data for use in a form; a callable is interpolated with this degree. Collective."""
+        if not self.is_callable:
+            return self.value if self.is_ufl else fem.Constant(self.mesh, self.value)
+        function = fem.Function(fem.functionspace(self.mesh, ("DG", degree, self.shape or None)))
+        with errors_on_all_ranks(self.mesh.comm):
+            function.interpolate(self.at_coordinates)
+        return function
 
     def with_normal(self, reference_normal: np.ndarray) -> "Field":
         """The same data, with ``FacetNormal`` written out for one facet of the reference cell."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.io.builtin import BUILTIN_MESHES, builtin_mesh
 from dolfinx_cr.io.cleaning import CleanMesh, clean
 from dolfinx_cr.io.gmsh import read_gmsh
 from dolfinx_cr.io.mesh_data import MeshData, distribute
@@ -16,9 +17,14 @@ READERS = {".msh": read_gmsh}
 
 
 def _read_and_clean(path: Path) -> CleanMesh:
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such file; check the path")
+    is_builtin = str(path).partition(":")[0] in BUILTIN_MESHES and not path.is_file()
+    if not is_builtin and not path.is_file():
+        raise FileNotFoundError(
+            f"{path}: no such file; check the path, or use a built-in mesh such as square:8"
+        )
     try:
+        if is_builtin:
+            return clean(builtin_mesh(str(path)))
         if path.stat().st_size == 0:
             raise MeshError("the file is empty; export it again")
         readers = [read for suffix, read in READERS.items() if path.name.lower().endswith(suffix)]
@@ -43,7 +49,8 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     are ghosted across facets, so that ``dS`` integrals work.
 
     Args:
-        path: The file. Its extension, in either case, names the format.
+        path: The file. Its extension, in either case, names the format. Or a built-in mesh,
+            such as ``"square:8"``, ``"square-crossed:4"``, ``"lshape:4"`` or ``"cube:3"``.
         comm: The ranks that share the mesh.
 
     Returns:

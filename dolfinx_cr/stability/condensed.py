@@ -29,7 +29,9 @@ class CondensedPencil:
         constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))], material)
         self._system = system = StokesSystem(V, material, constraints, None)
         self.num_constants = int(constraints.enclosed.sum())
-        self.num_velocities = system.comm.allreduce(int(np.sum(~constraints.fixed[: system.num_velocities])))
+        self.num_velocities = system.comm.allreduce(
+            int(np.sum(~constraints.fixed[: system.num_velocities]))
+        )
 
     def lowest_eigenvalue(self, prefix: str, progress: Progress) -> float | None:
         """The lowest β² beyond the constants, or ``None`` if the iteration does not converge."""

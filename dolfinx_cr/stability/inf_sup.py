@@ -102,7 +102,12 @@ def _has_short_cut(V: fem.FunctionSpace | Subspace, Q: fem.FunctionSpace) -> boo
 
 
 def _stable_result(
-    V: fem.FunctionSpace, Q: fem.FunctionSpace, dirichlet: np.ndarray, threshold: float, prefix: str, progress: Progress
+    V: fem.FunctionSpace,
+    Q: fem.FunctionSpace,
+    dirichlet: np.ndarray,
+    threshold: float,
+    prefix: str,
+    progress: Progress,
 ) -> InfSupResult | None:
     """The result by the short cut, unless there may be spurious modes to count."""
     pencil = CondensedPencil(V, dirichlet)

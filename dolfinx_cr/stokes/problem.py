@@ -7,6 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.common.fields import FieldLike
@@ -19,6 +20,7 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 from dolfinx_cr.stokes.constraints import Constraints
+from dolfinx_cr.stokes.forces import boundary_force
 from dolfinx_cr.stokes.load import Load, Tractions
 from dolfinx_cr.stokes.material import Material
 from dolfinx_cr.stokes.methods import Method, choose_method
@@ -108,6 +110,7 @@ class StokesProblem:
         self.info = SolveInfo()
         self._system: StokesSystem | None = None
         self._method: Method | None = None
+        self._solution: tuple[fem.Function, fem.Function] | None = None
 
     def _check_settings(
         self, V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
@@ -157,9 +160,26 @@ class StokesProblem:
             finally:
                 self.info = report.info
             used = PETSc.Options().used
-            if is_first and (unused := [key for key in self._options if not used(self._prefix + key)]):
+            if is_first and (
+                unused := [key for key in self._options if not used(self._prefix + key)]
+            ):
                 warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
+        self._solution = solution
         return solution
+
+    def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
+        """The force of the last solution on facets; see the function ``boundary_force``."""
+        if self._solution is None:
+            raise RuntimeError("There is no solution yet; call solve() first.")
+        return boundary_force(
+            *self._solution,
+            facets,
+            viscosity=self._material.viscosity.value,
+            f=self._load.force.value,
+            reaction=self._material.reaction.value,
+            symmetric_gradient=self._material.symmetric,
+            pressure_robust=self._load.pressure_robust,
+        )
 
     def _advice(self, info: SolveInfo) -> str:
         if self._element.may_be_unstable:

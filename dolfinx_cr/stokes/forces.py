@@ -1,0 +1,67 @@
+"""The force of a flow on a set of facets."""
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import meshtags
+
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.geometry import facet_mask
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
+from dolfinx_cr.elements.dirichlet import dirichletbc
+from dolfinx_cr.elements.discontinuous import standalone
+from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.stokes.reconstruction import reconstruct
+
+
+def boundary_force(
+    u: fem.Function,
+    p: FieldLike,
+    facets: npt.ArrayLike,
+    *,
+    viscosity: FieldLike,
+    f: FieldLike = 0,
+    reaction: FieldLike = 0,
+    symmetric_gradient: bool = False,
+    pressure_robust: bool = False,
+) -> np.ndarray:
+    """Compute the force that the fluid exerts on facets, from the momentum residual.
+
+    The residual is tested with a function that is a unit vector on the facets, which is more
+    accurate than integrating the stress. The result is -∫ (ν ∇u - p I) n with the fluid's
+    outward normal n; on a no-slip wall this is the physical force for either viscous form.
+
+    Args:
+        u: The velocity, or that part of a mixed function.
+        p: The pressure.
+        facets: Local facet indices.
+        viscosity: As in ``StokesProblem``, like the arguments below.
+        f: The force. For Navier-Stokes flow, subtract the convection ``grad(u) * u`` from it.
+        reaction: The reaction coefficient.
+        symmetric_gradient: Whether the stress is ν (∇u + ∇uᵀ) - p I.
+        pressure_robust: Whether the force was tested with the reconstruction.
+    """
+    u = standalone(u)
+    V, mesh = u.function_space, u.function_space.mesh
+    info = require_velocity_space(V)
+    with errors_on_all_ranks(mesh.comm):
+        scalars = {"pressure": p, "viscosity": viscosity, "reaction coefficient": reaction}
+        fields = [Field(mesh, value, (), name) for name, value in scalars.items()]
+        fields.append(Field(mesh, f, (info.dim,), "force"))
+    pressure, nu, sigma, force = (field.as_ufl(info.degree + 3) for field in fields)
+    strain = ufl.grad(u) + ufl.grad(u).T if symmetric_gradient else ufl.grad(u)
+    stress = nu * strain - pressure * ufl.Identity(info.dim)
+
+    # The test function reaches onto the neighbouring facets, whose share is taken out again.
+    others = np.flatnonzero(facet_mask(mesh, None) & ~facet_mask(mesh, facets)).astype(np.int32)
+    ds = ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, info.dim - 1, others, 1))
+    components = []
+    for direction in np.eye(info.dim):
+        v = fem.Function(V)
+        dirichletbc(V, direction, facets).set(v.x.array)
+        load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
+        residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
+        residual -= ufl.inner(stress * ufl.FacetNormal(mesh), v) * ds
+        components.append(-fem.assemble_scalar(fem.form(residual)))
+    return global_sum(mesh.comm, components)

@@ -1,0 +1,70 @@
+"""Every demo runs, at its coarse setting, and gets its numbers right."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    def run_demo(name):
+        monkeypatch.chdir(folder)
+        monkeypatch.setattr(sys, "argv", [name, "--coarse"])
+        variables = runpy.run_path(str(DEMOS / f"demo_{name}.py"))
+        assert name == "plain_ufl" or (folder / "output" / f"{name}.png").stat().st_size > 5000
+        return variables
+
+    return run_demo
+
+
+def test_stokes(run):
+    demo = run("stokes")
+    assert [demo["flux_in"], demo["flux_out"]] == pytest.approx([0.082, 0.082], rel=1e-12)
+    assert demo["largest_divergence"] < 1e-10
+
+
+def test_plain_ufl(run):
+    assert run("plain_ufl")["error"] < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("name", "published", "tolerance"),
+    [
+        ("navier_stokes", [5.57953523384, 0.010618948146, 0.11752016697], [1e-3, 2e-2, 1e-2]),
+        ("eigenvalues", [52.344691168, 92.124393972, 92.124393972], 1e-4),
+        ("cavity", 0.117902311, 1e-3),
+        ("duct", 16 * 0.0351442537, 1e-3),
+    ],
+)
+def test_published_value(run, name, published, tolerance):
+    assert np.all(np.abs(run(name)["computed"] / np.array(published) - 1) < tolerance)
+
+
+def test_gravity(run):
+    computed = run("gravity")["computed"]
+    assert computed["pressure-robust"] < 1e-8 < 1e-3 < computed["plain"]
+
+
+def test_elasticity(run):
+    computed = run("elasticity")["computed"]
+    assert np.ptp(computed["CR(2)"]) < 0.05 * computed["CR(2)"][0]
+    assert computed["Lagrange(2)"][-1] > 3 * computed["CR(2)"][-1]
+
+
+def test_singular_vertex(run):
+    demo = run("singular_vertex")
+    ours, theirs = (np.array(demo["computed"][name][-4:]) for name in ("basic", "scott-vogelius"))
+    assert np.ptp(ours) < 1e-3 < 0.3 < ours.min()
+    np.testing.assert_allclose(
+        theirs / theirs[0], demo["distances"][-4:] / demo["distances"][-4], rtol=1e-2
+    )
+
+
+def test_inf_sup(run):
+    for _, (coarse, fine) in run("inf_sup")["by_size"].values():
+        assert 0.2 < fine and abs(fine / coarse - 1) < 0.15
