@@ -1,0 +1,140 @@
+"""Our solver and stock Taylor-Hood, each from the mesh to the solution."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from ufl import div, dx, grad, inner
+
+import dolfinx_cr as cr
+from benchmarks.flow import exact_solution
+
+#: Figures of a solve, and a function that computes its H1 error afterwards.
+type Outcome = tuple[dict[str, Any], Callable[[], float]]
+
+GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+}
+
+
+def unit_box(dim: int, n: int) -> mesh.Mesh:
+    if dim == 2:
+        return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+    return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
+
+
+def _fields(domain: mesh.Mesh) -> tuple[Any, Any]:
+    velocity, _, force = exact_solution(ufl, ufl.SpatialCoordinate(domain), domain.topology.dim)
+    return ufl.as_vector(velocity), ufl.as_vector(force)
+
+
+def _error(domain: mesh.Mesh, u: Any, degree: int) -> Callable[[], float]:
+    def error() -> float:
+        form = fem.form(grad(u - _fields(domain)[0]) ** 2 * dx(degree=2 * degree + 4))
+        return float(np.sqrt(domain.comm.allreduce(fem.assemble_scalar(form))))
+
+    return error
+
+
+def crouzeix_raviart(dim: int, degree: int, n: int, **options: Any) -> Outcome:
+    domain = unit_box(dim, n)
+    V = fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,), variant="stable"))
+    problem = cr.StokesProblem(
+        V, _fields(domain)[1], **{"quadrature_degree": 2 * degree + 2} | options
+    )
+    u, _ = problem.solve()
+    info = problem.info
+    figures = {"unknowns": info.unknowns, "iterations": info.iterations, "method": info.method}
+    return figures | {"phases": info.timings}, _error(domain, u, degree)
+
+
+def _no_slip(V: fem.FunctionSpace) -> fem.DirichletBC:
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    return fem.dirichletbc(np.zeros(topology.dim), dofs, V)
+
+
+def _block_forms(V: fem.FunctionSpace, Q: fem.FunctionSpace, degree: int) -> tuple[Any, Any, Any]:
+    u, v, p, q = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        ufl.TrialFunction(Q),
+        ufl.TestFunction(Q),
+    )
+    stiffness, zero = inner(grad(u), grad(v)) * dx, fem.Constant(V.mesh, 0.0)
+    a = [[stiffness, -p * div(v) * dx], [-q * div(u) * dx, zero * p * q * dx]]
+    load = [inner(_fields(V.mesh)[1], v) * dx(degree=2 * degree + 2), ufl.ZeroBaseForm((q,))]
+    return a, load, [[stiffness, None], [None, p * q * dx]]
+
+
+def _figures(problem: LinearProblem) -> dict[str, Any]:
+    return {"unknowns": problem.A.getSize()[0], "iterations": problem.solver.getIterationNumber()}
+
+
+def monolithic(
+    dim: int, degree: int, n: int, pair: str = "taylor-hood", factor: str = "lu"
+) -> Outcome:
+    """Stock DOLFINx with MUMPS on the saddle-point matrix; one pressure dof is pinned."""
+    domain = unit_box(dim, n)
+    V, Q = cr.stokes_pair(domain, pair, degree)
+    a, load, _ = _block_forms(V, Q, degree)
+    pinned = fem.dirichletbc(0.0, np.arange(domain.comm.rank == 0, dtype=np.int32), Q)
+    options = {
+        "ksp_type": "preonly",
+        "pc_type": factor,
+        "pc_factor_mat_solver_type": "mumps",
+        "ksp_error_if_not_converged": True,
+    }
+    if pair != "taylor-hood":
+        # This run is the yardstick for accuracy, so it refines its solution.
+        options |= {"mat_mumps_icntl_14": 300, "mat_mumps_icntl_10": -3}
+    bc = _no_slip(V) if pair == "taylor-hood" else cr.dirichletbc(V)
+    problem = LinearProblem(
+        a, load, bcs=[bc, pinned], kind="mpi", petsc_options_prefix="peer_", petsc_options=options
+    )
+    u, _ = problem.solve()
+    return _figures(problem), _error(domain, u, degree)
+
+
+def taylor_hood_minres(dim: int, degree: int, n: int, tolerance: float) -> Outcome:
+    """MINRES, with GAMG for the velocity and ICC on the pressure mass matrix."""
+    domain = unit_box(dim, n)
+    V, Q = cr.stokes_pair(domain, "taylor-hood", degree)
+    a, load, preconditioner = _block_forms(V, Q, degree)
+    a[1][1] = None
+    options = {
+        "ksp_type": "minres",
+        "ksp_rtol": tolerance,
+        "ksp_error_if_not_converged": True,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "additive",
+    }
+    problem = LinearProblem(
+        a,
+        load,
+        bcs=[_no_slip(V)],
+        P=preconditioner,
+        kind="nest",
+        petsc_options_prefix="peer_",
+        petsc_options=options,
+    )
+    problem.P_mat.getNestSubMatrix(0, 0).setOption(PETSc.Mat.Option.SPD, True)
+    velocity, pressure = problem.solver.getPC().getFieldSplitSubKSP()
+    for solver, settings in ((velocity, GAMG), (pressure, {"pc_type": "icc"})):
+        database = PETSc.Options(solver.getOptionsPrefix())
+        for key, value in (settings | {"ksp_type": "preonly"}).items():
+            database[key] = value
+        solver.setFromOptions()
+    u, _ = problem.solve()
+    return _figures(problem), _error(domain, u, degree)
