@@ -42,7 +42,7 @@ from dolfinx_cr.stability.patches import (
     macro_element_kernel,
     patch_kernels,
 )
-from dolfinx_cr.stokes.forces import boundary_force
+from dolfinx_cr.stokes.forces import boundary_flux, boundary_force
 from dolfinx_cr.stokes.problem import StokesProblem
 from dolfinx_cr.stokes.reconstruction import reconstruct
 from dolfinx_cr.stokes.report import SolveInfo
@@ -68,6 +68,7 @@ __all__ = [
     "SolveInfo",
     "StokesProblem",
     "Subspace",
+    "boundary_flux",
     "boundary_force",
     "cell_function",
     "critical_edges",

@@ -7,8 +7,17 @@ from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field
-from dolfinx_cr.common.geometry import facet_quadrature, invert, jacobians_at
-from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.common.geometry import (
+    cell_entities,
+    cell_facet_pairs,
+    facet_quadrature,
+    invert,
+    jacobians_at,
+)
+from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
+
+#: A component of a unit normal below this is rounding.
+NORMAL_TOLERANCE = 1e-9
 
 
 class FacetRule:
@@ -56,3 +65,16 @@ class FacetRule:
         for facet, table in enumerate(tables):
             result[self.local == facet] = table.T @ values[self.local == facet]
         return result
+
+
+def normal_axes(mesh: Mesh, mask: np.ndarray) -> np.ndarray:
+    """Mark, for each axis, those of the marked facets that are normal to it: (axis, facet)."""
+    dim = mesh.topology.dim
+    cells, local = cell_facet_pairs(mesh, mask)
+    normals = np.abs(FacetRule(mesh, cells, local, 2).normals).max(axis=1)
+    across = normals > NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)
+    marks = np.zeros((len(mask), dim))
+    marks[cell_entities(mesh, dim - 1)[cells, local]] = across & (
+        across.sum(axis=1, keepdims=True) == 1
+    )
+    return sum_over_sharers(mesh.topology.index_map(dim - 1), marks).T > 0

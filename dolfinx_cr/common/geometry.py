@@ -1,5 +1,7 @@
 """Cell geometry and facet lists, as arrays over many cells."""
 
+import math
+
 from mpi4py import MPI
 
 import basix
@@ -122,13 +124,16 @@ def is_curved(mesh: Mesh) -> bool:
     return any_rank(mesh.comm, np.any(np.abs(nodes - straight).max(axis=(1, 2)) > rounding))
 
 
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest coordinates."""
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
+    low = [-global_max(mesh.comm, -axis, -np.inf) for axis in axes]
+    return np.array(low), np.array([global_max(mesh.comm, axis, -np.inf) for axis in axes])
+
+
 def diameter(mesh: Mesh) -> float:
     """Diagonal of the bounding box."""
-    extents = [
-        global_max(mesh.comm, axis, -np.inf) + global_max(mesh.comm, -axis, -np.inf)
-        for axis in mesh.geometry.x.T
-    ]
-    return float(np.linalg.norm(extents))
+    return math.dist(*bounding_box(mesh))
 
 
 def facet_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,11 +1,12 @@
 """Meshes that need no file."""
 
 import itertools
+import re
+from pathlib import Path
 
 import numpy as np
 
-from dolfinx_cr.common.rows import number_rows
-from dolfinx_cr.io.raw import MAX_CELLS, SIMPLICES, Block, MeshError, RawMesh
+from dolfinx_cr.io.raw import MAX_CELLS, SIMPLICES, Block, MeshError, RawMesh, outer_facets
 
 #: Cells per square or cube of the grid, by name.
 BUILTIN_MESHES = {
@@ -47,17 +48,26 @@ def _squares(name: str, n: int) -> tuple[np.ndarray, np.ndarray]:
     return points, ring[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
 
 
-def builtin_mesh(specification: str) -> RawMesh:
-    """The mesh ``name`` or ``name:n``, with n cells per unit length, and with named sides."""
+def is_builtin(specification: str) -> bool:
+    """Whether this names a built-in mesh; a file of that name comes first."""
+    return specification.partition(":")[0] in BUILTIN_MESHES and not Path(specification).is_file()
+
+
+def builtin_size(specification: str) -> tuple[int, int, int]:
+    """Dimension, cells per unit length, and number of cells."""
     name, separator, size = specification.partition(":")
-    if separator and not (
-        size.isascii() and size.isdecimal() and len(size) < 100 and int(size) > 0
-    ):
+    if separator and not re.fullmatch("0*[1-9][0-9]{0,30}", size):
         raise MeshError(f"the size must be a positive integer, as in {name}:8")
     dim = 3 if name == "cube" else 2
     n = int(size) if size else {2: 8, 3: 3}[dim]
     if BUILTIN_MESHES[name] * n**dim > MAX_CELLS:
         raise MeshError(f"that is past the limit of {MAX_CELLS:,} cells; use a smaller size")
+    return dim, n, BUILTIN_MESHES[name] * n**dim
+
+
+def builtin_mesh(specification: str) -> RawMesh:
+    """The mesh ``name`` or ``name:n``, with n cells per unit length, and with named sides."""
+    name, (dim, n, _) = specification.partition(":")[0], builtin_size(specification)
     if dim == 2:
         points, cells = _squares(name, n)
     else:
@@ -66,14 +76,11 @@ def builtin_mesh(specification: str) -> RawMesh:
             [first + np.cumsum([0, *path]) for path in itertools.permutations(strides)]
         )
 
-    corners = list(itertools.combinations(range(dim + 1), dim))
-    facets = np.sort(cells[:, corners].reshape(-1, dim), axis=1)
-    number, example = number_rows(facets)
-    boundary = facets[example[np.bincount(number) == 1]]
+    boundary = outer_facets(cells)
     centres = points[boundary].mean(axis=1)
     on_side = np.stack([centres == 0, centres == points.max()], axis=2).reshape(len(centres), -1)
     sides = _SIDES[dim] + ["notch"] * (name == "lshape")
     tags = np.where(on_side.any(axis=1), on_side.argmax(axis=1) + 1, len(sides))
     blocks = [Block(SIMPLICES[dim], cells), Block(SIMPLICES[dim - 1], boundary, tags)]
-    names = {side: (dim - 1, tag) for tag, side in enumerate(sides, start=1)}
+    names = {(dim - 1, tag): side for tag, side in enumerate(sides, start=1)}
     return RawMesh(points / n - (name == "lshape"), blocks, names)

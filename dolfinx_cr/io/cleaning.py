@@ -35,7 +35,7 @@ class CleanMesh:
     cells: np.ndarray
     degree: int
     groups: dict[int, Groups]
-    names: dict[str, tuple[int, int]]
+    names: dict[tuple[int, int], str]
     warnings: list[str]
 
 
@@ -194,4 +194,4 @@ def clean(raw: RawMesh) -> CleanMesh:
         groups[entity_dim], lost = _groups(tagged, renumber, cells, np.array(closure), dim)
         if entity_dim == dim - 1 and lost:
             warnings.append(f"{lost} tagged elements are not facets of any cell, and are ignored")
-    return CleanMesh(points, cells, degree, groups, raw.names, warnings)
+    return CleanMesh(points, cells, degree, groups, raw.names, raw.warnings + warnings)

@@ -11,7 +11,15 @@ from pathlib import Path
 import numpy as np
 from dolfinx.io.gmsh import cell_perm_array
 
-from dolfinx_cr.io.raw import Block, MeshError, RawMesh, check_count, positions, to_basix_order
+from dolfinx_cr.io.raw import (
+    Block,
+    MeshError,
+    RawMesh,
+    check_count,
+    positions,
+    split_by_tag,
+    to_basix_order,
+)
 from dolfinx_cr.io.text import Numbers, decode, integers, parse_numbers, without_bom
 
 #: Gmsh's element types: kind and number of nodes.
@@ -111,9 +119,7 @@ def _read_version_2(
     for (number, tags), parts in runs.items():
         kind, rows = _TYPES[number][0], np.concatenate(parts)
         count -= len(rows)
-        tagged = rows[:, 0] != 0 if tags else np.zeros(len(rows), dtype=bool)
-        blocks.append(Block(kind, rows[tagged, tags:], np.abs(rows[tagged, 0])))
-        blocks.append(Block(kind, rows[~tagged, tags:]))
+        blocks += split_by_tag(kind, rows[:, tags:], np.abs(rows[:, 0]) if tags else None)
     if count:
         raise MeshError("it is truncated, or its count of elements is wrong; export it again")
     return labels, points, blocks
@@ -188,7 +194,5 @@ def read_gmsh(path: Path) -> RawMesh:
     ):
         block.nodes = to_basix_order(block.kind, nodes.reshape(block.nodes.shape), cell_perm_array)
     named = re.findall(r'(\d+)\s+(-?\d+)\s+"(.*?)"', decode(sections.get("PhysicalNames", b"")))
-    names: dict[str, tuple[int, int]] = {}
-    for dim, tag, name in named:
-        names[f"{name} ({dim}, {tag})" if name in names else name] = (int(dim), abs(int(tag)))
+    names = {(int(dim), abs(int(tag))): name for dim, tag, name in named if name}
     return RawMesh(points, blocks, names)

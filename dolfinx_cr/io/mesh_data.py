@@ -1,5 +1,6 @@
 """A distributed mesh with its named groups."""
 
+import unicodedata
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,11 @@ from dolfinx_cr.io.cleaning import CleanMesh, Groups, geometry_element
 from dolfinx_cr.io.raw import MeshError
 
 
+def _spelling(name: str | int) -> str | int:
+    """An accent may be one character or two."""
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+
+
 class MeshData(gmsh.MeshData):
     """DOLFINx's ``MeshData``, with facets by name.
 
@@ -25,32 +31,32 @@ class MeshData(gmsh.MeshData):
 
     Attributes:
         source: The file from which the mesh was read.
+        group_names: The name of each (dimension, tag); several may share one.
         facet_groups: The local facets that have each tag.
     """
 
     source: str
+    group_names: dict[tuple[int, int], str]
     facet_groups: dict[int, np.ndarray]
 
     def facet_names(self) -> dict[int, str]:
         """The name of each facet group, or its number if it has none."""
         dim = self.mesh.topology.dim - 1
-        names = {
-            group.tag: name for name, group in self.physical_groups.items() if group.dim == dim
-        }
-        return {tag: names.get(tag, str(tag)) for tag in self.facet_groups}
+        return {tag: self.group_names.get((dim, tag), str(tag)) for tag in self.facet_groups}
 
     def facets(self, *groups: str | int) -> np.ndarray:
         """The local facets in any of the groups with these names or numbers."""
-        names = self.facet_names()
-        tags = {str(tag): tag for tag in names} | {name: tag for tag, name in names.items()}
+        names, parts = self.facet_names(), []
         for group in groups:
-            if (group not in names) if not isinstance(group, str) else (group not in tags):
+            tags = [tag for tag, name in names.items() if _spelling(name) == _spelling(group)]
+            tags = tags or [tag for tag in names if str(tag) == str(group)]
+            if not tags:
                 known = [n if n == str(tag) else f"{n} ({tag})" for tag, n in names.items()]
                 raise MeshError(
                     f"{self.source}: unknown boundary {group!r}; "
                     + (f"the known ones are {', '.join(known)}" if known else "it names none")
                 )
-        parts = [self.facet_groups[tags[g] if isinstance(g, str) else g] for g in groups]
+            parts += [self.facet_groups[tag] for tag in tags]
         return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *parts]))
 
 
@@ -100,7 +106,7 @@ def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[s
             for tag in sorted({tag for members in groups.members for tag in members}):
                 contains = np.array([tag in members for members in groups.members])
                 facet_groups[tag] = entities[contains[combination]]
-    named = {name: gmsh.PhysicalGroup(*group) for name, group in data.names.items()}
+    named = {name: gmsh.PhysicalGroup(*group) for group, name in data.names.items()}
     result = MeshData(domain, tags[0], tags[1], tags[2], tags[3], named)
-    result.source, result.facet_groups = source, facet_groups
+    result.source, result.group_names, result.facet_groups = source, data.names, facet_groups
     return result, data.warnings

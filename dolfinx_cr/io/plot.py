@@ -18,13 +18,14 @@ from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import (
     SIMPLEX,
     barycentric,
+    bounding_box,
     cell_facet_pairs,
     facet_mask,
     num_owned_cells,
     physical_points,
 )
 from dolfinx_cr.common.parallel import global_max, on_root
-from dolfinx_cr.io.atomic import replacing
+from dolfinx_cr.io.atomic import prepare_folder, replacing
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -108,12 +109,7 @@ class FieldPanel:
         parts = mesh.comm.gather(
             (np.concatenate(x)[:, triangles], np.concatenate(values)[:, triangles])
         )
-        low, high = (
-            sign
-            * np.array([global_max(mesh.comm, sign * axis, -np.inf) for axis in mesh.geometry.x.T])
-            for sign in (-1, 1)
-        )
-        self._box = low, high
+        self._box = low, high = bounding_box(mesh)
         self.aspect = 0.85 if self._dim == 3 else 0.8 * float((high - low)[1] / (high - low)[0])
         if parts is not None:
             self._x = np.concatenate([part[0] for part in parts]).reshape(-1, 3, self._dim)
@@ -173,6 +169,7 @@ def check_picture_path(path: Path) -> None:
     require_matplotlib()
     if path.suffix.lower() not in PICTURE_SUFFIXES or path.is_dir():
         raise ValueError(f"{path}: a picture must be a {', '.join(PICTURE_SUFFIXES)} file.")
+    prepare_folder(path)
 
 
 def save_picture(

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 from dolfinx.mesh import CellType
+
+from dolfinx_cr.common.rows import number_rows
 
 #: Most cells, and most points, in one mesh. Reading needs about 1 kB per cell on rank 0.
 MAX_CELLS = 20_000_000
@@ -55,11 +58,12 @@ class Block:
 
 @dataclass
 class RawMesh:
-    """The unchecked contents of a file; ``names`` maps a name to (dimension, tag)."""
+    """The unchecked contents of a file; ``names`` maps a group's (dimension, tag) to its name."""
 
     points: np.ndarray
     blocks: list[Block]
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def to_basix_order(
@@ -102,3 +106,40 @@ def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def place(coordinates: np.ndarray) -> str:
     """The centre of some points, for a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in coordinates.mean(axis=0)) + ")"
+
+
+def outer_facets(cells: np.ndarray) -> np.ndarray:
+    """The facets that belong to one cell only, from the cells' vertices."""
+    dim = cells.shape[1] - 1
+    facets = np.sort(cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim), axis=1)
+    number, example = number_rows(facets)
+    return facets[example[np.bincount(number) == 1]]
+
+
+def split_by_tag(kind: str, nodes: np.ndarray, tags: np.ndarray | None) -> list[Block]:
+    """Blocks for formats in which a tag of zero or less means none."""
+    if tags is None:
+        return [Block(kind, nodes)]
+    return [Block(kind, nodes[tags > 0], tags[tags > 0]), Block(kind, nodes[tags <= 0])]
+
+
+def kind_of(name: str) -> str:
+    """The kind of element that a type name of meshio, XDMF or Medit stands for."""
+    stems = {"vert": "point", "line": "interval", "edge": "interval", "curve": "interval"}
+    stems |= {
+        "wedge": "prism",
+        "pixel": "quadrilateral",
+        "voxel": "hexahedron",
+        "polyhed": "polyhedron",
+    }
+    stems = {kind[:3]: kind for kind in DIMENSION if not kind.startswith("po")} | stems
+    plain = (
+        name.lower()
+        .removeprefix("vtk_lagrange_")
+        .replace("polyvert", "vert")
+        .replace("polyline", "line")
+    )
+    for stem, kind in (stems | {"polygon": "polygon"}).items():
+        if plain.startswith(stem):
+            return kind
+    raise MeshError(f"it has cells of the unknown type {name}; mesh with triangles or tetrahedra")

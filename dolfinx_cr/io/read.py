@@ -6,24 +6,40 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 from dolfinx_cr.common.parallel import errors_on_all_ranks
-from dolfinx_cr.io.builtin import BUILTIN_MESHES, builtin_mesh
+from dolfinx_cr.io.abaqus import read_abaqus
+from dolfinx_cr.io.builtin import builtin_mesh, is_builtin
 from dolfinx_cr.io.cleaning import CleanMesh, clean
 from dolfinx_cr.io.gmsh import read_gmsh
+from dolfinx_cr.io.medit import read_medit
 from dolfinx_cr.io.mesh_data import MeshData, distribute
+from dolfinx_cr.io.netgen import read_netgen
 from dolfinx_cr.io.raw import MeshError, MeshWarning
+from dolfinx_cr.io.vtk import read_vtk
+from dolfinx_cr.io.xdmf import read_xdmf
 
-READERS = {".msh": read_gmsh}
+READERS = {
+    ".msh": read_gmsh,
+    ".xdmf": read_xdmf,
+    ".xmf": read_xdmf,
+    ".vtk": read_vtk,
+    ".vtu": read_vtk,
+    ".mesh": read_medit,
+    ".inp": read_abaqus,
+    ".vol": read_netgen,
+    ".vol.gz": read_netgen,
+}
 
 
 def _read_and_clean(path: Path) -> CleanMesh:
-    is_builtin = str(path).partition(":")[0] in BUILTIN_MESHES and not path.is_file()
-    if not is_builtin and not path.is_file():
+    if not is_builtin(str(path)) and not path.is_file():
         raise FileNotFoundError(
             f"{path}: no such file; check the path, or use a built-in mesh such as square:8"
         )
     try:
-        if is_builtin:
+        if is_builtin(str(path)):
             return clean(builtin_mesh(str(path)))
         if path.stat().st_size == 0:
             raise MeshError("the file is empty; export it again")
@@ -60,7 +76,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
         FileNotFoundError: If there is no such file.
         MeshError: If the file holds no valid mesh. It is a ``ValueError``.
     """
-    with errors_on_all_ranks(comm):
+    with errors_on_all_ranks(comm), np.errstate(all="ignore"):
         data = _read_and_clean(Path(path)) if comm.rank == 0 else None
     result, messages = distribute(comm, data, str(path))
     for message in messages:

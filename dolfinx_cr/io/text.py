@@ -1,6 +1,8 @@
 """Decoding of text files, and reading numbers from text or binary data."""
 
 import codecs
+import gzip
+from pathlib import Path
 
 import numpy as np
 
@@ -22,6 +24,13 @@ def decode(data: bytes) -> str:
         return data.decode()
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def read_text(path: Path) -> str:
+    """A text file, or a gzipped one, with every kind of line end as a newline."""
+    data = path.read_bytes()
+    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    return decode(without_bom(data)).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def parse_numbers(text: bytes | str) -> np.ndarray:

@@ -13,6 +13,7 @@ from dolfinx import fem, io
 from dolfinx_cr.common.parallel import errors_on_all_ranks, on_root
 from dolfinx_cr.elements.discontinuous import interpolate_to_dg, standalone
 from dolfinx_cr.elements.family import polynomial_degree
+from dolfinx_cr.io.atomic import prepare_folder
 
 SUFFIXES = (".pvd", ".bp")
 
@@ -46,9 +47,7 @@ def check_output_path(path: Path) -> None:
     )
     if path.exists() and not is_earlier_output:
         raise FileExistsError(f"{path}: exists and is not an earlier output; choose another name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"{path}: its folder is not writable; choose another.")
+    prepare_folder(path)
 
 
 def _files_starting(folder: Path, prefix: str) -> list[Path]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.facets import NORMAL_TOLERANCE, FacetRule
 from dolfinx_cr.common.geometry import (
     cell_entities,
     cell_vertices,
@@ -45,7 +45,9 @@ class Constraints:
 
         # A facet is sealed if the components that it leaves free are tangential to it.
         normals = np.abs(FacetRule(mesh, cells, local, 2).normals).max(axis=1)
-        sealed = np.all(held | (normals <= 1e-9 * normals.max(axis=1, keepdims=True)), axis=1)
+        sealed = np.all(
+            held | (normals <= NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)), axis=1
+        )
         index_map = mesh.topology.index_map(dim - 1)
         is_wall = np.zeros(num_local(index_map))
         is_wall[facets[cells[sealed], local[sealed]]] = 1

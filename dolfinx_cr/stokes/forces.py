@@ -1,10 +1,10 @@
-"""The force of a flow on a set of facets."""
+"""The force and the flux of a flow on a set of facets."""
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import meshtags
+from dolfinx.mesh import Mesh, meshtags
 
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import facet_mask
@@ -13,6 +13,11 @@ from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.elements.discontinuous import standalone
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.stokes.reconstruction import reconstruct
+
+
+def _on_boundary(mesh: Mesh, mask: np.ndarray) -> ufl.Measure:
+    facets = np.flatnonzero(mask & facet_mask(mesh, None)).astype(np.int32)
+    return ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, mesh.topology.dim - 1, facets, 1))
 
 
 def boundary_force(
@@ -54,8 +59,7 @@ def boundary_force(
     stress = nu * strain - pressure * ufl.Identity(info.dim)
 
     # The test function reaches onto the neighbouring facets, whose share is taken out again.
-    others = np.flatnonzero(facet_mask(mesh, None) & ~facet_mask(mesh, facets)).astype(np.int32)
-    ds = ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, info.dim - 1, others, 1))
+    ds = _on_boundary(mesh, ~facet_mask(mesh, facets))
     components = []
     for direction in np.eye(info.dim):
         v = fem.Function(V)
@@ -65,3 +69,17 @@ def boundary_force(
         residual -= ufl.inner(stress * ufl.FacetNormal(mesh), v) * ds
         components.append(-fem.assemble_scalar(fem.form(residual)))
     return global_sum(mesh.comm, components)
+
+
+def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
+    """Compute the outward flux ∫ u · n through those of the facets that lie on the boundary.
+
+    Args:
+        u: The velocity, or that part of a mixed function.
+        facets: Local facet indices.
+    """
+    mesh = u.function_space.mesh
+    ds = _on_boundary(mesh, facet_mask(mesh, facets))
+    return mesh.comm.allreduce(
+        fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds))
+    )
