@@ -1,0 +1,1 @@
+"""The ``dolfinx-cr`` command."""
