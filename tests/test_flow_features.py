@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -16,7 +16,7 @@ from support.flows import (
     smooth_flow,
     velocity_space,
 )
-from support.meshes import all_but_right, curved_mesh, side, unit_mesh
+from support.meshes import all_but_right, build, curved_mesh, kuhn, shuffle, side, unit_mesh
 
 SPACES = [(2, p, "basic") for p in (1, 2, 3, 6)] + [
     (3, 1, "basic"),
@@ -170,3 +170,49 @@ def test_time_steps_reuse_the_factorisation(solver, rate):
         previous.x.array[:] = problem.solve()[0].x.array
     assert norm(domain, previous - 3 * u) < 1e-11
     assert not {"factorisation", "preconditioner"} & problem.info.timings.keys()
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_forces_next_to_an_interior_wall(degree):
+    """A unit pressure rests against a baffle that closes the channel."""
+    domain = build(*shuffle(*kuhn(2, 4)))
+    V = velocity_space(domain, degree)
+    baffle = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 0.5))
+    bcs = [cr.dirichletbc(V, 0, np.concatenate([side(domain, 1, 0, 1), baffle]))]
+    problem = cr.StokesProblem(V, 0, bcs=bcs, tractions=[(side(domain, 0, 0), (1, 0))])
+    problem.solve()
+    np.testing.assert_allclose(problem.boundary_force(baffle), [1, 0], atol=1e-12)
+    np.testing.assert_allclose(problem.boundary_force(side(domain, 1, 0)), [0, -0.5], atol=1e-12)
+
+
+def test_changed_data_reach_the_next_solve_and_never_an_old_force():
+    domain, viscosity = unit_mesh(2, 3), [1.0]
+    V = velocity_space(domain, 2)
+    bcs = [cr.dirichletbc(V, 0, side(domain, 1, 0, 1))]
+    problem = cr.StokesProblem(V, (12, 0), bcs=bcs, viscosity=lambda x: viscosity[0] + 0 * x[0])
+    assert cr.boundary_flux(problem.solve()[0], side(domain, 0, 1)) == pytest.approx(1)
+    viscosity[0] = 10.0
+    with pytest.raises(RuntimeError, match="changed since the last solve"):
+        problem.boundary_force(side(domain, 1, 0))
+    assert cr.boundary_flux(problem.solve()[0], side(domain, 0, 1)) == pytest.approx(0.1)
+    assert problem.boundary_force(side(domain, 1, 0))[0] == pytest.approx(6)
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 3)])
+def test_inflow_along_the_normal(dim, degree):
+    domain = unit_mesh(dim, 2, empty_rank=True)
+    V, inlet = velocity_space(domain, degree), side(domain, 1, 0)
+    for value in (-2 * ufl.FacetNormal(domain), lambda x: (0, 2 + 0 * x[0], 0)[:dim]):
+        u, _ = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, value, inlet)]).solve()
+        assert norm(domain, u - ufl.as_vector(2 * np.eye(dim)[1])) < 1e-11
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
+def test_uniform_flow_through_curved_cells(dim, degree):
+    domain = curved_mesh(dim, 2)
+    V, direction = velocity_space(domain, degree), np.eye(dim)[0]
+    u, p = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, direction)]).solve()
+    assert norm(domain, u - ufl.as_vector(direction)) + norm(domain, p) < 1e-11
+    with pytest.raises(ValueError, match="net flux"):
+        cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, ufl.SpatialCoordinate(domain))]).solve()

@@ -220,6 +220,34 @@ def test_progress_goes_to_standard_error_of_rank_zero(monkeypatch, capsys):
 def test_a_problem_frees_its_solver(solver):
     cr.StokesProblem(velocity_space(unit_mesh(2, 3), 2), (0, 1), solver=solver).solve()
     gc.collect()
-    PETSc.garbage_cleanup(WORLD)
-    gc.collect()
+    for _ in range(2):  # Each level of PETSc objects frees the next.
+        PETSc.garbage_cleanup(WORLD)
+        gc.collect()
     assert not [item for item in gc.get_objects() if type(item).__name__ == "StokesSystem"]
+
+
+@pytest.mark.parametrize("power", range(5))
+def test_variable_viscosity_with_each_tetrahedral_quadrature_rule(power):
+    domain = unit_mesh(3, 2)
+    V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
+    (u, p), nu = polynomial_flow(x, 2), 1 + x[0] ** (power + 3)
+    uh, _ = cr.StokesProblem(V, force(u, p, nu), bcs=[cr.dirichletbc(V, u)], viscosity=nu).solve()
+    # Consistency holds only up to the part of the stress beyond degree one.
+    assert norm(domain, grad(uh - u)) < 0.02 * norm(domain, grad(u))
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("closed", [True, False])
+def test_iterative_path_copes_with_short_time_steps(closed):
+    domain = unit_mesh(2, 24, empty_rank=True)
+    V = velocity_space(domain, 2)
+    options = {
+        "reaction": 1e6,
+        "bcs": None if closed else [cr.dirichletbc(V, 0, all_but_right(domain))],
+    }
+    direct, iterative = (
+        cr.StokesProblem(V, lambda x: x[1::-1] ** 2, solver=s, **options) for s in SOLVERS
+    )
+    for a, b in zip(direct.solve(), iterative.solve(), strict=True):
+        assert norm(domain, a - b) < 1e-9 * norm(domain, a)
+    assert iterative.info.iterations < 150

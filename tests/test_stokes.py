@@ -76,7 +76,9 @@ def test_exponential_convergence_in_the_degree():
     assert h1[-1] < 1e-10
 
 
-@pytest.mark.parametrize(("dim", "degree", "n"), [(2, 1, 12), (2, 2, 6), (2, 3, 6), (3, 2, 3)])
+@pytest.mark.parametrize(
+    ("dim", "degree", "n"), [(2, 1, 12), (2, 2, 6), (2, 3, 6), (3, 1, 4), (3, 2, 3)]
+)
 def test_curved_cells_keep_the_rate(dim, degree, n):
     coarse, fine = (errors(curved_mesh(dim, size), degree) for size in (n, 2 * n))
     assert np.all(np.log2(coarse / fine)[[0, 2]] > degree - 0.25)

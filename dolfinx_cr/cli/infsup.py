@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 list(results),
                 [r.reduced_constant for r in results.values()],
             )
-        worst = min(results, key=lambda degree: results[degree].constant)
+        worst = min(reversed(results), key=lambda degree: results[degree].constant)
         title, marks = (
             f"worst pressure, degree {worst}; (nearly) critical marked",
             critical_entities(mesh, 0.1).points,

@@ -13,6 +13,7 @@ from dolfinx_cr.common.geometry import (
     facet_quadrature,
     invert,
     jacobians_at,
+    reference_normals,
 )
 from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
 
@@ -35,17 +36,14 @@ class FacetRule:
         for facet, points in enumerate(self.points):
             inverse, determinant = invert(jacobians_at(mesh, cells[local == facet], points))
             scale = np.abs(determinant) * self.weights / factorial(dim - 1)
-            self.normals[local == facet] = scale[..., None] * (self._outward(facet) @ inverse)
-
-    def _outward(self, facet: int) -> np.ndarray:
-        dim = self.mesh.topology.dim
-        return np.ones(dim) if facet == 0 else -np.eye(dim)[facet - 1]
+            self.normals[local == facet] = scale[..., None] * (
+                reference_normals(dim)[facet] @ inverse
+            )
 
     def evaluate(self, field: Field) -> np.ndarray:
         """Values of the data, indexed (facet, point, *shape). Collective."""
         evaluators = [
-            field.with_normal(self._outward(facet)).at(points)
-            for facet, points in enumerate(self.points)
+            field.with_normal(facet).at(points) for facet, points in enumerate(self.points)
         ]
         values = np.empty(self.normals.shape[:2] + field.shape)
         with errors_on_all_ranks(self.mesh.comm):

@@ -16,8 +16,8 @@ from ufl.algorithms.analysis import (
 )
 from ufl.domain import extract_domains
 
-from dolfinx_cr.common.geometry import physical_points
-from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.common.geometry import centroid, num_owned_cells, physical_points, reference_normals
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
 
 #: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
 type FieldLike = Any
@@ -100,12 +100,20 @@ class Field:
         return 6 if self.is_callable else 0
 
     def state(self) -> np.ndarray:
-        """A copy of the numbers on which a UFL expression depends, to notice changes."""
+        """Numbers that change when the data do: a callable's are its values at the centroids."""
         parts = [np.zeros(0)]
         if self.is_ufl:
             parts += [np.ravel(constant.value) for constant in extract_constants(self.value)]
             parts += [function.x.array for function in extract_coefficients(self.value)]
+        elif self.is_callable:
+            cells = np.arange(num_owned_cells(self.mesh))
+            parts.append(self.at(centroid(self.mesh.topology.dim))(cells).ravel())
         return np.concatenate(parts)
+
+    @property
+    def uses_normal(self) -> bool:
+        """Whether the data contain ``FacetNormal``, and so exist only on facets."""
+        return self.is_ufl and bool(extract_type(self.value, ufl.FacetNormal))
 
     def as_ufl(self, degree: int) -> ufl.core.expr.Expr:
         """The data for use in a form; a callable is interpolated with this degree. Collective."""
@@ -116,11 +124,13 @@ class Field:
             function.interpolate(self.at_coordinates)
         return function
 
-    def with_normal(self, reference_normal: np.ndarray) -> "Field":
+    def with_normal(self, facet: int) -> "Field":
         """The same data, with ``FacetNormal`` written out for one facet of the reference cell."""
-        if not self.is_ufl or not extract_type(self.value, ufl.FacetNormal):
+        if not self.uses_normal:
             return self
-        normal = ufl.JacobianInverse(self.mesh).T * ufl.as_vector(reference_normal.tolist())
+        normal = ufl.JacobianInverse(self.mesh).T * ufl.as_vector(
+            reference_normals(self.mesh.topology.dim)[facet].tolist()
+        )
         unit = normal / ufl.sqrt(ufl.inner(normal, normal))
         value = ufl.replace(self.value, {ufl.FacetNormal(self.mesh): unit})
         return Field(self.mesh, value, self.shape, self.name)
@@ -130,7 +140,10 @@ class Field:
         size, count = int(np.prod(self.shape)), x.shape[1]
         if not self.is_callable:
             return np.repeat(np.reshape(np.asarray(self.constant), (size, 1)), count, axis=1)
-        values = np.asarray(self.value(x), dtype=np.float64)
+        returned = self.value(x)
+        if isinstance(returned, tuple | list) and len(returned) == size:
+            returned = [np.full(count, part) if np.ndim(part) == 0 else part for part in returned]
+        values = np.asarray(returned, dtype=np.float64)
         if values.size != size * count or values.shape[-1:] != (count,):
             raise ValueError(
                 f"The {self.name} returned shape {values.shape} for {count} points; it must "
@@ -167,3 +180,22 @@ class Field:
             return values.reshape(shape)
 
         return evaluate
+
+
+class Snapshot:
+    """Notices changes to the data behind some fields. Collective."""
+
+    def __init__(self, *fields: Field):
+        self._fields, self._comm = fields, fields[0].mesh.comm
+        self._state = self._present()
+
+    def _present(self) -> np.ndarray:
+        with errors_on_all_ranks(self._comm):
+            state = np.concatenate([field.state() for field in self._fields])
+        return state
+
+    def is_outdated(self) -> bool:
+        """Whether any of the data have changed since the snapshot was taken."""
+        return any_rank(
+            self._comm, not np.array_equal(self._state, self._present(), equal_nan=True)
+        )

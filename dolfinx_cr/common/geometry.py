@@ -65,6 +65,16 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     return np.vstack([1 - points.sum(axis=1), points.T])
 
 
+def centroid(dim: int) -> np.ndarray:
+    """The centroid of the reference cell, as a list of one point."""
+    return np.full((1, dim), 1 / (dim + 1))
+
+
+def reference_normals(dim: int) -> np.ndarray:
+    """Outward normals of the reference cell, with lengths in proportion to the facets' sizes."""
+    return np.vstack([np.ones(dim), -np.eye(dim)])
+
+
 def affine_jacobians(vertices: np.ndarray) -> np.ndarray:
     """Jacobians of the straight cells with these vertices."""
     return (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)

@@ -115,3 +115,8 @@ def send_to_owners(
 def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     """Concatenate each array over the ranks, on every rank."""
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
+
+
+def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The world in place of a mesh's copy of it, so that one clean-up reaches all objects."""
+    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else comm

@@ -88,6 +88,12 @@ def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(points), np.asarray(weights)
 
 
+def positive_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same with positive weights, which some of Basix's tetrahedral rules lack."""
+    points, weights = quadrature(dim, degree)
+    return (points, weights) if weights.min() > 0 else positive_quadrature(dim, degree + 1)
+
+
 def expand(dim: int, degree: int, polynomials: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Coefficients in the orthonormal basis of polynomials of at most this degree."""
     # Computed Gauss-Jacobi rules are exact to rounding; some tabulated rules lose digits.

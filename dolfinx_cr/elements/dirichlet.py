@@ -5,8 +5,8 @@ import numpy.typing as npt
 from dolfinx import default_scalar_type, fem
 
 from dolfinx_cr.common.fields import Field, FieldLike
-from dolfinx_cr.common.geometry import count_facets, facet_mask
-from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local
+from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local, sum_over_sharers
 from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 
@@ -15,7 +15,7 @@ class FacetBC(fem.DirichletBC):
     """A ``dolfinx.fem.DirichletBC`` that remembers the data from which it was made."""
 
     def __init__(self, V: fem.FunctionSpace, data: Field, facets: np.ndarray):
-        self.data = data
+        self.data, self._facets = data, facets
         self._interpolant: fem.Function | None = None
         value, dim = data.value, V.mesh.topology.dim - 1
         is_view = len(V.component()) > 0
@@ -44,12 +44,31 @@ class FacetBC(fem.DirichletBC):
 
     def update(self) -> None:
         """Interpolate the data again, after a change to something they depend on."""
-        if self._interpolant is not None:
+        if self._interpolant is not None and self.data.uses_normal:
+            self._interpolate_facet_by_facet(self._interpolant)
+        elif self._interpolant is not None:
             self._interpolate(self._interpolant)
         with errors_on_all_ranks(self.data.mesh.comm):
             value = self._value
             is_constant = isinstance(value, fem.Constant)
             self.data.require_finite(value.value if is_constant else value.x.array[self._dofs])
+
+    def _interpolate_facet_by_facet(self, target: fem.Function) -> None:
+        """For data with a normal; a dof that facets share gets the mean of their values."""
+        space, mesh = target.function_space, target.function_space.mesh
+        closure = space.ufl_element().basix_element.entity_closure_dofs[mesh.topology.dim - 1]
+        cells, local = cell_facet_pairs(mesh, facet_mask(mesh, self._facets))
+        values = target.x.array.reshape(-1, space.dofmap.bs)
+        total = np.zeros((len(values), space.dofmap.bs + 1))
+        for facet, on_facet in enumerate(closure):
+            source = fem.Expression(
+                self.data.with_normal(facet).value, space.element.interpolation_points, mesh.comm
+            )
+            target.interpolate(source, cells[local == facet])
+            nodes = space.dofmap.list[cells[local == facet]][:, on_facet].ravel()
+            np.add.at(total, nodes, np.column_stack([values[nodes], np.ones(len(nodes))]))
+        total = sum_over_sharers(space.dofmap.index_map, total)
+        values[:] = total[:, :-1] / np.maximum(total[:, -1:], 1)
 
     def _interpolate(self, target: fem.Function) -> None:
         data, space = self.data, target.function_space

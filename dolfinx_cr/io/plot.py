@@ -61,9 +61,9 @@ class Curves:
         for name in self.log:
             getattr(axes, f"set_{name}scale")("log")
         abscissae = np.unique(np.concatenate([np.ravel(x) for x, _ in self.series.values()]))
-        if abscissae.dtype.kind == "i" and len(abscissae) <= 20:
-            axes.set_xticks(abscissae, [str(x) for x in abscissae])
-            axes.set_xticks([], minor=True)
+        axes.set_xticks([], minor=True)
+        if len(abscissae) <= (20 if abscissae.dtype.kind == "i" else 6):
+            axes.set_xticks(abscissae, [f"{x:.3g}" for x in abscissae])
         if "y" not in self.log:
             axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         axes.set(xlabel=self.xlabel, ylabel=self.ylabel, title=self.title)

@@ -36,8 +36,8 @@ class CriticalSet:
     Attributes:
         vertices: Their vertices (one or two each), numbered as in the input to the mesh.
         points: The coordinates of those vertices, indexed (entity, vertex, axis).
-        nearness: The largest |sin(θ + θ')| over neighbouring cells, whose angles at the entity
-            are θ and θ'. It is zero for a critical entity and at most one.
+        nearness: The largest size of sin(θ + θ') over neighbouring cells, whose angles
+            there are θ and θ'. It is zero for a critical entity and at most one.
         on_boundary: Whether the entity lies on the boundary.
         cells: Input numbers of the cells round each entity, padded with -1.
         signs: Signs that alternate from one of those cells to the next, padded with 0.
@@ -153,7 +153,7 @@ def critical_pressures(
     """Build the pressures that the divergence of no continuous velocity sees.
 
     On each cell K round a critical vertex or edge, the pressure of its vertex z is
-    ±P(1 - 2λ_z) / |K|, where P is the Jacobi polynomial of degree p - 1 with parameters (0, d).
+    ±P(1 - 2λ_z) over the measure of K, with P the Jacobi polynomial (0, d) of degree p - 1.
     The sign alternates, and is + on the cell that comes first in the input. On an odd number
     of cells the mean is not zero.
 

@@ -26,6 +26,7 @@ class Constraints:
 
     Attributes:
         fixed: Marks the constrained coefficients, ghosts included.
+        sealed_facets: Marks the facets through which the flux is given.
         pieces: The parts of the mesh between which no fluid can pass.
         enclosed: Marks the pieces whose pressure is fixed only up to a constant.
         walls: A rule on the facets round the enclosed pieces.
@@ -51,7 +52,8 @@ class Constraints:
         index_map = mesh.topology.index_map(dim - 1)
         is_wall = np.zeros(num_local(index_map))
         is_wall[facets[cells[sealed], local[sealed]]] = 1
-        self.pieces = connected_pieces(mesh, dim - 1, sum_over_sharers(index_map, is_wall) > 0)
+        self.sealed_facets = sum_over_sharers(index_map, is_wall) > 0
+        self.pieces = connected_pieces(mesh, dim - 1, self.sealed_facets)
         leaks = ~sealed & facet_mask(mesh, None)[facets[cells, local]]
         self.enclosed = ~self.pieces.containing(cells[leaks])
         around = sealed & self.enclosed[self.pieces.of_cell[cells]]

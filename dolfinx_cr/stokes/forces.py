@@ -4,10 +4,10 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, meshtags
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field, FieldLike
-from dolfinx_cr.common.geometry import facet_mask
+from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
 from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.elements.discontinuous import standalone
@@ -15,9 +15,10 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.stokes.reconstruction import reconstruct
 
 
-def _on_boundary(mesh: Mesh, mask: np.ndarray) -> ufl.Measure:
-    facets = np.flatnonzero(mask & facet_mask(mesh, None)).astype(np.int32)
-    return ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, mesh.topology.dim - 1, facets, 1))
+def _from_each_cell(mesh: Mesh, mask: np.ndarray) -> ufl.Measure:
+    """Integration over the marked facets, from both sides of the interior ones."""
+    sides = np.column_stack(cell_facet_pairs(mesh, mask)).ravel()
+    return ufl.ds(1, domain=mesh, subdomain_data=[(1, sides)])
 
 
 def boundary_force(
@@ -30,6 +31,7 @@ def boundary_force(
     reaction: FieldLike = 0,
     symmetric_gradient: bool = False,
     pressure_robust: bool = False,
+    interior_walls: npt.ArrayLike = (),
 ) -> np.ndarray:
     """Compute the force that the fluid exerts on facets, from the momentum residual.
 
@@ -46,6 +48,7 @@ def boundary_force(
         reaction: The reaction coefficient.
         symmetric_gradient: Whether the stress is ν (∇u + ∇uᵀ) - p I.
         pressure_robust: Whether the force was tested with the reconstruction.
+        interior_walls: Interior facets with a Dirichlet condition, if any touch ``facets``.
     """
     u = standalone(u)
     V, mesh = u.function_space, u.function_space.mesh
@@ -59,7 +62,8 @@ def boundary_force(
     stress = nu * strain - pressure * ufl.Identity(info.dim)
 
     # The test function reaches onto the neighbouring facets, whose share is taken out again.
-    ds = _on_boundary(mesh, ~facet_mask(mesh, facets))
+    walls = facet_mask(mesh, None) | facet_mask(mesh, interior_walls)
+    ds = _from_each_cell(mesh, walls & ~facet_mask(mesh, facets))
     components = []
     for direction in np.eye(info.dim):
         v = fem.Function(V)
@@ -79,7 +83,7 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
         facets: Local facet indices.
     """
     mesh = u.function_space.mesh
-    ds = _on_boundary(mesh, facet_mask(mesh, facets))
+    ds = _from_each_cell(mesh, facet_mask(mesh, facets) & facet_mask(mesh, None))
     return mesh.comm.allreduce(
         fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds))
     )

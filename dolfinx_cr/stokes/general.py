@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_cr.common.geometry import invert, jacobians_at
-from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.elements.definition import orthonormal, positive_quadrature
 from dolfinx_cr.stokes.batch import Batch, add_to_each_component
 from dolfinx_cr.stokes.material import Material
 from dolfinx_cr.stokes.reference import ReferenceCell
@@ -20,7 +20,7 @@ class CellRule:
         )
         # On a curved cell the integrand is rational, so no rule is exact.
         degree += curved * (reference.dim * (geometry_degree - 1) + 2)
-        self.points, self.weights = quadrature(reference.dim, degree)
+        self.points, self.weights = positive_quadrature(reference.dim, degree)
         table = reference.element.tabulate(1, self.points)[..., 0]
         self.values, self.derivatives = table[0], table[1:].transpose(1, 0, 2)
         self.pressures = orthonormal(reference.dim, reference.degree - 1, self.points)

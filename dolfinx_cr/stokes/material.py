@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field, FieldLike
-from dolfinx_cr.common.geometry import num_owned_cells
-from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
+from dolfinx_cr.common.geometry import centroid, num_owned_cells
+from dolfinx_cr.common.parallel import errors_on_all_ranks
 
 
 class Material:
@@ -20,7 +20,6 @@ class Material:
                 raise ValueError(f"The viscosity must be positive and finite, not {viscosity}.")
             self.viscosity = Field(mesh, viscosity, (), "viscosity")
             self.reaction = Field(mesh, reaction, (), "reaction coefficient")
-        self._state = self._current_state()
         self.check_at_centroids()
 
     @property
@@ -41,19 +40,10 @@ class Material:
 
     def check_at_centroids(self) -> None:
         """Check the coefficients early, and note the cells that have a reaction term."""
-        dim = self.mesh.topology.dim
-        centroid = np.full((1, dim), 1 / (dim + 1))
-        viscosity, reaction = self.viscosity.at(centroid), self.reaction.at(centroid)
+        point = centroid(self.mesh.topology.dim)
+        viscosity, reaction = self.viscosity.at(point), self.reaction.at(point)
         cells = np.arange(num_owned_cells(self.mesh))
         with errors_on_all_ranks(self.mesh.comm):
             values = reaction(cells)
             self.require_valid(viscosity(cells), values)
         self.reactive_cells = np.flatnonzero(values > 0)
-
-    def _current_state(self) -> np.ndarray:
-        return np.concatenate([self.viscosity.state(), self.reaction.state()])
-
-    def has_changed(self) -> bool:
-        """Whether a ``Constant`` or ``Function`` in the coefficients changed since last asked."""
-        earlier, self._state = self._state, self._current_state()
-        return any_rank(self.mesh.comm, not np.array_equal(earlier, self._state))

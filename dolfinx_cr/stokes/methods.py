@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.common.geometry import diameter
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import (
     ArrayMap,
     ConvergenceError,
@@ -16,6 +17,7 @@ from dolfinx_cr.common.petsc import (
     shell_matrix,
 )
 from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
+from dolfinx_cr.stokes.darcy import darcy_correction
 from dolfinx_cr.stokes.report import Report
 from dolfinx_cr.stokes.system import StokesSystem
 from dolfinx_cr.stokes.velocity import augmented_inverse, laplace_inverse
@@ -157,10 +159,15 @@ class BlockMultigrid(Method):
 
     def __init__(self, system: StokesSystem, prefix: str, report: Report):
         cycle = laplace_inverse(system, prefix + "velocity_", report, exact=False)
+        darcy = None
+        if any_rank(system.comm, system.material.reactive_cells.size):
+            with report.phase("preconditioner"):
+                darcy = darcy_correction(system, prefix + "pressure_")
 
         def precondition(residual: np.ndarray) -> np.ndarray:
             momentum, mass = np.split(residual, [system.num_velocities])
-            return np.concatenate([cycle(momentum + system.gradient(mass)), -mass])
+            p = -mass if darcy is None else -mass - darcy(mass)
+            return np.concatenate([cycle(momentum - system.gradient(p)), p])
 
         options = {
             "ksp_type": "gmres",

@@ -12,6 +12,17 @@ from dolfinx_cr.elements.gauge import redundant_direction
 from dolfinx_cr.stokes.condensation import Skeleton
 
 _SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor"}
+GAMG = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "pc_mg_cycle_type": "w",
+    "pc_gamg_coarse_eq_limit": 1000,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "sor",
+}
 _TWO_LEVELS = {
     "ksp_type": "preonly",
     "pc_type": "mg",
@@ -20,16 +31,7 @@ _TWO_LEVELS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_aggressive_coarsening": 0,
-    "mg_coarse_pc_gamg_threshold": 0.02,
-    "mg_coarse_pc_mg_cycle_type": "w",
-    "mg_coarse_pc_gamg_coarse_eq_limit": 1000,
-    "mg_coarse_mg_levels_ksp_type": "richardson",
-    "mg_coarse_mg_levels_ksp_max_it": 2,
-    "mg_coarse_mg_levels_pc_type": "sor",
-}
+} | {f"mg_coarse_{key}": value for key, value in GAMG.items()}
 
 
 def _local_prolongation(skeleton: Skeleton) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.geometry import is_curved
 from dolfinx_cr.common.parallel import global_max, global_sum
 from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.elements.dirichlet import FacetBC
@@ -115,6 +116,13 @@ def remove_net_flux(constraints: Constraints, values: np.ndarray, tolerance: flo
         size = np.abs(weights).sum(axis=(1, 2)) * np.abs(values[dofs]).max(axis=(1, 2))
         return net * (np.abs(net) > 2e-15 * pieces.sum(size, walls.cells))
 
+    geometry_degree = V.mesh.ufl_domain().ufl_coordinate_element().degree
+    too_curved = (dim - 1) * (geometry_degree - 1) >= V.ufl_element().embedded_subdegree
+    if too_curved and constraints.enclosed.any() and is_curved(V.mesh):
+        # Free dofs carry flux through such facets too, so the fixed ones cannot be balanced.
+        # The solver spreads what is left evenly over the piece.
+        _require_balanced_data(constraints, values, tolerance)
+        return 0.0
     net = initial = imbalance()
     if not net.any():
         return 0.0

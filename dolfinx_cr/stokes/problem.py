@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.common.fields import FieldLike
+from dolfinx_cr.common.fields import FieldLike, Snapshot
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.petsc import ConvergenceError, prefixed_options, require_real_double
 from dolfinx_cr.common.progress import Progress
@@ -58,7 +58,8 @@ class StokesProblem:
         reaction: σ, not negative, in the same forms as the viscosity.
         symmetric_gradient: Use ν (∇u + ∇uᵀ) in place of ν ∇u. Needs p ≥ 2.
         tractions: Pairs of boundary facets and the value of (ν ∇u - p I) n on them.
-        tolerance: Residual to reach, relative to the velocity's energy norm.
+        tolerance: Residual to reach, relative to the velocity's energy norm. The option
+            ``ksp_rtol`` sets it too.
         flux_tolerance: Net flux of the Dirichlet data, relative to the flux through the
             boundary of an enclosed domain, that is removed and not refused.
         quadrature_degree: For the force and tractions; by default UFL's estimate, and at least
@@ -94,11 +95,13 @@ class StokesProblem:
         mesh = V.mesh
         require_real_double(mesh.geometry.x.dtype)
         self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
-        self._solver, self._tolerance, self._flux_tolerance = solver, tolerance, flux_tolerance
+        self._solver, self._flux_tolerance = solver, flux_tolerance
+        self._tolerance = float(self._options.pop("ksp_rtol", tolerance))
         self._check_settings(V, symmetric_gradient, quadrature_degree)
         if pressure_robust:
             require_straight_cells(mesh)
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
+        self._coefficients = Snapshot(self._material.viscosity, self._material.reaction)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         if bcs is None:
             bcs = [dirichletbc(self._bc_space)]
@@ -110,7 +113,7 @@ class StokesProblem:
         self.info = SolveInfo()
         self._system: StokesSystem | None = None
         self._method: Method | None = None
-        self._solution: tuple[fem.Function, fem.Function] | None = None
+        self._solution: tuple[fem.Function, fem.Function, Snapshot] | None = None
 
     def _check_settings(
         self, V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
@@ -132,6 +135,8 @@ class StokesProblem:
                 "The symmetric gradient is unstable at degree 1, where Korn's inequality fails; "
                 "use degree 2 or more."
             )
+        if "ksp_atol" in self._options:
+            warnings.warn("ksp_atol has no effect here; set tolerance.", stacklevel=3)
         if "pc_type" in self._options:
             raise ValueError(
                 "The outer preconditioner is fixed; choose it with solver=, and set options of "
@@ -164,16 +169,27 @@ class StokesProblem:
                 unused := [key for key in self._options if not used(self._prefix + key)]
             ):
                 warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
-        self._solution = solution
+        self._solution = (
+            *solution,
+            Snapshot(self._load.force, self._material.viscosity, self._material.reaction),
+        )
         return solution
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution on facets; see the function ``boundary_force``."""
         if self._solution is None:
             raise RuntimeError("There is no solution yet; call solve() first.")
+        u, p, data = self._solution
+        if data.is_outdated():
+            raise RuntimeError(
+                "The force or a coefficient has changed since the last solve; ask for the "
+                "boundary force before you update the data."
+            )
         return boundary_force(
-            *self._solution,
+            u,
+            p,
             facets,
+            interior_walls=np.flatnonzero(self._constraints.sealed_facets),
             viscosity=self._material.viscosity.value,
             f=self._load.force.value,
             reaction=self._material.reaction.value,
@@ -189,22 +205,29 @@ class StokesProblem:
             if info.solver == "iterative"
             else "Check"
         )
-        return f"{other} with inf_sup that the pair is stable on this mesh."
+        return (
+            f"{other} with inf_sup that the pair is stable on this mesh. Coefficients "
+            "that span more than seven orders of magnitude can also stop the iteration."
+        )
 
     def _mass_source(self, system: StokesSystem) -> np.ndarray:
         return np.zeros(system.num_pressures)
 
+    def _current_system(self) -> StokesSystem:
+        if self._coefficients.is_outdated():
+            self._system = self._method = None
+            self._material.check_at_centroids()
+            self._constraints = Constraints(self._bc_space, self._bcs, self._material)
+            self._coefficients = Snapshot(self._material.viscosity, self._material.reaction)
+        if self._system is None:
+            self._system = StokesSystem(self.V, self._material, self._constraints, self._subspace)
+            # In parallel, PETSc frees the factors of discarded problems only when asked to.
+            PETSc.garbage_cleanup(self._system.comm)
+        return self._system
+
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
         with report.phase("assembly"):
-            if self._material.has_changed() or self._system is None:
-                if self._system is not None or self.info.timings:
-                    self._system = self._method = None
-                    self._material.check_at_centroids()
-                    self._constraints = Constraints(self._bc_space, self._bcs, self._material)
-                self._system = StokesSystem(
-                    self.V, self._material, self._constraints, self._subspace
-                )
-            system = self._system
+            system = self._current_system()
         with report.phase("right-hand side"):
             values = self._constraints.values()
             report.info.removed_flux = remove_net_flux(

@@ -16,6 +16,7 @@ from dolfinx_cr.common.geometry import (
     facet_quadrature,
     invert,
     is_curved,
+    reference_normals,
 )
 from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.elements.discontinuous import standalone
@@ -36,11 +37,10 @@ def _moments(dim: int, degree: int, top_degree: int) -> np.ndarray:
     """
     facet_points, points, weights = facet_quadrature(dim, degree - 1 + top_degree)
     tests = orthonormal(dim - 1, degree - 1, facet_points) * weights
-    normals = np.vstack([np.ones(dim), -np.eye(dim)])
     size = comb(top_degree + dim, dim)
     rows = [
         np.einsum("c,im->icm", normal, tests @ orthonormal(dim, top_degree, x).T)
-        for normal, x in zip(normals, points, strict=True)
+        for normal, x in zip(reference_normals(dim), points, strict=True)
     ]
     interior = np.einsum("ec,im->eicm", np.eye(dim), np.eye(comb(degree - 2 + dim, dim), size))
     return np.concatenate([*rows, interior.reshape(-1, dim, size)])

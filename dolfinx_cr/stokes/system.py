@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import is_curved, num_owned_cells
-from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 from dolfinx_cr.stokes.affine import AffineBatch
 from dolfinx_cr.stokes.batch import Batch
@@ -35,7 +35,7 @@ class StokesSystem:
         subspace: EnrichedLagrange | None,
     ):
         self.V, self.material, self.constraints = V, material, constraints
-        self.comm = V.mesh.comm
+        self.comm = lasting_comm(V.mesh.comm)
         self.reference = reference_cell(V.ufl_element())
         self.curved = is_curved(V.mesh)
         self.batches = self._make_batches()
@@ -54,7 +54,7 @@ class StokesSystem:
         self.size = self.num_velocities + self.num_pressures
 
         # Position of each cell's constant pressure, and the coefficients of the function one.
-        self._constants = np.concatenate(
+        self.constants = np.concatenate(
             [np.zeros(0, dtype=np.intp)]
             + [block[0] for _, block in self.blocks(np.arange(self.num_pressures))]
         )
@@ -69,7 +69,7 @@ class StokesSystem:
         groups = [cells[start : start + step] for start in cells[::step]]
         affine = material.is_constant and not self.curved
         rule = None if affine else CellRule(reference, material, self.curved)
-        with errors_on_all_ranks(self.comm), np.errstate(invalid="ignore"):
+        with errors_on_all_ranks(self.comm):
             batches: list[Batch] = [
                 AffineBatch(reference, group, nodes[group], material)
                 if rule is None
@@ -95,15 +95,15 @@ class StokesSystem:
         """Project out, in place, the constant pressure of each enclosed piece."""
         pieces, enclosed = self.constraints.pieces, self.constraints.enclosed
         if enclosed.any():
-            share = enclosed * pieces.sum(self._one * p[self._constants]) / self._one_norm
-            p[self._constants] -= share[pieces.of_cell] * self._one
+            share = enclosed * pieces.sum(self._one * p[self.constants]) / self._one_norm
+            p[self.constants] -= share[pieces.of_cell] * self._one
         return p
 
     def shift_to_zero_mean(self, p: np.ndarray) -> None:
         """Subtract the mean pressure of each enclosed piece, in place."""
         pieces, integral = self.constraints.pieces, self._one * self._weight
-        mean = pieces.sum(integral * p[self._constants]) / pieces.sum(integral * self._one)
-        p[self._constants] -= (mean * self.constraints.enclosed)[pieces.of_cell] * self._one
+        mean = pieces.sum(integral * p[self.constants]) / pieces.sum(integral * self._one)
+        p[self.constants] -= (mean * self.constraints.enclosed)[pieces.of_cell] * self._one
 
     def _ghosted(self, owned: np.ndarray) -> np.ndarray:
         self._input.owned[:] = owned
