@@ -10,7 +10,10 @@ RUN = .venv/bin/python
 MPIRUN = env mpirun
 INSTALL = @bash tools/environment.sh
 
-.PHONY: demo test lint
+DOCKER ?= docker
+BASE_IMAGE ?= docker.io/library/python:3.12-slim-bookworm
+
+.PHONY: demo test lint docs docs-figures bench bench-quick docker-image docker-bench package
 
 demo:
 	$(INSTALL) plot
@@ -27,3 +30,36 @@ lint:
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+docs:
+	$(INSTALL) docs
+	$(RUN) -m sphinx --quiet --fail-on-warning --builder html docs site
+
+# Rewrites the computed tables and pictures of the manual.
+docs-figures:
+	$(INSTALL) plot
+	$(RUN) docs/generate/stability_table.py
+	$(RUN) docs/generate/rates.py
+	$(RUN) docs/generate/basis_functions.py
+
+bench:
+	$(INSTALL) bench
+	$(RUN) -m benchmarks.run $(SUITES)
+
+bench-quick:
+	$(INSTALL) bench
+	$(RUN) -m benchmarks.run --quick
+
+docker-image:
+	$(DOCKER) build --build-arg BASE_IMAGE=$(BASE_IMAGE) -f docker/Dockerfile -t dolfinx-cr .
+
+# MPI needs more shared memory than a container has by default.
+docker-bench: docker-image
+	mkdir -p output
+	name=dolfinx-cr-bench-$$$$; trap '$(DOCKER) rm -f $$name' EXIT; \
+	$(DOCKER) run --name $$name --shm-size 1g dolfinx-cr make bench SUITES="$(SUITES)" && \
+	$(DOCKER) cp $$name:/home/flow/dolfinx_cr/output/benchmarks output/
+
+package:
+	$(INSTALL) plot
+	bash tools/check_package.sh

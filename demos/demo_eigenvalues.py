@@ -14,7 +14,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, assign
+from dolfinx.fem.petsc import assemble_matrix
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -49,11 +49,10 @@ if eps.getConverged() < 3:
     raise cr.ConvergenceError("The eigenvalues did not converge.")
 
 # %%
-computed, panels, vector = np.zeros(3), [], A.createVecRight()
+computed, panels = np.zeros(3), []
 for index in range(3):
-    computed[index] = eps.getEigenpair(index, vector).real
     mode = fem.Function(W)
-    assign(vector, mode)
+    computed[index] = eps.getEigenpair(index, mode.x.petsc_vec).real
     mode.x.scatter_forward()
     panels.append(cr.FieldPanel(mesh, ufl.split(mode)[0], f"speed, λ = {computed[index]:.6f}"))
 published = np.array([52.344691168, 92.124393972, 92.124393972])

@@ -1,4 +1,5 @@
 import sys
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -38,6 +39,7 @@ def pytest_runtest_logreport(report):
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\n{report.nodeid} on rank {MPI.COMM_WORLD.rank}", file=sys.__stderr__)
         print(report.longreprtext, file=sys.__stderr__, flush=True)
+        time.sleep(1)  # Lets the launcher pass the report on.
         MPI.COMM_WORLD.Abort(1)
 
 

@@ -6,6 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
+
+import dolfinx_cr as cr
+from support.flows import force, norm, velocity_space
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -51,8 +55,14 @@ def test_gravity(run):
 
 
 def test_elasticity(run):
-    computed = run("elasticity")["computed"]
-    assert np.ptp(computed["CR(2)"]) < 0.05 * computed["CR(2)"][0]
+    """The error never exceeds that of the incompressible limit, which is a Stokes problem."""
+    demo = run("elasticity")
+    computed, domain, swirl = demo["computed"], demo["mesh"], demo["swirl"]
+    u, _ = cr.StokesProblem(
+        velocity_space(domain, 2), force(swirl, 1), symmetric_gradient=True
+    ).solve()
+    limit = norm(domain, ufl.grad(u - swirl), 8)
+    assert computed["CR(2)"].max() == computed["CR(2)"][-1] == pytest.approx(limit, rel=1e-5)
     assert computed["Lagrange(2)"][-1] > 3 * computed["CR(2)"][-1]
 
 
