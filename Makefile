@@ -21,7 +21,7 @@ demo:
 
 test:
 	$(INSTALL) test
-	$(RUN) -m pytest
+	$(RUN) -m pytest --numprocesses 2 --dist worksteal
 	$(MPIRUN) -n 2 $(RUN) -m pytest -m "not serial"
 	$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3
 

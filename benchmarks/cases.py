@@ -107,6 +107,15 @@ def speed_3d() -> list[Target]:
             {"tolerance": 1e-6},
         )
         stock = (minres, taylor_hood(3, degree, n_stock, "cholesky"))
+        plain, robust = (
+            replace(
+                ours(3, degree, n, label, pressure_robust=flag, quadrature_degree=None), repeats=2
+            )
+            for label, flag in (("default quadrature", False), ("pressure-robust", True))
+        )
+        targets.append(
+            Target(f"{title}: pressure-robust time / plain", "seconds", (robust,), plain, most=1.3)
+        )
         loose = replace(ours(3, degree, n, "tolerance 1e-6", tolerance=1e-6), repeats=2)
         targets += [
             Target(f"{title}: NGSolve time / ours", "seconds", (hdg,), base, 1, peers=True),

@@ -9,7 +9,7 @@ import pytest
 import ufl
 
 import dolfinx_cr as cr
-from support.flows import force, norm, velocity_space
+from support.flows import norm, velocity_space
 
 DEMOS = Path(__file__).parents[1] / "demos"
 
@@ -59,7 +59,7 @@ def test_elasticity(run):
     demo = run("elasticity")
     computed, domain, swirl = demo["computed"], demo["mesh"], demo["swirl"]
     u, _ = cr.StokesProblem(
-        velocity_space(domain, 2), force(swirl, 1), symmetric_gradient=True
+        velocity_space(domain, 2), demo["load"], symmetric_gradient=True
     ).solve()
     limit = norm(domain, ufl.grad(u - swirl), 8)
     assert computed["CR(2)"].max() == computed["CR(2)"][-1] == pytest.approx(limit, rel=1e-5)

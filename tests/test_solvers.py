@@ -1,6 +1,7 @@
 """The solution paths: accuracy at extremes, reuse, options and reports."""
 
 import gc
+import weakref
 
 from petsc4py import PETSc
 
@@ -218,12 +219,14 @@ def test_progress_goes_to_standard_error_of_rank_zero(monkeypatch, capsys):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_problem_frees_its_solver(solver):
-    cr.StokesProblem(velocity_space(unit_mesh(2, 3), 2), (0, 1), solver=solver).solve()
-    gc.collect()
+    problem = cr.StokesProblem(velocity_space(unit_mesh(2, 3), 2), (0, 1), solver=solver)
+    problem.solve()
+    system = weakref.ref(problem._system)
+    del problem
     for _ in range(2):  # Each level of PETSc objects frees the next.
         PETSc.garbage_cleanup(WORLD)
         gc.collect()
-    assert not [item for item in gc.get_objects() if type(item).__name__ == "StokesSystem"]
+    assert system() is None
 
 
 @pytest.mark.parametrize("power", range(5))

@@ -44,7 +44,7 @@ class Batch(ABC):
 
     def parts(self, matrix_size: int) -> Iterator[slice]:
         """Split the batch so that square matrices of this size stay in the cache."""
-        step = max(1, 2**17 // matrix_size**2)
+        step = max(1, 2**19 // matrix_size**2)
         return (slice(start, start + step) for start in range(0, len(self.cells), step))
 
     @abstractmethod
