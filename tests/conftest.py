@@ -1,3 +1,4 @@
+import gc
 import sys
 import time
 from pathlib import Path
@@ -41,6 +42,17 @@ def pytest_runtest_logreport(report):
         print(report.longreprtext, file=sys.__stderr__, flush=True)
         time.sleep(1)  # Lets the launcher pass the report on.
         MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def collect_garbage_in_step():
+    """Some destructors are collective, so the ranks must free reference cycles together."""
+    if MPI.COMM_WORLD.size > 1:
+        gc.disable()
+        gc.freeze()
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect()
 
 
 @pytest.fixture

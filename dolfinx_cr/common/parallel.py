@@ -45,7 +45,11 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     except Exception:
         shareable = RuntimeError(f"{type(error).__name__}: {error}")
     first = next(e for e in comm.allgather(shareable) if e is not None)
-    raise error or first
+    try:
+        raise error or first
+    finally:
+        # A reference cycle would free the caller's objects at a different time on each rank.
+        del error, first
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -197,4 +198,7 @@ def save_picture(
         with replacing(Path(path)) as draft:
             figure.savefig(draft, dpi=100)
 
-    on_root(comm, draw)
+    # Matplotlib keeps tracebacks. From this thread they would keep the caller's variables alive on
+    # rank 0 alone, and a collective destructor, such as that of LinearProblem, would hang.
+    with ThreadPoolExecutor(1) as worker:
+        on_root(comm, lambda: worker.submit(draw).result())
