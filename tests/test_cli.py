@@ -76,7 +76,6 @@ def test_check(results):
     assert results("check cube:1")["covered_degrees"] == [1]
 
 
-@pytest.mark.ranks3
 def test_infsup(results, folder):
     found = results("infsup square-crossed:2 --degree 3-4 --pair scott-vogelius --plot")["results"]
     expected = [row[3:] for row in REFERENCE["crossed-2"]["results"] if row[0] == "lagrange"][2:4]

@@ -48,7 +48,8 @@ class CondensedPencil:
         eps.setOptionsPrefix(prefix)
         eps.setOperators(shell_matrix(system.comm, system.num_pressures, shifted_inverse))
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        options = {"eps_largest_real": None, "eps_tol": 1e-8, "eps_ncv": 12, "eps_max_it": 40}
+        # The error in β is at most half the tolerance, and as a rule its square.
+        options = {"eps_largest_real": None, "eps_tol": 1e-7, "eps_ncv": 12, "eps_max_it": 40}
         with prefixed_options(prefix, options, keep=True):
             eps.setFromOptions()
             eps.solve()
