@@ -82,7 +82,8 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
     labels = sorted(
         {case.label for case in cases}, key=lambda label: (label != "dolfinx_cr", label)
     )
-    for dim, axes in zip((2, 3), figure.subplots(1, 2), strict=True):
+    dims = sorted({case.dim for case in cases})
+    for dim, axes in zip(dims, figure.subplots(1, len(dims), squeeze=False)[0], strict=True):
         for index, label in enumerate(labels):
             rows = [results[c.name] for c in cases if (c.dim, c.label) == (dim, label)]
             if rows:
