@@ -13,11 +13,13 @@ from scipy.sparse import csr_array
 type ArrayMap = Callable[[np.ndarray], np.ndarray]
 
 #: Parallel MUMPS has been seen to crash on a distributed right-hand side (ICNTL 20).
+#: ICNTL 14 is spare workspace in per cent, which costs nothing while it is untouched.
 MUMPS_CHOLESKY = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_20": 0,
+    "mat_mumps_icntl_14": 50,
 }
 
 
@@ -128,8 +130,9 @@ class LinearSolver:
         return self._x.array_r
 
     def solve_columns(self, b: np.ndarray) -> np.ndarray:
-        """Solve for each column; a factorisation takes them all in one sweep."""
-        if not self._is_factorisation or b.shape[1] == 1:
+        """Solve for each column; a serial factorisation takes them all in one sweep."""
+        # In parallel, MUMPS fails now and then on several right-hand sides at once.
+        if not self._is_factorisation or b.shape[1] == 1 or self.ksp.comm.size > 1:
             x = np.empty(b.shape)
             for column in range(b.shape[1]):
                 x[:, column] = self.solve(b[:, column])
