@@ -20,9 +20,10 @@ candidates() {
 create() {
     local python="" candidate
     for candidate in "${PYTHON:-python3}" "${PYTHON:-python}"; do
-        if command -v "$candidate" >/dev/null && has_dolfinx "$candidate"; then
+        # By its full path, as the new environment is about to come first on PATH.
+        if candidate=$(command -v "$candidate") && has_dolfinx "$candidate"; then
             is_recent "$candidate" || fail "the DOLFINx here runs on a Python older than 3.12."
-            echo "Using the DOLFINx of $(command -v "$candidate")"
+            echo "Using the DOLFINx of $candidate"
             "$candidate" -m venv --system-site-packages .venv
             # A virtual environment does not inherit from another one, so name its folders.
             "$candidate" -c 'import site; print(*site.getsitepackages(), sep="\n")' \
