@@ -23,6 +23,11 @@ MUMPS_CHOLESKY = {
 }
 
 
+#: Each rank factorises a matrix up to this size by itself. Parallel MUMPS gains nothing
+#: there, and has failed on such matrices in long runs with an error code that it does not explain.
+REPLICATED_ROWS = 1000
+
+
 class ConvergenceError(RuntimeError):
     """A solve failed or did not reach its tolerance."""
 
@@ -80,6 +85,15 @@ def reason_name(ksp: PETSc.KSP) -> str:
     return names.get(ksp.getConvergedReason(), "an unknown reason")
 
 
+def _copy_on_each_rank(matrix: PETSc.Mat) -> PETSc.Mat:
+    everything = PETSc.IS().createStride(matrix.getSize()[0], 0, 1, comm=PETSc.COMM_SELF)
+    everything.setBlockSize(matrix.getBlockSize())
+    (copy,) = matrix.createSubMatrices(everything)
+    copy = copy.copy()
+    copy.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return copy
+
+
 class LinearSolver:
     """A KSP that is set up once, takes arrays, and raises when it fails.
 
@@ -97,6 +111,11 @@ class LinearSolver:
         defaults: Mapping[str, Any],
         configure: Callable[[PETSc.PC], None] | None = None,
     ):
+        self._comm, self._owned = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
+        is_small = matrix.getSize()[0] <= REPLICATED_ROWS and self._comm.size > 1
+        self._replicated = is_small and defaults.get("pc_type") == "cholesky"
+        if self._replicated:
+            matrix = _copy_on_each_rank(matrix)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
@@ -110,7 +129,7 @@ class LinearSolver:
             self.ksp.setUpOnBlocks()
         pc = self.ksp.getPC()
         self._is_factorisation = self.ksp.getType() == "preonly" and pc.getType() == "cholesky"
-        if failure := matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason()), op=MPI.MAX):
+        if failure := self._comm.allreduce(abs(pc.getFailedReason()), op=MPI.MAX):
             raise ConvergenceError(
                 f"PETSc could not set up the {pc.getType()} solver (PCFailedReason {failure}): "
                 "the matrix is singular, or memory ran out. Check the mesh for degenerate cells, "
@@ -124,15 +143,14 @@ class LinearSolver:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Solve for one right-hand side. The next call overwrites the result."""
-        self._b.array_w[:] = b
+        self._b.array_w[:] = np.concatenate(self._comm.allgather(b)) if self._replicated else b
         self.ksp.solve(self._b, self._x)
         self._check()
-        return self._x.array_r
+        return self._x.array_r[self._owned] if self._replicated else self._x.array_r
 
     def solve_columns(self, b: np.ndarray) -> np.ndarray:
-        """Solve for each column; a serial factorisation takes them all in one sweep."""
-        # In parallel, MUMPS fails now and then on several right-hand sides at once.
-        if not self._is_factorisation or b.shape[1] == 1 or self.ksp.comm.size > 1:
+        """Solve for each column; a factorisation takes them all in one sweep."""
+        if not self._is_factorisation or b.shape[1] == 1 or self._replicated:
             x = np.empty(b.shape)
             for column in range(b.shape[1]):
                 x[:, column] = self.solve(b[:, column])
