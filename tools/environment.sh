@@ -28,8 +28,13 @@ create() {
             # A virtual environment does not inherit from another one, so name its folders.
             "$candidate" -c 'import site; print(*site.getsitepackages(), sep="\n")' \
                 > "$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/base.pth"
-            local launcher
-            launcher=$("$candidate" -c 'import sys; print(sys.prefix)')/bin/mpiexec
+            local prefix launcher library
+            prefix=$("$candidate" -c 'import sys; print(sys.prefix)')
+            launcher=$prefix/bin/mpiexec
+            # A wheel of mpi4py looks for MPI in the environment that runs it.
+            for library in "$prefix"/lib/libmpi*.so* "$prefix"/lib/mpich; do
+                [ ! -e "$library" ] || ln -s "$library" .venv/lib/
+            done
             if [ -x "$launcher" ]; then
                 printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" > .venv/bin/mpirun
                 chmod +x .venv/bin/mpirun
