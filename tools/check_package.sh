@@ -15,7 +15,8 @@ rm -rf source
 wheel=$(echo "$scratch"/wheels/*.whl)
 "$python" -m zipfile --list "$wheel" | grep 'dolfinx_cr/py.typed' > /dev/null
 
-for requirement in "$wheel[binary]" "dolfinx-cr[binary] @ git+file://$root"; do
+# pip before version 24 refuses a file URL without a host.
+for requirement in "$wheel[binary]" "dolfinx-cr[binary] @ git+file://localhost$root"; do
     echo "== $requirement"
     "$python" -m venv --clear environment
     environment/bin/pip install --quiet --constraint "$root/constraints.txt" "$requirement"
