@@ -32,6 +32,11 @@ class ConvergenceError(RuntimeError):
     """A solve failed or did not reach its tolerance."""
 
 
+def ordered_cholesky(dim: int) -> dict[str, Any]:
+    """Options for MUMPS Cholesky, ordered by minimum degree in 2D and by METIS in 3D."""
+    return {**MUMPS_CHOLESKY, "mat_mumps_icntl_7": 0 if dim == 2 else 5}
+
+
 def require_real_double(geometry_dtype: np.dtype) -> None:
     """Refuse the builds and meshes that the solvers cannot handle."""
     if np.dtype(PETSc.ScalarType) != np.float64 or geometry_dtype != np.float64:

@@ -17,7 +17,7 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, apply, submatrix
+from dolfinx_cr.common.petsc import LinearSolver, apply, ordered_cholesky, submatrix
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.elements.dirichlet import dofs_on_facets
 from dolfinx_cr.elements.family import polynomial_degree
@@ -128,8 +128,8 @@ class Pencil:
     @cached_property
     def _stiffness_solver(self) -> LinearSolver:
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
-        ordering = {"mat_mumps_icntl_7": 0 if self.Q.mesh.topology.dim == 2 else 5}
-        return LinearSolver(self.stiffness, self.prefix + "velocity_", MUMPS_CHOLESKY | ordering)
+        options = ordered_cholesky(self.Q.mesh.topology.dim)
+        return LinearSolver(self.stiffness, self.prefix + "velocity_", options)
 
     def _gradient(self, q: np.ndarray) -> np.ndarray:
         return np.column_stack([apply(matrix, q, transpose=True) for matrix in self.divergences])

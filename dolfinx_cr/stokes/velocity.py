@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, ArrayMap, LinearSolver, submatrix
+from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, ordered_cholesky, submatrix
 from dolfinx_cr.stokes.batch import Batch
 from dolfinx_cr.stokes.condensation import CellMatrices, Condensation, Skeleton
 from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
@@ -15,8 +15,8 @@ from dolfinx_cr.stokes.system import StokesSystem
 
 
 def cholesky(matrix: PETSc.Mat, prefix: str, dim: int) -> LinearSolver:
-    """Factorise with MUMPS, ordering by minimum degree in 2D and by METIS in 3D."""
-    options = {**MUMPS_CHOLESKY, "mat_mumps_icntl_7": 0 if dim == 2 else 5}
+    """Factorise a positive definite velocity matrix with MUMPS."""
+    options = ordered_cholesky(dim)
     # Scaling (ICNTL 8) gains nothing without pivoting; ICNTL 15 orders whole blocks.
     options["mat_mumps_icntl_8"] = 0
     if matrix.getBlockSize() > 1:
