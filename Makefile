@@ -19,12 +19,10 @@ demo:
 	$(INSTALL) plot
 	$(MPIRUN) -n 2 $(RUN) demos/demo_stokes.py
 
-# The run on two ranks is split in two, as one process would run out of MPI communicators.
 test:
 	$(INSTALL) test
 	$(RUN) -m pytest --numprocesses 2 --dist worksteal
-	$(MPIRUN) -n 2 $(RUN) -m pytest -m "not serial" tests/test_[a-m]*.py
-	$(MPIRUN) -n 2 $(RUN) -m pytest -m "not serial" tests/test_[n-z]*.py
+	$(MPIRUN) -n 2 $(RUN) -m pytest -m "not serial"
 	$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3
 
 lint:

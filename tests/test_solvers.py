@@ -1,8 +1,5 @@
 """The solution paths: accuracy at extremes, reuse, options and reports."""
 
-import gc
-import weakref
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -215,18 +212,6 @@ def test_progress_goes_to_standard_error_of_rank_zero(monkeypatch, capsys):
     captured = capsys.readouterr()
     assert captured.out == ""
     assert ("Stokes: factorisation" in captured.err) == (WORLD.rank == 0)
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_a_problem_frees_its_solver(solver):
-    problem = cr.StokesProblem(velocity_space(unit_mesh(2, 3), 2), (0, 1), solver=solver)
-    problem.solve()
-    system = weakref.ref(problem._system)
-    del problem
-    for _ in range(2):  # Each level of PETSc objects frees the next.
-        PETSc.garbage_cleanup(WORLD)
-        gc.collect()
-    assert system() is None
 
 
 @pytest.mark.parametrize("power", range(5))

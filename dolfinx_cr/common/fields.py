@@ -46,7 +46,7 @@ class Field:
         elif not self.is_callable:
             value = self._checked_numbers(value)
         self.value = value
-        self._evaluators: dict[bytes, Callable[[np.ndarray], np.ndarray]] = {}
+        self._compiled: dict[bytes, fem.Expression] = {}
 
     def _require_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.shape:
@@ -153,17 +153,13 @@ class Field:
 
     def at(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Prepare (collectively) a local map from cells to values (cell, point, *shape)."""
-        key = points.tobytes()
-        if key not in self._evaluators:
-            self._evaluators[key] = self._evaluator(points)
-        return self._evaluators[key]
-
-    def _evaluator(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        mesh = self.mesh
-        compiled = None
+        mesh, compiled = self.mesh, None
         if self.is_ufl and self.constant is None:
-            mesh.topology.create_entity_permutations()
-            compiled = fem.Expression(self.value, points, comm=mesh.comm)
+            key = points.tobytes()
+            if key not in self._compiled:
+                mesh.topology.create_entity_permutations()
+                self._compiled[key] = fem.Expression(self.value, points, comm=mesh.comm)
+            compiled = self._compiled[key]
 
         def evaluate(cells: np.ndarray) -> np.ndarray:
             shape = (len(cells), len(points), *self.shape)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from mpi4py import MPI
 
@@ -121,6 +122,17 @@ def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
 
 
-def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """The world in place of a mesh's copy of it, so that one clean-up reaches all objects."""
-    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT else comm
+_lasting_comms: list[Any] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Intracomm:
+    """A communicator of the same ranks that is never freed, for PETSc objects.
+
+    Under MPI, PETSc destroys a dropped object only in a clean-up of its communicator. On a
+    mesh's own communicator, an object that outlives the mesh would be lost.
+    """
+    for kept in _lasting_comms:
+        if kept.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _lasting_comms.append(comm.Dup())
+    return _lasting_comms[-1]

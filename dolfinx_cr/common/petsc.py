@@ -1,6 +1,7 @@
 """Scoped PETSc options, matrix-free operators and checked solves."""
 
-from collections.abc import Callable, Iterator, Mapping
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,7 +9,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import csr_array
+
+from dolfinx_cr.common.parallel import lasting_comm
 
 type ArrayMap = Callable[[np.ndarray], np.ndarray]
 
@@ -21,11 +26,6 @@ MUMPS_CHOLESKY = {
     "mat_mumps_icntl_20": 0,
     "mat_mumps_icntl_14": 50,
 }
-
-
-#: Each rank factorises a matrix up to this size by itself. Parallel MUMPS gains nothing
-#: there, and has failed on such matrices in long runs with an error code that it does not explain.
-REPLICATED_ROWS = 1000
 
 
 class ConvergenceError(RuntimeError):
@@ -61,42 +61,45 @@ def prefixed_options(prefix: str, options: Mapping[str, Any], *, keep: bool) -> 
                 del database[key]
 
 
-class _Shell:
-    def __init__(self, action: ArrayMap):
-        self._action = action
+def free_dropped_objects(comm: MPI.Comm) -> None:
+    """Destroy the PETSc objects that all ranks have dropped; under MPI nothing else does."""
+    PETSc.garbage_cleanup(lasting_comm(comm))
+
+
+class _Callback:
+    def __init__(self, shell: "Shell"):
+        # PETSc loses what is released during its clean-up, so it must hold no last reference.
+        self._shell = weakref.proxy(shell)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._action(x.array_r)
+        y.array_w[:] = self._shell.action(x.array_r)
 
     apply = mult
 
 
-def shell_matrix(comm: MPI.Comm, size: int, action: ArrayMap) -> PETSc.Mat:
-    """A square operator from a function of the owned entries."""
-    matrix = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(action), comm=comm)
-    matrix.setUp()
-    return matrix
+class Shell:
+    """A function of the owned entries, lent to PETSc. Keep it for as long as PETSc uses it."""
 
+    def __init__(self, action: ArrayMap):
+        self.action = action
 
-def set_shell_preconditioner(ksp: PETSc.KSP, action: ArrayMap) -> None:
-    """Precondition with a function of the owned entries."""
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Shell(action))
+    def as_matrix(self, comm: MPI.Comm, size: int) -> PETSc.Mat:
+        """A square operator with ``size`` rows on this rank."""
+        sizes = (size, None), (size, None)
+        matrix = PETSc.Mat().createPython(sizes, _Callback(self), comm=lasting_comm(comm))
+        matrix.setUp()
+        return matrix
+
+    def precondition(self, ksp: PETSc.KSP) -> None:
+        """Become the preconditioner of a Krylov method."""
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(_Callback(self))
 
 
 def reason_name(ksp: PETSc.KSP) -> str:
     """PETSc's name for the way in which the last solve ended."""
     names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
     return names.get(ksp.getConvergedReason(), "an unknown reason")
-
-
-def _copy_on_each_rank(matrix: PETSc.Mat) -> PETSc.Mat:
-    everything = PETSc.IS().createStride(matrix.getSize()[0], 0, 1, comm=PETSc.COMM_SELF)
-    everything.setBlockSize(matrix.getBlockSize())
-    (copy,) = matrix.createSubMatrices(everything)
-    copy = copy.copy()
-    copy.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return copy
 
 
 class LinearSolver:
@@ -116,11 +119,7 @@ class LinearSolver:
         defaults: Mapping[str, Any],
         configure: Callable[[PETSc.PC], None] | None = None,
     ):
-        self._comm, self._owned = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
-        is_small = matrix.getSize()[0] <= REPLICATED_ROWS and self._comm.size > 1
-        self._replicated = is_small and defaults.get("pc_type") == "cholesky"
-        if self._replicated:
-            matrix = _copy_on_each_rank(matrix)
+        self._comm = matrix.comm.tompi4py()
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
@@ -148,14 +147,14 @@ class LinearSolver:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Solve for one right-hand side. The next call overwrites the result."""
-        self._b.array_w[:] = np.concatenate(self._comm.allgather(b)) if self._replicated else b
+        self._b.array_w[:] = b
         self.ksp.solve(self._b, self._x)
         self._check()
-        return self._x.array_r[self._owned] if self._replicated else self._x.array_r
+        return self._x.array_r
 
     def solve_columns(self, b: np.ndarray) -> np.ndarray:
         """Solve for each column; a factorisation takes them all in one sweep."""
-        if not self._is_factorisation or b.shape[1] == 1 or self._replicated:
+        if not self._is_factorisation or b.shape[1] == 1:
             x = np.empty(b.shape)
             for column in range(b.shape[1]):
                 x[:, column] = self.solve(b[:, column])
@@ -180,7 +179,17 @@ def from_scipy(
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
-    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=lasting_comm(comm))
+
+
+def assembled_matrix(form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
+    """The matrix of a form, moved off the mesh's communicator so that it may outlive it."""
+    original = assemble_matrix(form, list(bcs))
+    original.assemble()
+    (rows, _), (columns, width) = original.getSizes()
+    matrix = csr_array(original.getValuesCSR()[::-1], shape=(rows, width))
+    original.destroy()
+    return from_scipy(form.mesh.comm, matrix, columns)
 
 
 def submatrix(matrix: PETSc.Mat, rows: np.ndarray | None, columns: np.ndarray) -> PETSc.Mat:

@@ -9,7 +9,7 @@ from slepc4py import SLEPc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.petsc import prefixed_options, shell_matrix
+from dolfinx_cr.common.petsc import Shell, prefixed_options
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.stokes.constraints import Constraints
@@ -46,7 +46,8 @@ class CondensedPencil:
 
         eps = SLEPc.EPS().create(system.comm)
         eps.setOptionsPrefix(prefix)
-        eps.setOperators(shell_matrix(system.comm, system.num_pressures, shifted_inverse))
+        operator = Shell(shifted_inverse)
+        eps.setOperators(operator.as_matrix(system.comm, system.num_pressures))
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         # The error in β is at most half the tolerance, and as a rule its square.
         options = {"eps_largest_real": None, "eps_tol": 1e-7, "eps_ncv": 12, "eps_max_it": 40}

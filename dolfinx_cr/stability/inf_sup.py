@@ -5,16 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from petsc4py import PETSc
-
 import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved
-from dolfinx_cr.common.parallel import lasting_comm, one_blas_thread
-from dolfinx_cr.common.petsc import prefixed_options, require_real_double
+from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.petsc import free_dropped_objects, prefixed_options, require_real_double
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.family import element_info
@@ -176,7 +174,7 @@ def inf_sup(
         progress.show("assembly")
         if norm == "seminorm" and num_modes == 0 and _has_short_cut(V, Q):
             result = _stable_result(V, Q, dirichlet, threshold, petsc_options_prefix, progress)
-            PETSc.garbage_cleanup(lasting_comm(mesh.comm))
+            free_dropped_objects(mesh.comm)
             if result is not None:
                 return result
         pencil = Pencil(V, Q, dirichlet, norm == "full", petsc_options_prefix)
@@ -193,7 +191,6 @@ def inf_sup(
         eigenvalues=np.array([0.0] * len(spectrum.spurious) + spectrum.values)[:num_modes],
         modes=[pencil.function(q) for q in (spectrum.spurious + spectrum.vectors)[:num_modes]],
     )
-    # In parallel, PETSc frees discarded matrices and factors only when asked to.
     del pencil
-    PETSc.garbage_cleanup(mesh.comm)
+    free_dropped_objects(mesh.comm)
     return result

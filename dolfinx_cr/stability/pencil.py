@@ -7,7 +7,6 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_cr.common.geometry import (
     SIMPLEX,
@@ -16,8 +15,14 @@ from dolfinx_cr.common.geometry import (
     is_curved,
     num_owned_cells,
 )
-from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.common.petsc import LinearSolver, apply, ordered_cholesky, submatrix
+from dolfinx_cr.common.parallel import global_sum, lasting_comm
+from dolfinx_cr.common.petsc import (
+    LinearSolver,
+    apply,
+    assembled_matrix,
+    ordered_cholesky,
+    submatrix,
+)
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.elements.dirichlet import dofs_on_facets
 from dolfinx_cr.elements.family import polynomial_degree
@@ -28,9 +33,7 @@ from dolfinx_cr.elements.subspace import Subspace
 def _assemble(form: ufl.Form) -> PETSc.Mat:
     # By default FFCx rounds table entries within 1e-6 of one, which would pose as an eigenvalue.
     exact_tables = {"table_rtol": 1e-13, "table_atol": 1e-13}
-    matrix = assemble_matrix(fem.form(form, form_compiler_options=exact_tables))
-    matrix.assemble()
-    return matrix
+    return assembled_matrix(fem.form(form, form_compiler_options=exact_tables))
 
 
 def _to_unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
@@ -59,7 +62,7 @@ class Pencil:
         full_norm: bool,
         prefix: str,
     ):
-        self.Q, self.comm, self.prefix = Q, Q.mesh.comm, prefix
+        self.Q, self.comm, self.prefix = Q, lasting_comm(Q.mesh.comm), prefix
         if isinstance(V, Subspace):
             stiffness, divergences = self._assemble_velocity(V.ambient, full_norm)
             basis = V.basis(dirichlet)

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, apply
+from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, apply, free_dropped_objects
 from dolfinx_cr.stability.pencil import Pencil
 
 
@@ -48,6 +48,7 @@ class ShiftedInverse:
 
     def __init__(self, pencil: Pencil, shift: float):
         self.shift, self._pencil = shift, pencil
+        free_dropped_objects(pencil.comm)
         self._solver = _factorise(_saddle_matrix(pencil, shift), pencil.prefix + "saddle_")
         negative = self._solver.ksp.getPC().getFactorMatrix().getMumpsInfog(12)
         self._offset = pencil.stiffness.getLocalSize()[0] * len(pencil.divergences)

@@ -13,9 +13,10 @@ from dolfinx_cr.common.petsc import (
     MUMPS_CHOLESKY,
     ArrayMap,
     ConvergenceError,
+    Shell,
     apply,
+    free_dropped_objects,
     prefixed_options,
-    shell_matrix,
 )
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.stability.pencil import Pencil
@@ -76,7 +77,8 @@ class _Search:
                 return pencil.schur(q) + apply(pencil.mass, q)
             return apply(pencil.mass, inverse(apply(pencil.mass, q)))
 
-        self._operator = shell_matrix(pencil.comm, pencil.local_size, operator)
+        self._shell = Shell(operator)
+        self._operator = self._shell.as_matrix(pencil.comm, pencil.local_size)
 
     def _options(self) -> dict[str, object]:
         mass_solver = MUMPS_CHOLESKY
@@ -114,6 +116,7 @@ class _Search:
             if self._inverse is None or value > 0:
                 pairs.append(self._confirmed(value, vector.array_r.copy()))
         eps.destroy()
+        free_dropped_objects(pencil.comm)
         if not pairs:
             raise ConvergenceError(
                 "The eigenvalue iteration did not converge; raise eps_max_it or eps_ncv through "

@@ -11,10 +11,9 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import (
     ArrayMap,
     ConvergenceError,
+    Shell,
     prefixed_options,
     reason_name,
-    set_shell_preconditioner,
-    shell_matrix,
 )
 from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.stokes.darcy import darcy_correction
@@ -35,14 +34,16 @@ class Krylov:
         prefix: str,
         defaults: dict[str, object],
     ):
-        matrix = shell_matrix(system.comm, size, operator)
+        self._operator = Shell(operator)
+        matrix = self._operator.as_matrix(system.comm, size)
         self._x, self._b = matrix.createVecs()
         self._ksp = PETSc.KSP().create(system.comm)
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(matrix)
         self._ksp.getPC().setType("none")
         if preconditioner is not None:
-            set_shell_preconditioner(self._ksp, preconditioner)
+            self._preconditioner = Shell(preconditioner)
+            self._preconditioner.precondition(self._ksp)
         with prefixed_options(prefix, defaults, keep=True):
             self._ksp.setFromOptions()
         self._reports: list[Report] = []

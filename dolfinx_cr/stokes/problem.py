@@ -12,7 +12,12 @@ from dolfinx import fem
 
 from dolfinx_cr.common.fields import FieldLike, Snapshot
 from dolfinx_cr.common.parallel import one_blas_thread
-from dolfinx_cr.common.petsc import ConvergenceError, prefixed_options, require_real_double
+from dolfinx_cr.common.petsc import (
+    ConvergenceError,
+    free_dropped_objects,
+    prefixed_options,
+    require_real_double,
+)
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.elements.dirichlet import dirichletbc, num_owned_dofs
@@ -221,8 +226,7 @@ class StokesProblem:
             self._coefficients = Snapshot(self._material.viscosity, self._material.reaction)
         if self._system is None:
             self._system = StokesSystem(self.V, self._material, self._constraints, self._subspace)
-            # In parallel, PETSc frees the factors of discarded problems only when asked to.
-            PETSc.garbage_cleanup(self._system.comm)
+            free_dropped_objects(self._system.comm)
         return self._system
 
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
