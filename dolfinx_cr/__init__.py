@@ -4,7 +4,7 @@ try:
     # The binary wheel of DOLFINx finds its MPI library only if mpi4py has loaded it.
     from mpi4py import MPI as _MPI  # noqa: F401
 
-    import dolfinx as _dolfinx  # noqa: F401
+    import dolfinx as _dolfinx
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"dolfinx_cr needs DOLFINx 0.11, but {error.name} is missing. On Linux x86-64, run "
@@ -13,12 +13,19 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from dolfinx_cr.common.versions import check_dolfinx as _check_dolfinx
+
+# Before the imports below, which an old DOLFINx would fail with a less helpful message.
+_check_dolfinx(_dolfinx.__version__)
+
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.elements.discontinuous import to_dg
 from dolfinx_cr.elements.family import CR, MAX_DEGREE, ElementInfo, element_info
 from dolfinx_cr.elements.gauge import gauge
+from dolfinx_cr.elements.near_nullspace import near_nullspace
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
+from dolfinx_cr.elements.projection import project
 from dolfinx_cr.elements.subspace import Subspace
 from dolfinx_cr.io.mesh_data import MeshData
 from dolfinx_cr.io.plot import Curves, FieldPanel, save_picture
@@ -85,8 +92,10 @@ __all__ = [
     "maximal_space",
     "mesh_report",
     "minimal_space",
+    "near_nullspace",
     "patch_kernels",
     "printed_space",
+    "project",
     "read_mesh",
     "reconstruct",
     "save_picture",

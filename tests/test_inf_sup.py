@@ -1,6 +1,7 @@
 """``inf_sup`` against reference values, a published one, and dense linear algebra."""
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix.ufl
 import numpy as np
@@ -176,7 +177,8 @@ def test_parts_of_a_mixed_space_and_quadrilaterals():
 
 def test_the_threshold_decides_what_is_spurious():
     V, _ = pair(reference_mesh("shuffled-2d"), "lagrange", 4)
-    values = np.sqrt(cr.inf_sup(V, num_modes=8).eigenvalues)
+    serial = pair(reference_mesh("shuffled-2d", MPI.COMM_SELF), "lagrange", 4)
+    values = np.sqrt(np.abs(dense_eigenvalues(*serial, zero_mean=True)))
     result = cr.inf_sup(V, threshold=0.1)
     assert result.num_spurious_modes == np.sum(values < 0.1) > 0
     assert result.reduced_constant == pytest.approx(values[result.num_spurious_modes])
@@ -186,6 +188,80 @@ def test_an_unconverged_value_is_never_returned():
     options = {"eps_max_it": 1, "eps_ncv": 3}
     with pytest.raises(cr.ConvergenceError, match="did not converge"):
         cr.inf_sup(velocity_space(unit_mesh(2, 8), 2), petsc_options=options)
+
+
+PATHS = [("diagonal-3", "lagrange", 4), ("shuffled-2d", "basic", 4), ("kuhn-2", "stable", 2)]
+RISKY_OPTIONS = [
+    {"saddle_pc_type": "lu"},
+    {"saddle_pc_type": "none", "saddle_ksp_type": "gmres"},
+    {"saddle_pc_factor_mat_solver_type": "petsc"},
+    {"saddle_mat_mumps_icntl_13": 0},
+    {"saddle_mat_mumps_icntl_24": 1, "saddle_mat_mumps_cntl_3": 1e-3},
+    {"saddle_mat_mumps_cntl_4": 1e-2},
+    {"saddle_mat_mumps_icntl_35": 1, "saddle_mat_mumps_cntl_7": 1e-2},
+    {"saddle_pc_precision": "single"},
+    {"velocity_pc_type": "jacobi"},
+    {"velocity_pc_type": "none", "velocity_ksp_type": "cg", "velocity_ksp_max_it": 3},
+    {"velocity_pc_type": "hypre"},
+    {"eps_tol": 0.3},
+    {"eps_largest_magnitude": None},
+    {"eps_smallest_real": None},
+    {"eps_target": 0.5},
+    {"eps_type": "lapack"},
+    {"eps_type": "power"},
+    {"eps_non_hermitian": None},
+    {"st_type": "sinvert"},
+    {"st_pc_type": "jacobi"},
+]
+
+
+def reference_result(name, space, degree, **options):
+    result = cr.inf_sup(*pair(reference_mesh(name), space, degree), **options)
+    (row,) = (row for row in REFERENCE[name]["results"] if row[:2] == [space, degree])
+    assert (result.num_spurious_modes, result.reduced_constant) == pytest.approx(row[3:], rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:PETSc did not use")
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path[0])
+@pytest.mark.parametrize("options", RISKY_OPTIONS, ids=lambda options: " ".join(options))
+def test_an_option_leaves_the_result_right_or_is_refused_by_name(path, options):
+    before = PETSc.Options().getAll()
+    try:
+        reference_result(*path, petsc_options=options)
+    except ValueError as refusal:
+        assert any(name in str(refusal) for name in options)
+    assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path[0])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"eps_tol": 1e-12, "eps_ncv": 30, "velocity_mat_mumps_icntl_7": 2},
+        {"eps_type": "arnoldi", "eps_ncv": 40},
+        {"velocity_ksp_type": "cg", "velocity_pc_type": "jacobi", "velocity_ksp_rtol": 1e-6},
+    ],
+    ids=["tuning", "arnoldi", "iterative"],
+)
+def test_harmless_options_are_used(path, options):
+    reference_result(*path, petsc_options=options)
+
+
+def test_options_from_the_command_line_are_screened_too():
+    PETSc.Options()["mine_saddle_pc_type"] = "lu"
+    try:
+        with pytest.raises(ValueError, match="saddle_pc_type"):
+            reference_result(*PATHS[0], petsc_options_prefix="mine_")
+    finally:
+        del PETSc.Options()["mine_saddle_pc_type"]
+
+
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path[0])
+@pytest.mark.parametrize("name", ["eps_toll", "velocity_pc_typ", "sadle_pc_type"])
+def test_a_misspelt_option_gets_a_warning(path, name):
+    with pytest.warns(UserWarning, match=f"did not use.*{name}"):
+        reference_result(*path, petsc_options={name: 1})
 
 
 def test_bad_input():

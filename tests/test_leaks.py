@@ -64,6 +64,8 @@ PATHS = {
     "right inverse": lambda comm: cr.divergence_right_inverse(
         velocity_space(unit_mesh(2, 3, comm), 2), lambda x: x[0] - 0.5
     ),
+    "project": lambda comm: cr.project(swirl, velocity_space(unit_mesh(2, 3, comm), 2)),
+    "near null space": lambda comm: cr.near_nullspace(velocity_space(unit_mesh(2, 3, comm), 2)),
     "inf-sup short cut": inf_sup("basic", 2, 5),
     "inf-sup dense": inf_sup("basic", 1, 2),
     "inf-sup stable": inf_sup("taylor-hood", 2, 9, num_modes=2),

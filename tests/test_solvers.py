@@ -11,6 +11,7 @@ from ufl import grad
 import dolfinx_cr as cr
 from support.flows import (
     force,
+    interpolant,
     mean,
     norm,
     plain_stokes,
@@ -115,7 +116,7 @@ def test_general_coefficients_agree_with_plain_ufl(solver, dim, degree, n, case)
     uh, ph = cr.StokesProblem(
         V,
         f,
-        bcs=[cr.dirichletbc(V, u, facets)],
+        bcs=[cr.dirichletbc(V, interpolant(V, u), facets)],
         viscosity=nu,
         reaction=sigma,
         symmetric_gradient=symmetric,

@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from ufl import div, dx, grad, inner
 
@@ -20,7 +20,7 @@ from support.flows import (
     solve,
     velocity_space,
 )
-from support.meshes import WORLD, all_but_right, two_pieces, unit_mesh
+from support.meshes import WORLD, all_but_right, side, two_pieces, unit_mesh
 
 CASES = [(2, 1), (2, 2), (2, 3), (2, 4), (3, 2), (3, 3), (3, 4)]
 
@@ -221,3 +221,14 @@ def test_dirichletbc_refuses_bad_input_on_every_rank():
     ]:
         with pytest.raises(error, match=cause):
             cr.dirichletbc(V, *arguments)
+
+
+def test_single_precision_condition_with_a_normal():
+    domain = mesh.create_unit_square(WORLD, 3, 3, dtype=np.float32)
+    V, top = velocity_space(domain, 3), side(domain, 1, 1)
+    u = fem.Function(V, dtype=np.float32)
+    bc = cr.dirichletbc(V, 2 * ufl.FacetNormal(domain), top)
+    bc.set(u.x.array)
+    values = u.x.array[bc.dof_indices()[0]].reshape(-1, 2)
+    assert WORLD.allreduce(len(values)) >= 9
+    np.testing.assert_allclose(values, np.tile([0, 2], (len(values), 1)), atol=1e-5)

@@ -12,6 +12,7 @@ import dolfinx_cr as cr
 from support.flows import (
     force,
     integrate,
+    interpolant,
     mean,
     norm,
     plain_stokes,
@@ -93,7 +94,7 @@ def test_ranks_and_solvers_agree_with_plain_ufl(dim, degree):
         if solver == "ufl":
             uh, ph = plain_stokes(V, force(u, p), u, facets)
         else:
-            bcs = [cr.dirichletbc(V, u, facets)]
+            bcs = [cr.dirichletbc(V, interpolant(V, u), facets)]
             uh, ph = cr.StokesProblem(V, force(u, p), bcs=bcs, solver=solver).solve()
         return [norm(domain, e, 2 * degree + 4) for e in (grad(uh - u), ph - p)]
 
@@ -149,7 +150,9 @@ def test_net_flux_is_removed_if_interpolation_made_it_and_refused_if_not(conditi
     g.interpolate(balanced)
     left = abs(integrate(domain, ufl.inner(g, ufl.FacetNormal(domain)) * ufl.ds))
     assert left > 1e-9
-    assert problem.info.removed_flux == pytest.approx(left, rel=1e-6)
+    # Facet means leave a formula no net flux to remove.
+    expected = 0 if condition is cr.dirichletbc else left
+    assert problem.info.removed_flux == pytest.approx(expected, rel=1e-6, abs=1e-12)
     assert norm(domain, div(u)) < 1e-11
     with pytest.raises(ValueError, match=r"net flux of 0\.25 "):
         cr.StokesProblem(V, 0, bcs=[condition(V, lambda x: x[:dim] / (4 * dim))]).solve()

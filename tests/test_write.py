@@ -1,5 +1,8 @@
 """Output for ParaView is exact, and never destroys an earlier file."""
 
+import subprocess
+import sys
+from math import factorial
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,18 +12,33 @@ from dolfinx import fem, io
 import dolfinx_cr as cr
 from support.flows import velocity_space
 from support.meshes import WORLD, unit_mesh
+from support.processes import run_python
+
+VTK_TYPE, NODES = {2: 69, 3: 71}, {2: 10, 3: 20}
+EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
+FACES = [(0, 1, 3), (1, 2, 3), (0, 2, 3), (0, 1, 2)]
 
 
-def cubic(dim, **options):
-    u = fem.Function(velocity_space(unit_mesh(dim, 2, **options), 3), name="u")
+def checked_measure(nodes):
+    """The size of cells (cell, node, axis); cubic ones must have their nodes in VTK's order."""
+    dim = nodes.shape[2]
+    edges, faces = (EDGES[:3], FACES[3:]) if dim == 2 else (EDGES, FACES)
+    triples = [(a, middle, b) for a, b in edges for middle in (a, b)] + faces
+    if nodes.shape[1] == NODES[dim]:
+        np.testing.assert_allclose(nodes[:, dim + 1 :], nodes[:, triples].mean(axis=2), atol=1e-12)
+    return np.abs(np.linalg.det(nodes[:, 1 : dim + 1] - nodes[:, :1])).sum() / factorial(dim)
+
+
+def cubic(dim, variant="basic", **options):
+    u = fem.Function(velocity_space(unit_mesh(dim, 2, **options), 3, variant), name="u")
     u.interpolate(lambda x: x[:dim] ** 3)
     return u
 
 
 @pytest.mark.ranks3
-@pytest.mark.parametrize("dim", [2, 3])
-def test_values_in_the_file(folder, dim):
-    u = cubic(dim, empty_rank=True)
+@pytest.mark.parametrize(("dim", "variant"), [(2, "basic"), (3, "basic"), (3, "stable")])
+def test_values_in_the_file(folder, dim, variant):
+    u, size = cubic(dim, variant, empty_rank=True), NODES[dim] if variant == "basic" else 56
     p = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)), name="p")
     p.x.array[:] = 7
     for _ in range(2):
@@ -28,7 +46,7 @@ def test_values_in_the_file(folder, dim):
     index = ElementTree.parse(folder / "new folder" / "flow.pvd").find(".//DataSet").get("file")
     pieces = ElementTree.parse(folder / "new folder" / index).findall(".//Piece")
     assert len(list((folder / "new folder").iterdir())) == 2 + WORLD.size
-    cells = 0
+    cells, measure = 0, 0.0
     for piece in pieces:
         tree = ElementTree.parse(folder / "new folder" / piece.get("Source"))
         x, velocity, pressure = (
@@ -38,7 +56,43 @@ def test_values_in_the_file(folder, dim):
         np.testing.assert_allclose(velocity, x**3, atol=1e-12)
         np.testing.assert_allclose(pressure, 7)
         cells += int(tree.find(".//Piece").get("NumberOfCells"))
+        nodes, ends, types = (
+            np.array((tree.find(f".//Cells/*[@Name='{name}']").text or "").split(), dtype=int)
+            for name in ("connectivity", "offsets", "types")
+        )
+        assert set(types) <= {VTK_TYPE[dim]} and set(np.diff(ends, prepend=0)) <= {size}
+        measure += checked_measure(x.reshape(-1, 3)[nodes.reshape(-1, size), :dim])
     assert cells == {2: 8, 3: 48}[dim]
+    assert measure == pytest.approx(1)
+
+
+READ_ADIOS = """
+import sys, adios2, numpy
+with adios2.Stream(sys.argv[1], "r") as stream:
+    for _ in stream.steps():
+        blocks = range(len(stream.all_blocks_info("geometry")[0]))
+        arrays = {
+            f"{name}{block}": stream.read(name, block_id=block)
+            for block in blocks for name in ("geometry", "connectivity", "u")
+        }
+        numpy.savez(sys.argv[2], types=stream.read("types"), count=len(blocks), **arrays)
+"""
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_values_in_the_adios_file(folder, tmp_path, dim):
+    cr.write(folder / "flow.bp", cubic(dim, ghosts=False))
+    # A process of its own, as the reader brings another copy of the library.
+    command = [sys.executable, "-c", READ_ADIOS, folder / "flow.bp", tmp_path / "read.npz"]
+    subprocess.run(command, check=True)
+    read, measure = np.load(tmp_path / "read.npz"), 0.0
+    assert read["types"] == VTK_TYPE[dim]
+    for block in range(read["count"]):
+        x, cells = read[f"geometry{block}"], read[f"connectivity{block}"]
+        np.testing.assert_allclose(read[f"u{block}"], x**3, atol=1e-12)
+        assert set(cells[:, 0]) == {NODES[dim]}
+        measure += checked_measure(x[cells[:, 1:], :dim])
+    assert measure == pytest.approx(1)
 
 
 def test_adios_output_replaces_its_own_kind_only(folder):
@@ -72,3 +126,41 @@ def test_an_interrupted_write_keeps_the_earlier_output(folder, monkeypatch):
         cr.write(folder / "flow.pvd", u)
     WORLD.barrier()
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(
+    ("name", "writer", "method"),
+    [("flow.pvd", io.VTKFile, "write_function"), ("flow.bp", io.VTXWriter, "write")],
+)
+def test_a_failure_on_one_rank_is_raised_on_all(folder, monkeypatch, name, writer, method):
+    u, original = cubic(2), getattr(writer, method)
+
+    def fails_on_the_last_rank(self, argument):
+        original(self, argument)
+        if WORLD.rank == WORLD.size - 1:
+            raise OSError("disk on fire")
+
+    monkeypatch.setattr(writer, method, fails_on_the_last_rank)
+    with pytest.raises(OSError, match="disk on fire"):
+        cr.write(folder / name, u)
+    WORLD.barrier()
+    assert list(folder.iterdir()) == []
+
+
+FAILS_INSIDE_ADIOS = """
+import dolfinx_cr as cr
+from dolfinx import fem, io
+cr.common.parallel.PATIENCE = 1
+mesh = cr.read_mesh("square:4").mesh
+if mesh.comm.rank == 1:
+    io.VTXWriter.write = lambda *_: open("/")
+cr.write("flow.bp", fem.Function(fem.functionspace(mesh, cr.CR(3))))
+"""
+
+
+@pytest.mark.serial
+def test_a_rank_that_fails_inside_the_writer_leaves_none_waiting(tmp_path):
+    run = run_python(FAILS_INSIDE_ADIOS, ranks=2, cwd=tmp_path)
+    assert run.returncode != 0 and "Is a directory" in run.stderr
+    assert not (tmp_path / "flow.bp").exists()

@@ -12,6 +12,7 @@ from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.inputs import group_mask
 from dolfinx_cr.common.facets import normal_axes
 from dolfinx_cr.common.geometry import count_facets, facet_mask
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.io.mesh_data import MeshData
 
@@ -78,6 +79,7 @@ def make_conditions(
     for index, ((kind, text), value) in enumerate(zip(given, values, strict=True)):
         mask = chosen == index
         if not count_facets(mesh, mask):
+            warn(f"--{kind} {text} has no effect: later conditions override all of it.")
             continue
         if kind == "no-slip":
             walls |= mask

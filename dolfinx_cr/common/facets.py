@@ -42,19 +42,33 @@ class FacetRule:
 
     def evaluate(self, field: Field) -> np.ndarray:
         """Values of the data, indexed (facet, point, *shape). Collective."""
-        evaluators = [
-            field.with_normal(facet).at(points) for facet, points in enumerate(self.points)
-        ]
         values = np.empty(self.normals.shape[:2] + field.shape)
+        num_facets, count = self.points.shape[:2]
+        # One kernel for all facets of the cell is quicker to compile than one for each.
+        is_shared = field.is_ufl and not field.uses_normal
+        evaluators = [
+            field.with_normal(facet).at(
+                np.vstack([*self.points]) if is_shared else self.points[facet]
+            )
+            for facet in range(num_facets)
+        ]
         with errors_on_all_ranks(self.mesh.comm):
             for facet, evaluator in enumerate(evaluators):
-                values[self.local == facet] = evaluator(self.cells[self.local == facet])
+                start, here = facet * count * is_shared, self.local == facet
+                values[here] = evaluator(self.cells[here])[:, start : start + count]
             field.require_finite(values)
         return values
 
     def tabulate(self, element: FiniteElement) -> np.ndarray:
         """A scalar Basix element's shape functions, indexed (reference facet, point, dof)."""
         return np.array([element.tabulate(0, x)[0, :, :, 0] for x in self.points])
+
+    def traces(self, element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
+        """Values (facet, point, component) of coefficients indexed (facet, dof, component)."""
+        values = np.empty((*self.normals.shape[:2], coefficients.shape[2]))
+        for facet, table in enumerate(self.tabulate(element)):
+            values[self.local == facet] = table @ coefficients[self.local == facet]
+        return values
 
     def moments(self, element: FiniteElement, values: np.ndarray) -> np.ndarray:
         """Sum weighted values (facet, point, axis) against shape functions: (facet, dof, axis)."""

@@ -1,6 +1,8 @@
 """Data given as numbers, callables or UFL, evaluated at reference points of many cells."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,9 @@ class Field:
         value: The data. A plain zero fits every shape.
         shape: The value shape that the data must have.
         name: What to call the data in error messages.
+
+    Attributes:
+        last_points: The reference points at which the data were last asked for.
     """
 
     def __init__(self, mesh: Mesh, value: FieldLike, shape: tuple[int, ...], name: str):
@@ -46,7 +51,9 @@ class Field:
         elif not self.is_callable:
             value = self._checked_numbers(value)
         self.value = value
+        self.last_points = centroid(mesh.topology.dim)
         self._compiled: dict[bytes, fem.Expression] = {}
+        self._on_facets: dict[int, Field] = {}
 
     def _require_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.shape:
@@ -99,16 +106,15 @@ class Field:
             return int(estimate_total_polynomial_degree(expand_derivatives(self.value)))
         return 6 if self.is_callable else 0
 
-    def state(self) -> np.ndarray:
-        """Numbers that change when the data do: a callable's are its values at the centroids."""
-        parts = [np.zeros(0)]
+    def state(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """Numbers that change when the data do: a callable's are its values at the points."""
         if self.is_ufl:
-            parts += [np.ravel(constant.value) for constant in extract_constants(self.value)]
-            parts += [function.x.array for function in extract_coefficients(self.value)]
+            yield from (constant.value for constant in extract_constants(self.value))
+            yield from (function.x.array for function in extract_coefficients(self.value))
         elif self.is_callable:
             cells = np.arange(num_owned_cells(self.mesh))
-            parts.append(self.at(centroid(self.mesh.topology.dim))(cells).ravel())
-        return np.concatenate(parts)
+            for part in np.array_split(cells, 1 + len(cells) * len(points) // 2**16):
+                yield self._values(None, points, part)
 
     @property
     def uses_normal(self) -> bool:
@@ -128,12 +134,14 @@ class Field:
         """The same data, with ``FacetNormal`` written out for one facet of the reference cell."""
         if not self.uses_normal:
             return self
-        normal = ufl.JacobianInverse(self.mesh).T * ufl.as_vector(
-            reference_normals(self.mesh.topology.dim)[facet].tolist()
-        )
-        unit = normal / ufl.sqrt(ufl.inner(normal, normal))
-        value = ufl.replace(self.value, {ufl.FacetNormal(self.mesh): unit})
-        return Field(self.mesh, value, self.shape, self.name)
+        if facet not in self._on_facets:
+            normal = ufl.JacobianInverse(self.mesh).T * ufl.as_vector(
+                reference_normals(self.mesh.topology.dim)[facet].tolist()
+            )
+            unit = normal / ufl.sqrt(ufl.inner(normal, normal))
+            value = ufl.replace(self.value, {ufl.FacetNormal(self.mesh): unit})
+            self._on_facets[facet] = Field(self.mesh, value, self.shape, self.name)
+        return self._on_facets[facet]
 
     def at_coordinates(self, x: np.ndarray) -> np.ndarray:
         """Values of a callable or constant at coordinates (3, point), as (component, point)."""
@@ -153,45 +161,47 @@ class Field:
 
     def at(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Prepare (collectively) a local map from cells to values (cell, point, *shape)."""
-        mesh, compiled = self.mesh, None
-        if self.is_ufl and self.constant is None:
-            key = points.tobytes()
-            if key not in self._compiled:
-                mesh.topology.create_entity_permutations()
-                self._compiled[key] = fem.Expression(self.value, points, comm=mesh.comm)
-            compiled = self._compiled[key]
+        self.last_points, key = points, points.tobytes()
+        if self.is_ufl and self.constant is None and key not in self._compiled:
+            self.mesh.topology.create_entity_permutations()
+            self._compiled[key] = fem.Expression(self.value, points, comm=self.mesh.comm)
+        return partial(self._values, self._compiled.get(key), points)
 
-        def evaluate(cells: np.ndarray) -> np.ndarray:
-            shape = (len(cells), len(points), *self.shape)
-            if len(cells) == 0:
-                return np.zeros(shape)
-            if compiled is not None:
-                values = compiled.eval(mesh, cells.astype(np.int32))
-            elif self.constant is not None:
-                values = np.broadcast_to(self.constant, shape)
-            else:
-                x = np.zeros((3, len(cells) * len(points)))
-                x[: mesh.geometry.dim] = np.concatenate(physical_points(mesh, cells, points)).T
-                values = self.at_coordinates(x).T
-            return values.reshape(shape)
-
-        return evaluate
+    def _values(
+        self, compiled: fem.Expression | None, points: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray:
+        mesh, shape = self.mesh, (len(cells), len(points), *self.shape)
+        if len(cells) == 0:
+            return np.zeros(shape)
+        if compiled is not None:
+            values = compiled.eval(mesh, cells.astype(np.int32))
+        elif self.constant is not None:
+            values = np.broadcast_to(self.constant, shape)
+        else:
+            x = np.zeros((3, len(cells) * len(points)))
+            x[: mesh.geometry.dim] = (
+                physical_points(mesh, cells, points).reshape(-1, mesh.geometry.dim).T
+            )
+            values = self.at_coordinates(x).T
+        return values.reshape(shape)
 
 
 class Snapshot:
-    """Notices changes to the data behind some fields. Collective."""
+    """Notices changes to the mesh's coordinates, and to some fields where last used. Collective."""
 
     def __init__(self, *fields: Field):
-        self._fields, self._comm = fields, fields[0].mesh.comm
-        self._state = self._present()
+        self._mesh = fields[0].mesh
+        self._watched = [(field, field.last_points) for field in fields]
+        self._digest = self._present()
 
-    def _present(self) -> np.ndarray:
-        with errors_on_all_ranks(self._comm):
-            state = np.concatenate([field.state() for field in self._fields])
-        return state
+    def _present(self) -> bytes:
+        digest = hashlib.sha256(self._mesh.geometry.x.tobytes())
+        with errors_on_all_ranks(self._mesh.comm):
+            for field, points in self._watched:
+                for numbers in field.state(points):
+                    digest.update(numbers.tobytes())
+        return digest.digest()
 
     def is_outdated(self) -> bool:
-        """Whether any of the data have changed since the snapshot was taken."""
-        return any_rank(
-            self._comm, not np.array_equal(self._state, self._present(), equal_nan=True)
-        )
+        """Whether anything has changed since the snapshot was taken."""
+        return any_rank(self._mesh.comm, self._digest != self._present())

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from dolfinx_cr.common.parallel import (
     any_rank,
     errors_on_all_ranks,
+    global_indices,
     global_max,
     num_local,
     sum_over_sharers,
@@ -134,6 +135,26 @@ def is_curved(mesh: Mesh) -> bool:
     return any_rank(mesh.comm, np.any(np.abs(nodes - straight).max(axis=(1, 2)) > rounding))
 
 
+class Orientation:
+    """Remembers which way round the cells are, to notice a motion that tangles the mesh."""
+
+    def __init__(self, mesh: Mesh):
+        self._mesh = mesh
+        self._signs = self._present()
+
+    def _present(self) -> np.ndarray:
+        return np.sign(invert(affine_jacobians(cell_vertices(self._mesh)))[1])
+
+    def require_unchanged(self) -> None:
+        """Raise if some cells have turned over; a reflection of the whole mesh is fine."""
+        kept, comm = self._signs * self._present(), self._mesh.comm
+        if any_rank(comm, np.any(kept < 0)) and any_rank(comm, np.any(kept > 0)):
+            raise ValueError(
+                "The mesh has moved so far that cells have turned inside out; move it less, or "
+                "make a new mesh."
+            )
+
+
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest coordinates."""
     axes = mesh.geometry.x.T[: mesh.geometry.dim]
@@ -207,8 +228,11 @@ def input_vertex_numbers(mesh: Mesh) -> np.ndarray:
 
 
 def input_cell_numbers(mesh: Mesh) -> np.ndarray:
-    """The place of each owned and ghost cell in the input."""
-    return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+    """The place of each owned and ghost cell in the input; for a submesh, its global number."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:  # DOLFINx keeps no such list for a submesh.
+        return global_indices(mesh.topology.index_map(mesh.topology.dim))
 
 
 def dihedral_angles(vertices: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Errors that reach every rank, exchanges between ranks, and BLAS threads."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -12,6 +14,9 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
+
+#: Seconds for which a rank that has failed waits for the others.
+PATIENCE = 10.0
 
 
 def any_rank(comm: MPI.Comm, condition: object) -> bool:
@@ -51,6 +56,35 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     finally:
         # A reference cycle would free the caller's objects at a different time on each rank.
         del error, first
+
+
+@contextmanager
+def collective_call(comm: MPI.Comm, what: str) -> Iterator[None]:
+    """Like ``errors_on_all_ranks``, for a library call that communicates.
+
+    A rank that fails inside such a call may leave the others waiting there, out of reach of
+    any exception. If they do not come out in time, the whole run is ended with the error.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        failure = caught
+    arrival, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE
+    while failure is not None and not arrival.Test():
+        if time.monotonic() > deadline:
+            message = f"dolfinx_cr: {what} failed on rank {comm.rank} alone: {failure}"
+            print(message, file=sys.stderr, flush=True)
+            time.sleep(1)  # Lets the launcher pass the message on.
+            comm.Abort(1)
+        time.sleep(0.01)
+    arrival.Wait()
+    try:
+        with errors_on_all_ranks(comm):
+            if failure is not None:
+                raise failure
+    finally:
+        del failure
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:

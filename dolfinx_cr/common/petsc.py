@@ -1,8 +1,7 @@
-"""Scoped PETSc options, matrix-free operators and checked solves."""
+"""PETSc matrices, matrix-free operators and checked solves."""
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +12,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.parallel import lasting_comm
+from dolfinx_cr.common.options import given_options, prefixed_options
+from dolfinx_cr.common.parallel import any_rank, global_max, lasting_comm
 
 type ArrayMap = Callable[[np.ndarray], np.ndarray]
 
@@ -26,6 +26,9 @@ MUMPS_CHOLESKY = {
     "mat_mumps_icntl_20": 0,
     "mat_mumps_icntl_14": 50,
 }
+
+#: By default FFCx rounds table entries within 1e-6 of one, which shows in exact results.
+EXACT_TABLES = {"table_rtol": 1e-13, "table_atol": 1e-13}
 
 
 class ConvergenceError(RuntimeError):
@@ -41,24 +44,6 @@ def require_real_double(geometry_dtype: np.dtype) -> None:
     """Refuse the builds and meshes that the solvers cannot handle."""
     if np.dtype(PETSc.ScalarType) != np.float64 or geometry_dtype != np.float64:
         raise ValueError("This needs a float64 mesh and a real, double-precision PETSc build.")
-
-
-@contextmanager
-def prefixed_options(prefix: str, options: Mapping[str, Any], *, keep: bool) -> Iterator[None]:
-    """Put options into PETSc's database for a while; with ``keep``, earlier entries win."""
-    database = PETSc.Options(prefix)
-    earlier = {key: database.getString(key, "") for key in options if key in database}
-    try:
-        for key, value in options.items():
-            if not (keep and key in earlier):
-                database[key] = value
-        yield
-    finally:
-        for key in options:
-            if key in earlier:
-                database[key] = earlier[key] or None
-            else:
-                del database[key]
 
 
 def free_dropped_objects(comm: MPI.Comm) -> None:
@@ -96,6 +81,14 @@ class Shell:
         ksp.getPC().setPythonContext(_Callback(self))
 
 
+def solve_eigenproblem(eps: Any) -> None:
+    """Run SLEPc, which reports an error in a ``Shell`` only as the cause of a ``SystemError``."""
+    try:
+        eps.solve()
+    except SystemError as error:
+        raise error.__cause__ or error from None
+
+
 def reason_name(ksp: PETSc.KSP) -> str:
     """PETSc's name for the way in which the last solve ended."""
     names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -110,6 +103,8 @@ class LinearSolver:
         prefix: Prefix of the options that override ``defaults``.
         defaults: PETSc options, without the prefix.
         configure: Called on the preconditioner before it is set up.
+        exact: No outer iteration checks the result. Where options may have made the solver
+            inexact, correct each solution until it is as good as that of a factorisation.
     """
 
     def __init__(
@@ -118,8 +113,11 @@ class LinearSolver:
         prefix: str,
         defaults: Mapping[str, Any],
         configure: Callable[[PETSc.PC], None] | None = None,
+        *,
+        exact: bool = False,
     ):
         self._comm = matrix.comm.tompi4py()
+        self._doubtful = [prefix + name for name in given_options(prefix)] if exact else []
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
@@ -147,6 +145,25 @@ class LinearSolver:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Solve for one right-hand side. The next call overwrites the result."""
+        return self._corrected(b) if self._doubtful else self._solve(b)
+
+    def _corrected(self, b: np.ndarray) -> np.ndarray:
+        matrix = self.ksp.getOperators()[0]
+        size = matrix.norm(PETSc.NormType.INFINITY)
+        x, residual, previous = np.zeros(len(b)), b, np.inf
+        while (error := global_max(self._comm, np.abs(residual))) < previous / 2 and error > 0:
+            x += self._solve(residual)
+            residual, previous = b - apply(matrix, x), error
+        if any_rank(self._comm, not np.isfinite(x).all()) or error > 1e-14 * size * global_max(
+            self._comm, np.abs(x)
+        ):
+            raise ValueError(
+                f"With the options {self._doubtful} the solves are too inexact for a right "
+                "result; tighten or remove them."
+            )
+        return x
+
+    def _solve(self, b: np.ndarray) -> np.ndarray:
         self._b.array_w[:] = b
         self.ksp.solve(self._b, self._x)
         self._check()
@@ -154,7 +171,7 @@ class LinearSolver:
 
     def solve_columns(self, b: np.ndarray) -> np.ndarray:
         """Solve for each column; a factorisation takes them all in one sweep."""
-        if not self._is_factorisation or b.shape[1] == 1:
+        if not self._is_factorisation or b.shape[1] == 1 or self._doubtful:
             x = np.empty(b.shape)
             for column in range(b.shape[1]):
                 x[:, column] = self.solve(b[:, column])

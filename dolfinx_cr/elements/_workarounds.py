@@ -1,4 +1,4 @@
-"""The two places where this package steps outside the public API of Basix and DOLFINx.
+"""The two places where this package changes what Basix and DOLFINx do.
 
 ``tests/test_workarounds.py`` shows the upstream behaviour that makes each one necessary.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import create_unit_cube
 
+from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.elements.definition import orthonormal, quadrature
 
 stock_space_collapse = fem.FunctionSpace.collapse
@@ -48,20 +49,13 @@ def overwrite_shape_functions(
         )
 
 
-def unrolled_cell_dofs(V: fem.FunctionSpace) -> np.ndarray:
-    """Each cell's positions in the coefficient array, with blocks written out."""
-    nodes, block = V.dofmap.list, V.dofmap.bs
-    dofs = nodes[:, :, None] * block + np.arange(block, dtype=nodes.dtype)
-    return dofs.reshape(len(nodes), nodes.shape[1] * block)
-
-
 def rebuild_subspace(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:
     """A space of its own for a subspace, and the place of each of its dofs in the parent."""
     space = fem.functionspace(V.mesh, V.ufl_element())
     index_map = space.dofmap.index_map
     size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
     parent_dofs = np.zeros(size, dtype=np.int32)
-    parent_dofs[unrolled_cell_dofs(space)] = unrolled_cell_dofs(V)
+    parent_dofs[cell_dofs(space)] = cell_dofs(V)
     return space, parent_dofs
 
 
@@ -72,8 +66,8 @@ def stock_collapse_drops_permutations() -> bool:
     mixed = basix.ufl.mixed_element([basix.ufl.blocked_element(scalar, (2,)), scalar])
     subspace = fem.functionspace(mesh, mixed).sub(0)
     space, (parent_dofs,) = stock_space_collapse(subspace)
-    found = np.asarray(parent_dofs)[unrolled_cell_dofs(space)]
-    return not np.array_equal(found, unrolled_cell_dofs(subspace))
+    found = np.asarray(parent_dofs)[cell_dofs(space)]
+    return not np.array_equal(found, cell_dofs(subspace))
 
 
 @cache

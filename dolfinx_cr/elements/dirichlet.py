@@ -4,10 +4,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import default_scalar_type, fem
 
+from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.internals import become_condition
 from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local, sum_over_sharers
-from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 
 
@@ -38,9 +39,14 @@ class FacetBC(fem.DirichletBC):
             else:
                 pairs = fem.locate_dofs_topological((V, value.function_space), dim, facets)
                 bc, self._dofs = fem.dirichletbc(value, pairs, V), pairs[1]
-        super().__init__(bc._cpp_object)
+        become_condition(self, bc)
         self._value = value
         self.update()
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether the coefficients only approximate the data."""
+        return self._interpolant is not None and self.data.constant is None
 
     def update(self) -> None:
         """Interpolate the data again, after a change to something they depend on."""
@@ -61,9 +67,7 @@ class FacetBC(fem.DirichletBC):
         values = target.x.array.reshape(-1, space.dofmap.bs)
         total = np.zeros((len(values), space.dofmap.bs + 1))
         for facet, on_facet in enumerate(closure):
-            source = fem.Expression(
-                self.data.with_normal(facet).value, space.element.interpolation_points, mesh.comm
-            )
+            source = _at_nodes(self.data.with_normal(facet), target)
             target.interpolate(source, cells[local == facet])
             nodes = space.dofmap.list[cells[local == facet]][:, on_facet].ravel()
             np.add.at(total, nodes, np.column_stack([values[nodes], np.ones(len(nodes))]))
@@ -77,17 +81,20 @@ class FacetBC(fem.DirichletBC):
             return
         constrained = np.zeros(target.x.array.size, dtype=bool)
         constrained[self._dofs] = True
-        cells = np.flatnonzero(constrained[unrolled_cell_dofs(space)].any(axis=1))
+        cells = np.flatnonzero(constrained[cell_dofs(space)].any(axis=1))
         source = data.at_coordinates
         if data.is_ufl and data.constant is None:
-            source = fem.Expression(
-                data.value, space.element.interpolation_points, space.mesh.comm, dtype=target.dtype
-            )
+            source = _at_nodes(data, target)
         space.mesh.topology.create_entity_permutations()
         with errors_on_all_ranks(space.mesh.comm):
             if cells.size:
                 target.interpolate(source, cells.astype(np.int32))
         target.x.scatter_forward()
+
+
+def _at_nodes(data: Field, target: fem.Function) -> fem.Expression:
+    points = target.function_space.element.interpolation_points
+    return fem.Expression(data.value, points, data.mesh.comm, dtype=target.dtype)
 
 
 def scalar_type(V: fem.FunctionSpace) -> np.dtype:
@@ -141,8 +148,3 @@ def dofs_on_facets(V: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
     V.mesh.topology.create_connectivity(V.mesh.topology.dim - 1, V.mesh.topology.dim)
     marks[fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, indices)] = True
     return marks.ravel()
-
-
-def num_owned_dofs(V: fem.FunctionSpace) -> int:
-    """Number of coefficients that this rank owns."""
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.geometry import input_cell_numbers, num_owned_cells
 from dolfinx_cr.common.parallel import num_local, sum_over_sharers
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
-from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
 from dolfinx_cr.elements.dirichlet import scalar_type
 from dolfinx_cr.elements.family import Element, element_info, holds_cr
 
@@ -37,10 +37,9 @@ def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndar
     element = V.ufl_element()
     interior = np.array(element.basix_element.entity_dofs[-1][0])
     node = interior[np.argmax(np.abs(redundant_direction(element)[interior]).round(4))]
-    shape = (num_owned_cells(V.mesh), element.basix_element.dim, element.block_size)
-    dofs = unrolled_cell_dofs(V)[: shape[0]].reshape(shape)
+    dofs = component_dofs(V, slice(num_owned_cells(V.mesh)))
     cells = _first_cells(V, pieces)
-    needed = np.ones((len(cells), shape[2]), dtype=bool)
+    needed = np.ones((len(cells), element.block_size), dtype=bool)
     if fixed is not None:
         for component, touched in enumerate(fixed[dofs].any(axis=1).T):
             anchored = pieces.containing(np.flatnonzero(touched))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from dolfinx.cpp.io import perm_vtk
+from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.io.raw import (
     SIMPLICES,
@@ -130,7 +130,7 @@ def read_abaqus(path: Path) -> RawMesh:
         if kind == "interval":
             rows = rows[:, [0, 1, -1]]  # A quadratic line has its middle node in the middle.
         raw.blocks.append(
-            Block(kind, to_basix_order(kind, positions(labels, rows[:, 1:]), perm_vtk))
+            Block(kind, to_basix_order(kind, positions(labels, rows[:, 1:]), cell_perm_vtk))
         )
     if keyword == "ELEMENT" and len(
         np.unique(np.concatenate([b.nodes.ravel() for b in raw.blocks]))

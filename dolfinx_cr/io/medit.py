@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from dolfinx.cpp.io import perm_vtk
+from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.io.raw import MeshError, RawMesh, check_count, kind_of, split_by_tag, to_basix_order
 from dolfinx_cr.io.text import Numbers, integers, read_text
@@ -48,6 +48,6 @@ def read_medit(path: Path) -> RawMesh:
         else:
             kind, table = kind_of(keyword), integers(table)
             blocks += split_by_tag(
-                kind, to_basix_order(kind, table[:, :-1] - 1, perm_vtk), table[:, -1]
+                kind, to_basix_order(kind, table[:, :-1] - 1, cell_perm_vtk), table[:, -1]
             )
     return RawMesh(points, blocks)

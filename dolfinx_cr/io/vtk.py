@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from dolfinx.cpp.io import perm_vtk
+from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.io.raw import MeshError, RawMesh, check_count, kind_of, split_by_tag, to_basix_order
 from dolfinx_cr.io.text import without_bom
@@ -70,5 +70,5 @@ def read_vtk(path: Path) -> RawMesh:
         )
         kind = "triangle" if (kind, nodes.shape[1]) == ("polygon", 3) else kind
         tags = mesh.cell_data[chosen[0]][index].ravel() if chosen and kind != "polyhedron" else None
-        raw.blocks += split_by_tag(kind, to_basix_order(kind, nodes, perm_vtk), tags)
+        raw.blocks += split_by_tag(kind, to_basix_order(kind, nodes, cell_perm_vtk), tags)
     return raw

@@ -5,12 +5,13 @@ import re
 import secrets
 import shutil
 import traceback
+from functools import partial
 from pathlib import Path
 
 import basix
 from dolfinx import fem, io
 
-from dolfinx_cr.common.parallel import errors_on_all_ranks, on_root
+from dolfinx_cr.common.parallel import collective_call, errors_on_all_ranks, lasting_comm, on_root
 from dolfinx_cr.elements.discontinuous import interpolate_to_dg, standalone
 from dolfinx_cr.elements.family import polynomial_degree
 from dolfinx_cr.io.atomic import prepare_folder
@@ -70,15 +71,31 @@ def _require_complete(files: list[Path]) -> None:
                 raise OSError(f"{file}: could not be written in full; check the free space.")
 
 
+def _require_room(draft: Path, fields: list[fem.Function]) -> None:
+    """Meet the usual failures now, while every rank can still be told."""
+    comm = fields[0].function_space.mesh.comm
+    least = comm.allreduce(sum(field.x.array.size for field in fields))
+    with errors_on_all_ranks(comm):
+        draft.with_name(f"{draft.stem}-{comm.rank}").touch()
+        draft.with_name(f"{draft.stem}-{comm.rank}").unlink()
+        if shutil.disk_usage(draft.parent).free < least:
+            raise OSError(f"{draft.parent}: the disk is full; free space, or write elsewhere.")
+
+
 def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
     """A ``VTKFile`` writes its index again when it is destroyed, so none outlives this call."""
-    comm = fields[0].function_space.mesh.comm
-    if draft.suffix == ".pvd":
-        with io.VTKFile(comm, draft, "w") as file:
-            file.write_function(fields)
-    else:
-        with io.VTXWriter(comm, draft, fields) as writer:
-            writer.write(0.0)
+    comm, is_vtk = fields[0].function_space.mesh.comm, draft.suffix == ".pvd"
+    # Its own communicator keeps the agreement apart from a writer's unfinished exchange.
+    step = partial(collective_call, lasting_comm(comm), f"writing into {draft.parent}")
+    _require_room(draft, fields)
+    with step():
+        writer = io.VTKFile(comm, draft, "w") if is_vtk else io.VTXWriter(comm, draft, fields)
+    try:
+        with step():
+            writer.write_function(fields) if is_vtk else writer.write(0.0)
+    finally:
+        with step():
+            writer.close()
 
 
 def _publish(draft: Path, path: Path) -> None:
@@ -105,7 +122,8 @@ def _remove(files: list[Path]) -> None:
 def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
     """Write functions for ParaView, exactly and with their jumps.
 
-    An earlier output of the same name is replaced only once the new one is complete.
+    An earlier output of the same name is replaced only once the new one is complete. If one
+    rank fails while the others wait for it inside ADIOS2, the run is ended with that error.
 
     Args:
         path: A ``.pvd`` file, whose data files go beside it, or a ``.bp`` folder (ADIOS2).
@@ -116,8 +134,7 @@ def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
     on_root(comm, lambda: check_output_path(path))
     draft = path.with_name(f"{path.stem}-{comm.bcast(secrets.token_hex(4))}{path.suffix.lower()}")
     try:
-        with errors_on_all_ranks(comm):
-            _write_draft(draft, fields)
+        _write_draft(draft, fields)
     except BaseException as error:
         traceback.clear_frames(error.__traceback__)
         if comm.rank == 0:

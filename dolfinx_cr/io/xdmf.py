@@ -10,7 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx.cpp.io import perm_vtk
+from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.io.raw import Block, MeshError, RawMesh, check_count, kind_of, to_basix_order
 from dolfinx_cr.io.text import integers, parse_numbers, read_text
@@ -76,7 +76,7 @@ def _blocks(grid: ElementTree.Element, topology: ElementTree.Element, folder: Pa
     blocks, start = [], 0
     for kind, rows in runs:
         own = None if tags is None else tags[start : start + len(rows)]
-        blocks.append(Block(kind, to_basix_order(kind, rows, perm_vtk), own))
+        blocks.append(Block(kind, to_basix_order(kind, rows, cell_perm_vtk), own))
         start += len(rows)
     return blocks
 

@@ -9,7 +9,8 @@ from slepc4py import SLEPc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.petsc import Shell, prefixed_options
+from dolfinx_cr.common.options import prefixed_options
+from dolfinx_cr.common.petsc import Shell, solve_eigenproblem
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.stokes.constraints import Constraints
@@ -28,7 +29,7 @@ class CondensedPencil:
         material = Material(V.mesh, 1.0, 0.0, symmetric=False)
         constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))], material)
         self._system = system = StokesSystem(V, material, constraints, None)
-        self.num_constants = int(constraints.enclosed.sum())
+        self.num_constants = int(system.enclosure.enclosed.sum())
         self.num_velocities = system.comm.allreduce(
             int(np.sum(~constraints.fixed[: system.num_velocities]))
         )
@@ -37,7 +38,9 @@ class CondensedPencil:
         """The lowest β² beyond the constants, or ``None`` if the iteration does not converge."""
         system = self._system
         penalty = np.full_like(system.per_cell("viscosity"), PENALTY)
-        inverse = augmented_inverse(system, penalty, prefix + "velocity_", Report(progress))
+        inverse = augmented_inverse(
+            system, penalty, prefix + "velocity_", Report(progress), exact=True
+        )
 
         def shifted_inverse(q: np.ndarray) -> np.ndarray:
             progress.show("searching for eigenvalues")
@@ -53,7 +56,7 @@ class CondensedPencil:
         options = {"eps_largest_real": None, "eps_tol": 1e-7, "eps_ncv": 12, "eps_max_it": 40}
         with prefixed_options(prefix, options, keep=True):
             eps.setFromOptions()
-            eps.solve()
+            solve_eigenproblem(eps)
         value = 1 / eps.getEigenvalue(0).real - 1 / PENALTY if eps.getConverged() else None
         eps.destroy()
         return value

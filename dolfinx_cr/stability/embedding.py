@@ -4,8 +4,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from dolfinx_cr.elements._workarounds import unrolled_cell_dofs
-from dolfinx_cr.elements.dirichlet import num_owned_dofs
+from dolfinx_cr.common.dofs import cell_dofs, num_owned_dofs
 
 
 def embedding_rows(
@@ -20,7 +19,7 @@ def embedding_rows(
         columns: Global columns of each owned and ghost cell; negative ones are left out.
         width: Global number of columns.
     """
-    dofs = unrolled_cell_dofs(ambient)
+    dofs = cell_dofs(ambient)
     owned = num_owned_dofs(ambient)
     cell, row = np.divmod(np.unique(dofs, return_index=True)[1][:owned], dofs.shape[1])
     values = local[cell, row] if local.ndim == 3 else local[row]

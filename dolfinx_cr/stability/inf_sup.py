@@ -11,14 +11,16 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved
+from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.parallel import one_blas_thread
-from dolfinx_cr.common.petsc import free_dropped_objects, prefixed_options, require_real_double
+from dolfinx_cr.common.petsc import free_dropped_objects, require_real_double
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.elements.polynomials import require_integer
 from dolfinx_cr.elements.subspace import Subspace
 from dolfinx_cr.stability.condensed import CondensedPencil
+from dolfinx_cr.stability.options import screened_options
 from dolfinx_cr.stability.pencil import Pencil
 from dolfinx_cr.stability.spectrum import low_spectrum
 
@@ -140,7 +142,8 @@ def inf_sup(
         threshold: A mode with β below this is spurious. From 1e-6 to 0.1.
         petsc_options_prefix: Prefix of the PETSc and SLEPc options.
         petsc_options: Options without that prefix: ``eps_*`` for SLEPc, ``velocity_*`` and
-            ``saddle_*`` for the two factorisations.
+            ``saddle_*`` for the two factorisations. One that could change the result is refused,
+            or ignored with a warning.
 
     Raises:
         ConvergenceError: If an eigenvalue does not converge.
@@ -168,7 +171,8 @@ def inf_sup(
 
     with (
         one_blas_thread(),
-        prefixed_options(petsc_options_prefix, petsc_options or {}, keep=False),
+        user_options(mesh.comm, petsc_options_prefix, petsc_options or {}),
+        screened_options(petsc_options_prefix),
         Progress(mesh.comm, "inf-sup") as progress,
     ):
         progress.show("assembly")

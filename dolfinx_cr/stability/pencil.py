@@ -17,6 +17,7 @@ from dolfinx_cr.common.geometry import (
 )
 from dolfinx_cr.common.parallel import global_sum, lasting_comm
 from dolfinx_cr.common.petsc import (
+    EXACT_TABLES,
     LinearSolver,
     apply,
     assembled_matrix,
@@ -31,9 +32,7 @@ from dolfinx_cr.elements.subspace import Subspace
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:
-    # By default FFCx rounds table entries within 1e-6 of one, which would pose as an eigenvalue.
-    exact_tables = {"table_rtol": 1e-13, "table_atol": 1e-13}
-    return assembled_matrix(fem.form(form, form_compiler_options=exact_tables))
+    return assembled_matrix(fem.form(form, form_compiler_options=dict(EXACT_TABLES)))
 
 
 def _to_unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
@@ -132,7 +131,7 @@ class Pencil:
     def _stiffness_solver(self) -> LinearSolver:
         self.stiffness.setOption(PETSc.Mat.Option.SPD, True)
         options = ordered_cholesky(self.Q.mesh.topology.dim)
-        return LinearSolver(self.stiffness, self.prefix + "velocity_", options)
+        return LinearSolver(self.stiffness, self.prefix + "velocity_", options, exact=True)
 
     def _gradient(self, q: np.ndarray) -> np.ndarray:
         return np.column_stack([apply(matrix, q, transpose=True) for matrix in self.divergences])

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, apply, free_dropped_objects
+from dolfinx_cr.stability.options import require_inertia
 from dolfinx_cr.stability.pencil import Pencil
 
 
@@ -30,6 +31,7 @@ def _factorise(matrix: PETSc.Mat, prefix: str) -> LinearSolver:
     (ICNTL 14, in per cent) is generous at once: untouched pages cost nothing, and a failed
     parallel factorisation leaves messages behind that abort a later one.
     """
+    require_inertia(prefix)
     entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
     spare = int(np.clip(2e9 / entries, 300, 20000))
     options = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": spare}

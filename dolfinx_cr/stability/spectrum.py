@@ -8,6 +8,7 @@ from slepc4py import SLEPc
 import numpy as np
 import scipy.linalg
 
+from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.parallel import gather_arrays, on_root
 from dolfinx_cr.common.petsc import (
     MUMPS_CHOLESKY,
@@ -16,7 +17,7 @@ from dolfinx_cr.common.petsc import (
     Shell,
     apply,
     free_dropped_objects,
-    prefixed_options,
+    solve_eigenproblem,
 )
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.stability.pencil import Pencil
@@ -109,7 +110,7 @@ class _Search:
         eps.setInitialSpace(vector.copy())
         with prefixed_options(pencil.prefix, self._options(), keep=True):
             eps.setFromOptions()
-            eps.solve()
+            solve_eigenproblem(eps)
         pairs = []
         for index in range(min(eps.getConverged(), count)):
             value = eps.getEigenpair(index, vector).real

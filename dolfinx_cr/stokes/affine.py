@@ -37,9 +37,9 @@ class AffineBatch(Batch):
     """
 
     def __init__(
-        self, reference: ReferenceCell, cells: np.ndarray, nodes: np.ndarray, material: Material
+        self, reference: ReferenceCell, cells: np.ndarray, dofs: np.ndarray, material: Material
     ):
-        super().__init__(reference, cells, nodes)
+        super().__init__(reference, cells, dofs)
         inverse, determinant = invert(affine_jacobians(cell_vertices(material.mesh, cells)))
         self.determinant = np.abs(determinant)
         self.viscosity = np.full(len(cells), material.viscosity.constant)

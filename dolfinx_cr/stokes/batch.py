@@ -31,10 +31,9 @@ class Batch(ABC):
     viscosity: np.ndarray
     reaction: np.ndarray
 
-    def __init__(self, reference: ReferenceCell, cells: np.ndarray, nodes: np.ndarray):
+    def __init__(self, reference: ReferenceCell, cells: np.ndarray, dofs: np.ndarray):
         self.reference, self.cells = reference, cells
-        dim = reference.dim
-        self.dofs = np.ascontiguousarray(nodes.T[:, None] * np.intp(dim) + np.arange(dim)[:, None])
+        self.dofs = np.ascontiguousarray(dofs.transpose(1, 2, 0), dtype=np.intp)
 
     @property
     def pressure_weight(self) -> np.ndarray:

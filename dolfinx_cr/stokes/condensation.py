@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_cr.common.dofs import Coefficients
 from dolfinx_cr.common.parallel import errors_on_all_ranks, from_owners, num_local, sum_over_sharers
 from dolfinx_cr.stokes.batch import Batch
-from dolfinx_cr.stokes.coordinates import VelocityArray
 from dolfinx_cr.stokes.system import StokesSystem
 
 type CellMatrices = Callable[[Batch, slice], np.ndarray]
@@ -118,7 +118,7 @@ class Condensation:
         self._block = fixed.shape[1]
         self._all_components = len(components) == system.reference.dim
         self._components = slice(None) if self._all_components else components
-        self._work = VelocityArray(system.V)
+        self._work = Coefficients(system.V)
         dofs = skeleton.nodes[:, None] * system.reference.dim + np.array(components)
         self._skeleton_dofs = dofs.reshape(len(dofs) * self._block, len(components) // self._block)
         self._free = ~fixed[skeleton.nodes].reshape(-1, 1)

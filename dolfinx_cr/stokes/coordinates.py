@@ -1,37 +1,32 @@
 """The unknowns of the velocity: free coefficients, scaled so that A has a unit diagonal."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
-from dolfinx import fem, la
 
 from dolfinx_cr.common.petsc import apply
-from dolfinx_cr.elements.dirichlet import num_owned_dofs
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 
 
-class VelocityArray:
-    """Owned and ghost coefficients of a velocity, with the exchanges between them."""
+class Coordinates(ABC):
+    """A basis of the velocities that vanish on Dirichlet facets, with ``size`` owned members."""
 
-    def __init__(self, V: fem.FunctionSpace):
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.float64)
-        self.array = self._vector.array
-        self.owned = self.array[: num_owned_dofs(V)]
+    size: int
 
-    def add(self, dofs: np.ndarray, values: np.ndarray) -> None:
-        """Add cell contributions."""
-        np.add.at(self.array, dofs.ravel(), values.ravel())
+    @abstractmethod
+    def expand(self, x: np.ndarray) -> np.ndarray:
+        """Owned coefficients of the function with these coordinates."""
 
-    def collect(self) -> np.ndarray:
-        """Add the ghosts' contributions to their owners, and return the owned part."""
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self.owned
+    @abstractmethod
+    def restrict(self, residual: np.ndarray) -> np.ndarray:
+        """The transpose of ``expand``."""
 
-    def spread(self) -> np.ndarray:
-        """Copy the owners' values to the ghosts, and return the whole array."""
-        self._vector.scatter_forward()
-        return self.array
+    @abstractmethod
+    def lift(self, values: np.ndarray) -> np.ndarray:
+        """Owned coefficients of the function that has these owned boundary values."""
 
 
-class Coordinates:
+class DofCoordinates(Coordinates):
     """Coordinates of an ordinary space. Fixed dofs keep their places, and stay zero."""
 
     def __init__(self, diagonal: np.ndarray, fixed: np.ndarray):
@@ -40,15 +35,12 @@ class Coordinates:
         self._scale = ~fixed[: self.size] / np.sqrt(diagonal)
 
     def expand(self, x: np.ndarray) -> np.ndarray:
-        """Owned coefficients of the function with these coordinates."""
         return x * self._scale
 
     def restrict(self, residual: np.ndarray) -> np.ndarray:
-        """The transpose of ``expand``."""
         return residual * self._scale
 
     def lift(self, values: np.ndarray) -> np.ndarray:
-        """Owned coefficients of the function that has these owned boundary values."""
         return values
 
 

@@ -34,7 +34,7 @@ def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
     total = sum_over_sharers(
         index_map, np.bincount(facets.ravel(), resistance.ravel(), num_local(index_map))
     )
-    conductance = ~system.constraints.sealed_facets[facets] / total[facets]
+    conductance = ~system.enclosure.sealed[facets] / total[facets]
 
     cells = np.repeat(np.arange(len(volume)), dim + 1)
     entries = np.sqrt(conductance).ravel(), (cells, global_indices(index_map)[facets].ravel())

@@ -35,11 +35,11 @@ class GeneralBatch(Batch):
         self,
         reference: ReferenceCell,
         cells: np.ndarray,
-        nodes: np.ndarray,
+        dofs: np.ndarray,
         material: Material,
         rule: CellRule,
     ):
-        super().__init__(reference, cells, nodes)
+        super().__init__(reference, cells, dofs)
         count, dim, size, pressures = len(cells), reference.dim, reference.num_dofs, rule.pressures
         self.determinant, self.viscosity, self.reaction = np.empty((3, count))
         self._scalar = np.empty((count, size, size))

@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.dofs import Coefficients, component_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import (
@@ -17,9 +18,9 @@ from dolfinx_cr.common.geometry import (
     invert,
     jacobians_at,
 )
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
 from dolfinx_cr.elements.definition import orthonormal, quadrature
-from dolfinx_cr.stokes.coordinates import VelocityArray
 from dolfinx_cr.stokes.reconstruction import reconstructed_shape_functions
 from dolfinx_cr.stokes.system import StokesSystem
 
@@ -124,16 +125,25 @@ class Load:
                 raise ValueError("A traction needs one or more facets, all on the boundary.")
         self._tractions = list(zip(masks, fields, strict=True))
 
+    def warn_of_idle_tractions(self, clamped: np.ndarray) -> None:
+        """Warn of a traction that lies wholly on the marked facets, where the velocity is given."""
+        for place, (mask, traction) in enumerate(self._tractions):
+            if count_facets(traction.mesh, mask & ~clamped) == 0:
+                warn(
+                    f"tractions[{place}] has no effect: Dirichlet conditions fix the velocity on "
+                    "all its facets. Leave them out of bcs."
+                )
+
     def assemble(self, system: StokesSystem) -> np.ndarray:
         """The owned entries of the load vector."""
-        load = VelocityArray(system.V)
+        load = Coefficients(system.V)
         if self.force.constant is None or self.force.constant.any():
             self._add_force(system, load)
         for mask, traction in self._tractions:
             self._add_traction(system, load, mask, traction)
         return load.collect().copy()
 
-    def _add_force(self, system: StokesSystem, load: VelocityArray) -> None:
+    def _add_force(self, system: StokesSystem, load: Coefficients) -> None:
         reference, degree = system.reference, self._quadrature_degree
         if degree is None:
             degree = _default_degree(system, self.force)
@@ -150,7 +160,7 @@ class Load:
                 load.add(batch.dofs, tested)
 
     def _add_traction(
-        self, system: StokesSystem, load: VelocityArray, mask: np.ndarray, traction: Field
+        self, system: StokesSystem, load: Coefficients, mask: np.ndarray, traction: Field
     ) -> None:
         mesh, reference = system.V.mesh, system.reference
         degree = (
@@ -165,9 +175,7 @@ class Load:
             normals = rule.normals / measure
             normal_part = (values * normals).sum(axis=2, keepdims=True)
             values = values + (projection @ normal_part - normal_part) * normals
-        dofs = system.V.dofmap.list[rule.cells][..., None] * reference.dim + np.arange(
-            reference.dim
-        )
+        dofs = component_dofs(system.V, rule.cells)
         load.add(dofs, rule.moments(reference.element, values * measure))
 
 

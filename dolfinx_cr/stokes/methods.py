@@ -7,12 +7,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_cr.common.geometry import diameter
+from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import (
     ArrayMap,
     ConvergenceError,
     Shell,
-    prefixed_options,
     reason_name,
 )
 from dolfinx_cr.stokes.coordinates import SubspaceCoordinates

@@ -1,26 +1,27 @@
 """``StokesProblem``: checks the input, and leads from assembly to the solution."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-from petsc4py import PETSc
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import FieldLike, Snapshot
+from dolfinx_cr.common.geometry import Orientation, facet_mask
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.petsc import (
     ConvergenceError,
     free_dropped_objects,
-    prefixed_options,
     require_real_double,
 )
 from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.elements.boundary_values import require_conditions
 from dolfinx_cr.elements.definition import orthonormal
-from dolfinx_cr.elements.dirichlet import dirichletbc, num_owned_dofs
+from dolfinx_cr.elements.dirichlet import dirichletbc
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
 from dolfinx_cr.elements.subspace import EnrichedLagrange
@@ -29,7 +30,6 @@ from dolfinx_cr.stokes.forces import boundary_force
 from dolfinx_cr.stokes.load import Load, Tractions
 from dolfinx_cr.stokes.material import Material
 from dolfinx_cr.stokes.methods import Method, choose_method
-from dolfinx_cr.stokes.net_flux import remove_net_flux
 from dolfinx_cr.stokes.reconstruction import require_straight_cells
 from dolfinx_cr.stokes.refinement import refine
 from dolfinx_cr.stokes.report import Report, SolveInfo
@@ -51,8 +51,8 @@ class StokesProblem:
     Args:
         V: A space of ``CR(p, mesh, shape=(dim,))``, or the result of ``minimal_space``.
         f: The force: a UFL expression, numbers, or a callable of the coordinates.
-        bcs: Dirichlet conditions on ``V`` or on components ``V.sub(i)``. Where they overlap,
-            the later one counts. ``None`` is no-slip on the whole boundary.
+        bcs: Dirichlet conditions on ``V`` or on components ``V.sub(i)``. On a facet that
+            several cover, the later one counts. ``None`` is no-slip on the whole boundary.
         viscosity: ν, positive: a number, ``Constant``, ``Function`` or UFL expression.
         pressure_robust: Test the force with the reconstructed function, so that its gradient
             part does not reach the velocity. Needs straight cells.
@@ -106,16 +106,21 @@ class StokesProblem:
         if pressure_robust:
             require_straight_cells(mesh)
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
-        self._coefficients = Snapshot(self._material.viscosity, self._material.reaction)
+        self._orientation = Orientation(mesh)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         if bcs is None:
             bcs = [dirichletbc(self._bc_space)]
         self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
+        require_conditions([self._bc_space], self._bcs)
         self._constraints = Constraints(self._bc_space, self._bcs, self._material)
+        self._state = Snapshot(self._material.viscosity, self._material.reaction)
+        held = self._constraints.facets
+        self._load.warn_of_idle_tractions(facet_mask(mesh, held.facets[held.held.all(axis=1)]))
         if self._element.may_be_unstable:
-            warnings.warn(_UNSTABLE, stacklevel=2)
+            warn(_UNSTABLE)
         self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
         self.info = SolveInfo()
+        self._has_failed = False
         self._system: StokesSystem | None = None
         self._method: Method | None = None
         self._solution: tuple[fem.Function, fem.Function, Snapshot] | None = None
@@ -141,7 +146,7 @@ class StokesProblem:
                 "use degree 2 or more."
             )
         if "ksp_atol" in self._options:
-            warnings.warn("ksp_atol has no effect here; set tolerance.", stacklevel=3)
+            warn("ksp_atol has no effect here; set tolerance.")
         if "pc_type" in self._options:
             raise ValueError(
                 "The outer preconditioner is fixed; choose it with solver=, and set options of "
@@ -151,34 +156,29 @@ class StokesProblem:
     def solve(self) -> tuple[fem.Function, fem.Function]:
         """Solve with the present values of the data, and return a new velocity and pressure.
 
-        The factorisation or preconditioner is reused unless the viscosity or the reaction
-        coefficient has changed.
+        The factorisation or preconditioner is reused unless the viscosity, the reaction
+        coefficient or the coordinates of the mesh have changed.
 
         Raises:
             ConvergenceError: If the iteration does not reach its tolerance.
         """
+        comm, self._solution = self.V.mesh.comm, None
         with (
             one_blas_thread(),
-            prefixed_options(self._prefix, self._options, keep=False),
-            Progress(self.V.mesh.comm, "Stokes") as progress,
+            user_options(comm, self._prefix, self._options, warn_unused=self._method is None),
+            Progress(comm, "Stokes") as progress,
         ):
-            report, is_first = Report(progress), self._method is None
+            report = Report(progress)
             try:
-                solution = self._solve(report)
+                u, p = self._solve(report)
             except ConvergenceError as error:
                 raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
             finally:
                 self.info = report.info
-            used = PETSc.Options().used
-            if is_first and (
-                unused := [key for key in self._options if not used(self._prefix + key)]
-            ):
-                warnings.warn(f"PETSc did not use the options {unused}.", stacklevel=2)
-        self._solution = (
-            *solution,
-            Snapshot(self._load.force, self._material.viscosity, self._material.reaction),
-        )
-        return solution
+        data = Snapshot(self._load.force, self._material.viscosity, self._material.reaction)
+        # Copies, as the caller may change the functions that it gets.
+        self._solution = u.copy(), p.copy(), data
+        return u, p
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution on facets; see the function ``boundary_force``."""
@@ -187,14 +187,14 @@ class StokesProblem:
         u, p, data = self._solution
         if data.is_outdated():
             raise RuntimeError(
-                "The force or a coefficient has changed since the last solve; ask for the "
-                "boundary force before you update the data."
+                "The force, a coefficient or the mesh has changed since the last solve; ask for "
+                "the boundary force before you update the data."
             )
         return boundary_force(
             u,
             p,
             facets,
-            interior_walls=np.flatnonzero(self._constraints.sealed_facets),
+            interior_walls=self._constraints.facets.facets,
             viscosity=self._material.viscosity.value,
             f=self._load.force.value,
             reaction=self._material.reaction.value,
@@ -219,24 +219,26 @@ class StokesProblem:
         return np.zeros(system.num_pressures)
 
     def _current_system(self) -> StokesSystem:
-        if self._coefficients.is_outdated():
+        material = self._material
+        if self._state.is_outdated() or self._has_failed:
             self._system = self._method = None
-            self._material.check_at_centroids()
-            self._constraints = Constraints(self._bc_space, self._bcs, self._material)
-            self._coefficients = Snapshot(self._material.viscosity, self._material.reaction)
+            self._has_failed = True
+            self._orientation.require_unchanged()
+            if self._load.pressure_robust:
+                require_straight_cells(self.V.mesh)
+            material.check_at_centroids()
+            self._constraints = Constraints(self._bc_space, self._bcs, material)
         if self._system is None:
-            self._system = StokesSystem(self.V, self._material, self._constraints, self._subspace)
-            free_dropped_objects(self._system.comm)
+            free_dropped_objects(self.V.mesh.comm)
+            self._system = StokesSystem(self.V, material, self._constraints, self._subspace)
+            self._state, self._has_failed = Snapshot(material.viscosity, material.reaction), False
         return self._system
 
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
         with report.phase("assembly"):
             system = self._current_system()
         with report.phase("right-hand side"):
-            values = self._constraints.values()
-            report.info.removed_flux = remove_net_flux(
-                self._constraints, values, self._flux_tolerance
-            )
+            values, report.info.removed_flux = self._constraints.values(self._flux_tolerance)
             load, source = self._load.assemble(system), self._mass_source(system)
         method = choose_method(system, self._solver)
         report.info.solver, report.info.method = method.solver, method.name

@@ -44,6 +44,8 @@ def divergence_right_inverse(
     Raises:
         ConvergenceError: If no such velocity exists, because g holds a spurious mode.
     """
+    if options.get("symmetric_gradient"):
+        raise ValueError("symmetric_gradient would minimise another norm; leave it out.")
     problem = _GivenDivergence(V, 0, bcs=None, viscosity=1.0, reaction=0.0, **options)
     with errors_on_all_ranks(V.mesh.comm):
         problem.divergence = Field(V.mesh, g, (), "divergence g")

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.geometry import is_curved, num_owned_cells
+from dolfinx_cr.common.dofs import Coefficients, component_dofs
+from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm
 from dolfinx_cr.elements.subspace import EnrichedLagrange
 from dolfinx_cr.stokes.affine import AffineBatch
 from dolfinx_cr.stokes.batch import Batch
 from dolfinx_cr.stokes.constraints import Constraints
-from dolfinx_cr.stokes.coordinates import Coordinates, SubspaceCoordinates, VelocityArray
+from dolfinx_cr.stokes.coordinates import Coordinates, DofCoordinates, SubspaceCoordinates
 from dolfinx_cr.stokes.general import CellRule, GeneralBatch
 from dolfinx_cr.stokes.material import Material
 from dolfinx_cr.stokes.reference import reference_cell
@@ -35,18 +36,20 @@ class StokesSystem:
         subspace: EnrichedLagrange | None,
     ):
         self.V, self.material, self.constraints = V, material, constraints
+        self.enclosure = constraints.enclosure
         self.comm = lasting_comm(V.mesh.comm)
         self.reference = reference_cell(V.ufl_element())
-        self.curved = is_curved(V.mesh)
+        self.curved = constraints.enclosure.curved
         self.batches = self._make_batches()
-        self._input, self._output = VelocityArray(V), VelocityArray(V)
+        self._input, self._output = Coefficients(V), Coefficients(V)
         for batch in self.batches:
             self._output.add(
                 batch.dofs, np.broadcast_to(batch.diagonal()[:, None], batch.dofs.shape)
             )
         self.diagonal = self._output.collect().copy()
+        self.coordinates: Coordinates
         if subspace is None:
-            self.coordinates = Coordinates(self.diagonal, constraints.fixed)
+            self.coordinates = DofCoordinates(self.diagonal, constraints.fixed)
         else:
             self.coordinates = SubspaceCoordinates(subspace, self.diagonal, constraints.fixed)
         self.num_velocities = self.coordinates.size
@@ -60,10 +63,10 @@ class StokesSystem:
         )
         self._weight = self.per_cell("pressure_weight")
         self._one = np.sqrt(self.per_cell("determinant") / self._weight)
-        self._one_norm = constraints.pieces.sum(self._one**2)
+        self._one_norm = self.enclosure.pieces.sum(self._one**2)
 
     def _make_batches(self) -> list[Batch]:
-        reference, material, nodes = self.reference, self.material, self.V.dofmap.list
+        reference, material = self.reference, self.material
         step = max(16, BATCH_ENTRIES // (reference.num_dofs * reference.dim))
         cells = np.arange(num_owned_cells(self.V.mesh))
         groups = [cells[start : start + step] for start in cells[::step]]
@@ -71,9 +74,9 @@ class StokesSystem:
         rule = None if affine else CellRule(reference, material, self.curved)
         with errors_on_all_ranks(self.comm):
             batches: list[Batch] = [
-                AffineBatch(reference, group, nodes[group], material)
+                AffineBatch(reference, group, component_dofs(self.V, group), material)
                 if rule is None
-                else GeneralBatch(reference, group, nodes[group], material, rule)
+                else GeneralBatch(reference, group, component_dofs(self.V, group), material, rule)
                 for group in groups
             ]
             if not all(np.all(batch.determinant > 0) for batch in batches):
@@ -93,7 +96,7 @@ class StokesSystem:
 
     def remove_constants(self, p: np.ndarray) -> np.ndarray:
         """Project out, in place, the constant pressure of each enclosed piece."""
-        pieces, enclosed = self.constraints.pieces, self.constraints.enclosed
+        pieces, enclosed = self.enclosure.pieces, self.enclosure.enclosed
         if enclosed.any():
             share = enclosed * pieces.sum(self._one * p[self.constants]) / self._one_norm
             p[self.constants] -= share[pieces.of_cell] * self._one
@@ -101,9 +104,9 @@ class StokesSystem:
 
     def shift_to_zero_mean(self, p: np.ndarray) -> None:
         """Subtract the mean pressure of each enclosed piece, in place."""
-        pieces, integral = self.constraints.pieces, self._one * self._weight
+        pieces, integral = self.enclosure.pieces, self._one * self._weight
         mean = pieces.sum(integral * p[self.constants]) / pieces.sum(integral * self._one)
-        p[self.constants] -= (mean * self.constraints.enclosed)[pieces.of_cell] * self._one
+        p[self.constants] -= (mean * self.enclosure.enclosed)[pieces.of_cell] * self._one
 
     def _ghosted(self, owned: np.ndarray) -> np.ndarray:
         self._input.owned[:] = owned

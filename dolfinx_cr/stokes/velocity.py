@@ -8,25 +8,26 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, ordered_cholesky, submatrix
 from dolfinx_cr.stokes.batch import Batch
 from dolfinx_cr.stokes.condensation import CellMatrices, Condensation, Skeleton
-from dolfinx_cr.stokes.coordinates import SubspaceCoordinates
+from dolfinx_cr.stokes.coordinates import DofCoordinates, SubspaceCoordinates
 from dolfinx_cr.stokes.multigrid import multigrid
 from dolfinx_cr.stokes.report import Report
 from dolfinx_cr.stokes.system import StokesSystem
 
 
-def cholesky(matrix: PETSc.Mat, prefix: str, dim: int) -> LinearSolver:
+def cholesky(matrix: PETSc.Mat, prefix: str, dim: int, exact: bool = False) -> LinearSolver:
     """Factorise a positive definite velocity matrix with MUMPS."""
     options = ordered_cholesky(dim)
     # Scaling (ICNTL 8) gains nothing without pivoting; ICNTL 15 orders whole blocks.
     options["mat_mumps_icntl_8"] = 0
     if matrix.getBlockSize() > 1:
         options["mat_mumps_icntl_15"] = -matrix.getBlockSize()
-    return LinearSolver(matrix, prefix, options)
+    return LinearSolver(matrix, prefix, options, exact=exact)
 
 
 def _in_coordinates(
     system: StokesSystem, parts: list[tuple[Condensation, LinearSolver]]
 ) -> ArrayMap:
+    assert isinstance(system.coordinates, DofCoordinates)
     scale = system.coordinates.root_diagonal
 
     def inverse(residual: np.ndarray) -> np.ndarray:
@@ -64,7 +65,7 @@ def _subspace_inverse(
 
 
 def augmented_inverse(
-    system: StokesSystem, penalty: np.ndarray, prefix: str, report: Report
+    system: StokesSystem, penalty: np.ndarray, prefix: str, report: Report, *, exact: bool = False
 ) -> ArrayMap:
     """The inverse of A + Bᵀ penalty B, with one penalty per cell."""
     dim = system.reference.dim
@@ -78,7 +79,8 @@ def augmented_inverse(
         fixed = system.constraints.fixed.reshape(-1, dim)
         condensation = Condensation(Skeleton(system), matrices, fixed, list(range(dim)), True)
     with report.phase("factorisation"):
-        return _in_coordinates(system, [(condensation, cholesky(condensation.matrix, prefix, dim))])
+        solver = cholesky(condensation.matrix, prefix, dim, exact)
+    return _in_coordinates(system, [(condensation, solver)])
 
 
 def _component_groups(system: StokesSystem) -> list[list[int]]:

@@ -44,6 +44,12 @@ def random_function(V, seed=0):
     return u
 
 
+def interpolant(V, expression):
+    g = fem.Function(V)
+    g.interpolate(fem.Expression(expression, V.element.interpolation_points))
+    return g
+
+
 def smooth_flow(x):
     """Divergence-free and not polynomial; the pressure has zero mean on the unit box."""
     if len(x) == 2:
@@ -77,8 +83,7 @@ def plain_stokes(V, f, value, facets, viscosity=1.0, reaction=0.0, symmetric=Fal
     strain = grad(u) + grad(u).T if symmetric else grad(u)
     a = (viscosity * inner(strain, grad(v)) + reaction * inner(u, v) - p * div(v) - q * div(u)) * dx
     collapsed, _ = W.sub(0).collapse()
-    g = fem.Function(collapsed)
-    g.interpolate(fem.Expression(value, collapsed.element.interpolation_points))
+    g = interpolant(collapsed, value)
     dofs = fem.locate_dofs_topological((W.sub(0), collapsed), mesh.topology.dim - 1, facets)
     w = solve(a, inner(f, v) * dx, [fem.dirichletbc(g, dofs, W.sub(0))])
     return w.sub(0).collapse(), w.sub(1).collapse()

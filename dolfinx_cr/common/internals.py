@@ -1,0 +1,52 @@
+"""Every use of a private or C++ name of DOLFINx; ``docs/development.md`` lists them.
+
+A ``DirichletBC`` gives its space and value as C++ objects in DOLFINx 0.11, and as their Python
+wrappers from 0.12. The functions here take both.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+
+def _unwrapped(wrapper: Any) -> Any:
+    return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def become_condition(target: fem.DirichletBC, source: fem.DirichletBC) -> None:
+    """Initialise a subclass from a finished condition; the constructor's arguments vary."""
+    vars(target).update(vars(source))
+
+
+def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
+    """Whether the condition is on this space, or on a part of it."""
+    return bool(_unwrapped(V).contains(_unwrapped(bc.function_space)))
+
+
+def constrained_part(bc: fem.DirichletBC) -> list[int]:
+    """The arguments of ``sub`` that lead from the whole space to that of the condition."""
+    return list(bc.function_space.component())
+
+
+def data_on_cells(bc: fem.DirichletBC, cells: np.ndarray) -> np.ndarray | None:
+    """All coefficients of the condition's ``Function`` on some cells; ``None`` for a constant."""
+    value = _unwrapped(bc.g)
+    if not hasattr(value, "x"):
+        return None
+    dofmap = value.function_space.dofmap
+    return np.asarray(value.x.array).reshape(-1, dofmap.bs)[dofmap.map()[cells]]
+
+
+def constant_data(bc: fem.DirichletBC) -> np.ndarray:
+    """The value of a condition that holds a ``Constant``, flattened."""
+    return np.ravel(bc.g.value)
+
+
+def maps_between(entity_map: EntityMap, parent: Any, sub: Any) -> bool:
+    """Whether the map is that of a submesh in its parent; each is a DOLFINx or a UFL mesh."""
+    meshes = (mesh.ufl_cargo() if isinstance(mesh, ufl.Mesh) else mesh for mesh in (parent, sub))
+    ends = entity_map.topology, entity_map.sub_topology
+    return all(_unwrapped(a.topology) is _unwrapped(b) for a, b in zip(meshes, ends, strict=True))
