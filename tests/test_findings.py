@@ -1,7 +1,8 @@
 """Where computation disagrees with Sauter and Torres; docs/findings.md reports these."""
 
 from fractions import Fraction
-from math import comb
+from itertools import permutations
+from math import prod
 
 import numpy as np
 import pytest
@@ -44,13 +45,22 @@ def test_printed_odd_space_lacks_a_linear_function_on_two_cells(degree):
 @pytest.mark.parametrize("degree", [3, 5, 7])
 def test_the_shared_coefficient_differs_between_the_cells_in_exact_arithmetic(degree):
     """Only the facet functions are non-zero at vertices, so the vertex values fix them."""
-    opposite = -comb(degree + 1, degree)
-    assert cr.jacobi_q(degree, 3, [-1, 1]) == pytest.approx([opposite, 1])
+    vertices = np.eye(4)[:, 1:]
+    values = np.array([cr.facet_function(degree, face, vertices) for face in range(4)]).T
+    integers = values.round().astype(int)
+    np.testing.assert_allclose(values, integers, rtol=0, atol=1e-12)
+
+    def determinant(rows):
+        signs = {
+            order: round(np.linalg.det(np.eye(4)[list(order)])) for order in permutations(range(4))
+        }
+        return sum(sign * prod(map(int, rows[range(4), order])) for order, sign in signs.items())
+
     for apex in (1, -1):
-        shared = Fraction(apex * (degree - 1), (degree + 2) * (2 - degree))
-        others = Fraction(apex, (degree + 2) * (2 - degree))
-        assert opposite * shared + 3 * others == apex
-        assert shared + (2 + opposite) * others == 0
+        # Cramer's rule for the face opposite the apex, with the vertex values of z.
+        replaced = np.column_stack([integers[:, :3], [0, 0, 0, apex]])
+        shared = Fraction(determinant(replaced), determinant(integers))
+        assert shared == Fraction(apex * (degree - 1), (degree + 2) * (2 - degree)) != 0
 
 
 @pytest.mark.serial
@@ -103,6 +113,17 @@ def test_higher_basic_pairs_are_not_stable(name, degree, count):
     result = cr.inf_sup(V, num_modes=1)
     assert result.num_spurious_modes == count
     assert np.abs(against_basis(V, result.modes[0])).max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("degree", "n", "count"),
+    [(3, 1, 11), (3, 2, 3), (3, 3, 3), (4, 1, 5), (4, 2, 0), (5, 1, 14), (5, 2, 2)],
+)
+def test_even_the_maximal_space_has_spurious_modes(degree, n, count):
+    """The counts are those of the independent dense program."""
+    result = cr.inf_sup(cr.maximal_space(kuhn_cube(n), degree))
+    assert result.num_spurious_modes == count
+    assert result.constant == pytest.approx(0 if count else 0.017, abs=5e-4)
 
 
 def test_boundary_critical_vertices_count_and_their_pressures_have_non_zero_mean():
