@@ -19,19 +19,24 @@ from dolfinx_cr.common.versions import check_dolfinx as _check_dolfinx
 _check_dolfinx(_dolfinx.__version__)
 
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.elements.dirichlet import dirichletbc
-from dolfinx_cr.elements.discontinuous import to_dg
 from dolfinx_cr.elements.family import CR, MAX_DEGREE, ElementInfo, element_info
-from dolfinx_cr.elements.gauge import gauge
-from dolfinx_cr.elements.near_nullspace import near_nullspace
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
-from dolfinx_cr.elements.projection import project
-from dolfinx_cr.elements.subspace import Subspace
-from dolfinx_cr.io.mesh_data import MeshData
-from dolfinx_cr.io.plot import Curves, FieldPanel, save_picture
-from dolfinx_cr.io.raw import MeshError, MeshWarning
-from dolfinx_cr.io.read import read_mesh
-from dolfinx_cr.io.write import write
+from dolfinx_cr.flow.forces import boundary_flux, boundary_force
+from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.flow.stokes.report import SolveInfo
+from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
+from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.functions.discontinuous import to_dg
+from dolfinx_cr.functions.gauge import gauge
+from dolfinx_cr.functions.near_nullspace import near_nullspace
+from dolfinx_cr.functions.projection import project
+from dolfinx_cr.functions.reconstruction import reconstruct
+from dolfinx_cr.functions.subspace import Subspace
+from dolfinx_cr.meshes.mesh_data import MeshData
+from dolfinx_cr.meshes.raw import MeshError, MeshWarning
+from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.output.plot import Curves, FieldPanel, save_picture
+from dolfinx_cr.output.write import write
 from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
 from dolfinx_cr.stability.critical import (
     CriticalSet,
@@ -49,11 +54,6 @@ from dolfinx_cr.stability.patches import (
     macro_element_kernel,
     patch_kernels,
 )
-from dolfinx_cr.stokes.forces import boundary_flux, boundary_force
-from dolfinx_cr.stokes.problem import StokesProblem
-from dolfinx_cr.stokes.reconstruction import reconstruct
-from dolfinx_cr.stokes.report import SolveInfo
-from dolfinx_cr.stokes.right_inverse import divergence_right_inverse
 
 __version__ = "0.1.0"
 

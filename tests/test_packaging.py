@@ -11,7 +11,7 @@ import dolfinx_cr as cr
 
 pytestmark = pytest.mark.serial
 PACKAGE = Path(cr.__file__).parent
-LAYERS = ["common", "elements", "stokes", "stability", "io", "cli"]
+LAYERS = ["common", "elements", "functions", "flow", "stability", "meshes", "output", "cli"]
 
 
 def test_import_without_dolfinx_says_how_to_get_it():
@@ -24,7 +24,8 @@ def test_import_without_dolfinx_says_how_to_get_it():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    text = "".join(path.read_text() for path in (PACKAGE / layer).glob("*.py"))
+    text = "".join(path.read_text() for path in (PACKAGE / layer).rglob("*.py"))
+    assert text
     assert set(re.findall(r"from dolfinx_cr\.(\w+)", text)) <= set(
         LAYERS[: LAYERS.index(layer) + 1]
     )

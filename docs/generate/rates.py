@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh
 
 import dolfinx_cr as cr
-from dolfinx_cr.stokes.manufactured import manufactured_errors
+from dolfinx_cr.flow.stokes.manufactured import manufactured_errors
 
 INTRODUCTION = """# Convergence rates
 

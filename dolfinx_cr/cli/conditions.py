@@ -13,8 +13,8 @@ from dolfinx_cr.cli.inputs import group_mask
 from dolfinx_cr.common.facets import normal_axes
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.elements.dirichlet import dirichletbc
-from dolfinx_cr.io.mesh_data import MeshData
+from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.meshes.mesh_data import MeshData
 
 _OPTIONS = {
     "velocity": ("NAME=UX,UY", "a given velocity"),

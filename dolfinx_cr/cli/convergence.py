@@ -11,11 +11,11 @@ from dolfinx.mesh import Mesh, refine
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.io.builtin import builtin_size
-from dolfinx_cr.io.plot import Curves, save_picture
-from dolfinx_cr.io.read import read_mesh
+from dolfinx_cr.flow.stokes.manufactured import manufactured_errors
+from dolfinx_cr.meshes.builtin import builtin_size
+from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.stability.mesh_report import mesh_report
-from dolfinx_cr.stokes.manufactured import manufactured_errors
 
 EXAMPLES = ["convergence --degree 3 --plot", "convergence lshape:2 --degree 1-10"]
 DEFAULT_MESH = "square:2"

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import facet_mask
-from dolfinx_cr.io.plot import Curves, FieldPanel, save_picture
+from dolfinx_cr.output.plot import Curves, FieldPanel, save_picture
 from dolfinx_cr.stability.critical import critical_entities
 from dolfinx_cr.stability.inf_sup import inf_sup
 from dolfinx_cr.stability.pairs import PAIRS, stokes_pair

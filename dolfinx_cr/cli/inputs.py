@@ -13,10 +13,10 @@ import numpy as np
 from dolfinx_cr.common.geometry import SIMPLEX, facet_mask
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.elements.family import MAX_DEGREE, checked_degree
-from dolfinx_cr.io.builtin import builtin_size, is_builtin
-from dolfinx_cr.io.mesh_data import MeshData
-from dolfinx_cr.io.plot import check_picture_path
-from dolfinx_cr.io.read import read_mesh
+from dolfinx_cr.meshes.builtin import builtin_size, is_builtin
+from dolfinx_cr.meshes.mesh_data import MeshData
+from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.output.plot import check_picture_path
 
 #: Most unknowns in one problem, counted as cells × (dimension + 1) × dim P_{p-1}.
 MAX_UNKNOWNS = 50_000_000

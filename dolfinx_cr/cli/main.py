@@ -19,8 +19,8 @@ import dolfinx_cr
 from dolfinx_cr.cli import check, convergence, infsup, solve
 from dolfinx_cr.cli.output import as_json
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.io.builtin import BUILTIN_MESHES
-from dolfinx_cr.io.read import READERS
+from dolfinx_cr.meshes.builtin import BUILTIN_MESHES
+from dolfinx_cr.meshes.read import READERS
 
 COMMANDS = {"check": check, "infsup": infsup, "solve": solve, "convergence": convergence}
 _MESH_HELP = (

@@ -16,10 +16,10 @@ from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.elements.family import CR, VARIANTS
-from dolfinx_cr.io.plot import FieldPanel, save_picture
-from dolfinx_cr.io.write import check_output_path, write
-from dolfinx_cr.stokes.forces import boundary_flux
-from dolfinx_cr.stokes.problem import StokesProblem
+from dolfinx_cr.flow.forces import boundary_flux
+from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.output.plot import FieldPanel, save_picture
+from dolfinx_cr.output.write import check_output_path, write
 
 EXAMPLES = [
     'solve channel.msh --degree 4 --velocity "inlet=y*(0.41-y),0" --outflow outlet',

@@ -1,1 +1,1 @@
-"""The Crouzeix-Raviart elements and the tools that go with their spaces."""
+"""The Crouzeix-Raviart elements on the reference cell."""

@@ -1,6 +1,6 @@
 """The two places where this package changes what Basix and DOLFINx do.
 
-``tests/test_workarounds.py`` shows the upstream behaviour that makes each one necessary.
+``tests/elements/test_workarounds.py`` shows the upstream behaviour that makes each one necessary.
 """
 
 import ctypes

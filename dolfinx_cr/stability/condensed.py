@@ -12,12 +12,12 @@ from dolfinx import fem
 from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.petsc import Shell, solve_eigenproblem
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.elements.dirichlet import dirichletbc
-from dolfinx_cr.stokes.constraints import Constraints
-from dolfinx_cr.stokes.material import Material
-from dolfinx_cr.stokes.report import Report
-from dolfinx_cr.stokes.system import StokesSystem
-from dolfinx_cr.stokes.velocity import augmented_inverse
+from dolfinx_cr.flow.stokes.constraints import Constraints
+from dolfinx_cr.flow.stokes.material import Material
+from dolfinx_cr.flow.stokes.report import Report
+from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.flow.stokes.velocity import augmented_inverse
+from dolfinx_cr.functions.dirichlet import dirichletbc
 
 PENALTY = 1e3
 

@@ -1,0 +1,1 @@
+"""Flow problems, and the quantities that are computed from their solutions."""

@@ -1,0 +1,110 @@
+"""The force and the flux of a flow on a set of facets."""
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
+from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
+from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.functions.discontinuous import standalone
+from dolfinx_cr.functions.reconstruction import reconstruct
+
+
+def _from_each_cell(mesh: Mesh, *masks: np.ndarray) -> ufl.Measure:
+    """Integration over marked facets, from both sides of interior ones; mask i is subdomain i."""
+    sides = [np.column_stack(cell_facet_pairs(mesh, mask)).ravel() for mask in masks]
+    return ufl.ds(domain=mesh, subdomain_data=list(enumerate(sides)))
+
+
+def _facet_sizes_at_dofs(V: fem.FunctionSpace, mask: np.ndarray) -> np.ndarray:
+    """For each coefficient, the total size of the marked facets that share it."""
+    cells, local = cell_facet_pairs(V.mesh, mask)
+    sizes = np.linalg.norm(FacetRule(V.mesh, cells, local, 2).normals, axis=2).sum(axis=1)
+    closure = np.array(V.ufl_element().basix_element.entity_closure_dofs[-2])
+    dofs = np.take_along_axis(component_dofs(V, cells), closure[local, :, None], axis=1)
+    return sum_at_dofs(V, dofs, sizes[:, None, None])
+
+
+def boundary_force(
+    u: fem.Function,
+    p: FieldLike,
+    facets: npt.ArrayLike,
+    *,
+    viscosity: FieldLike,
+    f: FieldLike = 0,
+    reaction: FieldLike = 0,
+    symmetric_gradient: bool = False,
+    pressure_robust: bool = False,
+    interior_walls: npt.ArrayLike = (),
+) -> np.ndarray:
+    """Compute the force that the fluid exerts on facets, from the momentum residual.
+
+    The residual is tested with a function that is a unit vector on the facets, which is more
+    accurate than integrating the stress. The result is -∫ (ν ∇u - p I) n with the fluid's
+    outward normal n; on a no-slip wall this is the physical force for either viscous form.
+    Facets share the residual of their common dofs, so forces on parts add up to that on the whole.
+
+    Args:
+        u: The velocity, or that part of a mixed function.
+        p: The pressure.
+        facets: Local facet indices.
+        viscosity: As in ``StokesProblem``, like the arguments below.
+        f: The force. For Navier-Stokes flow, subtract the convection ``grad(u) * u`` from it.
+        reaction: The reaction coefficient.
+        symmetric_gradient: Whether the stress is ν (∇u + ∇uᵀ) - p I.
+        pressure_robust: Whether the force was tested with the reconstruction.
+        interior_walls: Interior facets with a Dirichlet condition, if any touch ``facets``.
+    """
+    u = standalone(u)
+    V, mesh = u.function_space, u.function_space.mesh
+    info = require_velocity_space(V)
+    with errors_on_all_ranks(mesh.comm):
+        scalars = {"pressure": p, "viscosity": viscosity, "reaction coefficient": reaction}
+        fields = [Field(mesh, value, (), name) for name, value in scalars.items()]
+        fields.append(Field(mesh, f, (info.dim,), "force"))
+    pressure, nu, sigma, force = (field.as_ufl(info.degree + 3) for field in fields)
+    strain = ufl.grad(u) + ufl.grad(u).T if symmetric_gradient else ufl.grad(u)
+    stress = nu * strain - pressure * ufl.Identity(info.dim)
+
+    # Each facet takes the integral of its own stress. What the residual of a dof has beyond
+    # those integrals goes to its facets in proportion to their sizes.
+    chosen = facet_mask(mesh, facets)
+    if count_facets(mesh, chosen) == 0:
+        raise ValueError(
+            "There is no facet in the list; check the tag or marker that selects them."
+        )
+    walls = facet_mask(mesh, None) | facet_mask(mesh, interior_walls) | chosen
+    total = _facet_sizes_at_dofs(V, walls)
+    share = _facet_sizes_at_dofs(V, chosen) / np.where(total > 0, total, 1)
+    ds, traction = _from_each_cell(mesh, walls, chosen), stress * ufl.FacetNormal(mesh)
+    components = []
+    for direction in np.eye(info.dim):
+        on_walls, v = fem.Function(V), fem.Function(V)
+        dirichletbc(V, direction, np.flatnonzero(walls)).set(on_walls.x.array)
+        v.x.array[:] = share * on_walls.x.array
+        load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
+        residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
+        residual += ufl.inner(traction, on_walls) * ds(1) - ufl.inner(traction, v) * ds(0)
+        components.append(-fem.assemble_scalar(fem.form(residual)))
+    return global_sum(mesh.comm, components)
+
+
+def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
+    """Compute the outward flux ∫ u · n through those of the facets that lie on the boundary.
+
+    Args:
+        u: The velocity, or that part of a mixed function.
+        facets: Local facet indices.
+    """
+    mesh = u.function_space.mesh
+    ds = _from_each_cell(mesh, facet_mask(mesh, facets) & facet_mask(mesh, None))
+    return mesh.comm.allreduce(
+        fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds(0)))
+    )

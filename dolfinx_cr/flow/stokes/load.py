@@ -1,0 +1,190 @@
+"""Right-hand sides: the body force, tractions and a given divergence."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.common.dofs import Coefficients, component_dofs
+from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.geometry import (
+    affine_jacobians,
+    cell_facet_pairs,
+    cell_vertices,
+    count_facets,
+    facet_mask,
+    invert,
+    jacobians_at,
+)
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
+from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
+
+type Tractions = Iterable[tuple[npt.ArrayLike, FieldLike]]
+
+MAX_QUADRATURE_DEGREE = 30
+
+
+def _cell_moments(
+    system: StokesSystem, field: Field, degree: int, quadrature_degree: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Prepare a map from cells to ∫ field ψ dx for the reference's orthonormal polynomials ψ."""
+    mesh, dim = system.V.mesh, system.reference.dim
+    points, weights = quadrature(dim, quadrature_degree)
+    tests, evaluate = orthonormal(dim, degree, points) * weights, field.at(points)
+
+    def moments(cells: np.ndarray) -> np.ndarray:
+        values = evaluate(cells).reshape(len(cells), len(points), -1)
+        field.require_finite(values)
+        if system.curved:
+            _, determinant = invert(jacobians_at(mesh, cells, points))
+            return np.tensordot(tests, values * np.abs(determinant)[..., None], (1, 1)).swapaxes(
+                1, 2
+            )
+        _, determinant = invert(affine_jacobians(cell_vertices(mesh, cells)))
+        return np.tensordot(tests, values, (1, 1)).swapaxes(1, 2) * np.abs(determinant)
+
+    return moments
+
+
+def _default_degree(system: StokesSystem, field: Field) -> int:
+    """UFL's estimate for the field times a test function, within bounds.
+
+    UFL counts a sine as a cubic, which would cap the accuracy of high degrees near 1e-9.
+    """
+    top_degree = system.V.ufl_element().embedded_superdegree
+    geometry_degree = system.V.mesh.ufl_domain().ufl_coordinate_element().degree
+    degree = (
+        field.degree + top_degree + system.curved * system.reference.dim * (geometry_degree - 1)
+    )
+    if field.constant is None:
+        degree = max(degree, 2 * system.reference.degree + 2)
+    return min(degree, max(MAX_QUADRATURE_DEGREE, 2 * top_degree + 4))
+
+
+def _converged_degree(system: StokesSystem, force: Field, degree: int) -> int:
+    """Raise the quadrature degree until the load on a sample of cells is exact to rounding.
+
+    A gradient force leaves a velocity of the quadrature error divided by the viscosity.
+    """
+    sizes = system.per_cell("determinant")
+    sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
+
+    def sample_load(quadrature_degree: int) -> np.ndarray:
+        moments = _cell_moments(system, force, system.reference.degree, quadrature_degree)
+        with errors_on_all_ranks(system.comm):
+            return moments(sample) / sizes[sample] if len(sample) else np.zeros(0)
+
+    current = sample_load(degree)
+    while degree < MAX_QUADRATURE_DEGREE:
+        finer = sample_load(degree + 3)
+        change = global_max(system.comm, np.abs(finer - current))
+        if change <= 1e-13 * global_max(system.comm, np.abs(finer)):
+            break
+        degree, current = degree + 3, finer
+    return degree
+
+
+def _test_with_reconstruction(
+    system: StokesSystem, cells: np.ndarray, moments: np.ndarray
+) -> np.ndarray:
+    """∫ f · R v from the moments of f; R commutes with the Piola map."""
+    jacobians = affine_jacobians(cell_vertices(system.V.mesh, cells))
+    J, K = (m.transpose(1, 2, 0).copy() for m in (jacobians, invert(jacobians)[0]))
+    pulled_back = np.einsum("cbk,mck->mbk", J, moments).reshape(-1, len(cells))
+    tested = reconstructed_shape_functions(system.reference) @ pulled_back
+    return np.einsum("ack,iak->ick", K, tested.reshape(-1, len(K), len(cells)))
+
+
+class Load:
+    """The force and the tractions of a problem."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        force: FieldLike,
+        tractions: Tractions,
+        pressure_robust: bool,
+        quadrature_degree: int | None,
+    ):
+        shape = (mesh.geometry.dim,)
+        self.pressure_robust, self._quadrature_degree = pressure_robust, quadrature_degree
+        with errors_on_all_ranks(mesh.comm):
+            self.force = Field(mesh, force, shape, "force")
+            pairs = list(tractions)
+            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+                raise TypeError("tractions must be a list of (facets, value) pairs.")
+            fields = [Field(mesh, value, shape, "traction") for _, value in pairs]
+        masks = [facet_mask(mesh, facets) for facets, _ in pairs]
+        for mask in masks:
+            if not count_facets(mesh, mask) or count_facets(mesh, mask & ~facet_mask(mesh, None)):
+                raise ValueError("A traction needs one or more facets, all on the boundary.")
+        self._tractions = list(zip(masks, fields, strict=True))
+
+    def warn_of_idle_tractions(self, clamped: np.ndarray) -> None:
+        """Warn of a traction that lies wholly on the marked facets, where the velocity is given."""
+        for place, (mask, traction) in enumerate(self._tractions):
+            if count_facets(traction.mesh, mask & ~clamped) == 0:
+                warn(
+                    f"tractions[{place}] has no effect: Dirichlet conditions fix the velocity on "
+                    "all its facets. Leave them out of bcs."
+                )
+
+    def assemble(self, system: StokesSystem) -> np.ndarray:
+        """The owned entries of the load vector."""
+        load = Coefficients(system.V)
+        if self.force.constant is None or self.force.constant.any():
+            self._add_force(system, load)
+        for mask, traction in self._tractions:
+            self._add_traction(system, load, mask, traction)
+        return load.collect().copy()
+
+    def _add_force(self, system: StokesSystem, load: Coefficients) -> None:
+        reference, degree = system.reference, self._quadrature_degree
+        if degree is None:
+            degree = _default_degree(system, self.force)
+            if self.pressure_robust and self.force.constant is None:
+                degree = _converged_degree(system, self.force, degree)
+        test_degree = reference.degree if self.pressure_robust else reference.top_degree
+        moments = _cell_moments(system, self.force, test_degree, degree)
+        with errors_on_all_ranks(system.comm):
+            for batch in system.batches:
+                if self.pressure_robust:
+                    tested = _test_with_reconstruction(system, batch.cells, moments(batch.cells))
+                else:
+                    tested = np.tensordot(reference.values, moments(batch.cells), 1)
+                load.add(batch.dofs, tested)
+
+    def _add_traction(
+        self, system: StokesSystem, load: Coefficients, mask: np.ndarray, traction: Field
+    ) -> None:
+        mesh, reference = system.V.mesh, system.reference
+        degree = (
+            self._quadrature_degree or _default_degree(system, traction) + 8 * self.pressure_robust
+        )
+        rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, 2 * reference.degree))
+        values, measure = rule.evaluate(traction), np.linalg.norm(rule.normals, axis=2)[..., None]
+        if self.pressure_robust:
+            # The reconstruction's normal component is the projection onto degree p - 1.
+            basis = orthonormal(reference.dim - 1, reference.degree - 1, rule.facet_points)
+            projection = basis.T @ (basis * rule.weights) / (basis[0] ** 2 @ rule.weights)
+            normals = rule.normals / measure
+            normal_part = (values * normals).sum(axis=2, keepdims=True)
+            values = values + (projection @ normal_part - normal_part) * normals
+        dofs = component_dofs(system.V, rule.cells)
+        load.add(dofs, rule.moments(reference.element, values * measure))
+
+
+def divergence_source(system: StokesSystem, divergence: Field) -> np.ndarray:
+    """Right-hand side of the mass equation for div u = ``divergence``."""
+    degree = _default_degree(system, divergence)
+    moments = _cell_moments(system, divergence, system.reference.degree - 1, degree)
+    source = np.empty(system.num_pressures)
+    with errors_on_all_ranks(system.comm):
+        for batch, block in system.blocks(source):
+            block[:] = -batch.test_with_pressures(moments(batch.cells)[:, 0])
+    return source

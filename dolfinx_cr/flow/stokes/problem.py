@@ -1,0 +1,264 @@
+"""``StokesProblem``: checks the input, and leads from assembly to the solution."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfinx_cr.common.dofs import num_owned_dofs
+from dolfinx_cr.common.fields import FieldLike, Snapshot
+from dolfinx_cr.common.geometry import Orientation, facet_mask
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.options import user_options
+from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.petsc import (
+    ConvergenceError,
+    free_dropped_objects,
+    require_real_double,
+)
+from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.elements.definition import orthonormal
+from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.elements.polynomials import require_integer
+from dolfinx_cr.flow.forces import boundary_force
+from dolfinx_cr.flow.stokes.constraints import Constraints
+from dolfinx_cr.flow.stokes.load import Load, Tractions
+from dolfinx_cr.flow.stokes.material import Material
+from dolfinx_cr.flow.stokes.methods import Method, choose_method
+from dolfinx_cr.flow.stokes.refinement import refine
+from dolfinx_cr.flow.stokes.report import Report, SolveInfo
+from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.functions.boundary_values import require_conditions
+from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.functions.reconstruction import require_straight_cells
+from dolfinx_cr.functions.subspace import EnrichedLagrange
+
+_UNSTABLE = (
+    "The basic Crouzeix-Raviart pair on tetrahedra is not stable in general from degree 2; "
+    'create the element with variant="stable".'
+)
+
+
+class StokesProblem:
+    """The problem σ u - div(ν ∇u) + ∇p = f, div u = 0, with Crouzeix-Raviart velocities.
+
+    Boundary facets without a condition get the natural one, (ν ∇u - p I) n = 0. Where the
+    pressure is fixed only up to a constant, it has zero mean. The problem owns its PETSc
+    objects, which go when it does.
+
+    Args:
+        V: A space of ``CR(p, mesh, shape=(dim,))``, or the result of ``minimal_space``.
+        f: The force: a UFL expression, numbers, or a callable of the coordinates.
+        bcs: Dirichlet conditions on ``V`` or on components ``V.sub(i)``. On a facet that
+            several cover, the later one counts. ``None`` is no-slip on the whole boundary.
+        viscosity: ν, positive: a number, ``Constant``, ``Function`` or UFL expression.
+        pressure_robust: Test the force with the reconstructed function, so that its gradient
+            part does not reach the velocity. Needs straight cells.
+        solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by size and dimension.
+        petsc_options_prefix: Prefix of this problem's PETSc options.
+        petsc_options: Options without that prefix: ``ksp_*`` for the outer Krylov method and
+            ``velocity_*`` for the solver of the velocity block.
+        reaction: σ, not negative, in the same forms as the viscosity.
+        symmetric_gradient: Use ν (∇u + ∇uᵀ) in place of ν ∇u. Needs p ≥ 2.
+        tractions: Pairs of boundary facets and the value of (ν ∇u - p I) n on them.
+        tolerance: Residual to reach, relative to the velocity's energy norm. The option
+            ``ksp_rtol`` sets it too.
+        flux_tolerance: Net flux of the Dirichlet data, relative to the flux through the
+            boundary of an enclosed domain, that is removed and not refused.
+        quadrature_degree: For the force and tractions; by default UFL's estimate, and at least
+            2 p + 2.
+
+    Attributes:
+        Q: The pressure space, discontinuous Lagrange of degree p - 1.
+        info: Figures of the last solve.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace | EnrichedLagrange,
+        f: FieldLike,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        viscosity: FieldLike = 1.0,
+        pressure_robust: bool = False,
+        solver: str = "auto",
+        petsc_options_prefix: str = "dolfinx_cr_",
+        petsc_options: Mapping[str, Any] | None = None,
+        reaction: FieldLike = 0.0,
+        symmetric_gradient: bool = False,
+        tractions: Tractions = (),
+        tolerance: float = 1e-13,
+        flux_tolerance: float = 1e-6,
+        quadrature_degree: int | None = None,
+    ):
+        self._subspace = V if isinstance(V, EnrichedLagrange) else None
+        self._bc_space = self._subspace.lagrange if self._subspace else V
+        V = self._subspace.ambient if self._subspace else V
+        self._element = require_velocity_space(V)
+        mesh = V.mesh
+        require_real_double(mesh.geometry.x.dtype)
+        self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
+        self._solver, self._flux_tolerance = solver, flux_tolerance
+        self._tolerance = float(self._options.pop("ksp_rtol", tolerance))
+        self._check_settings(V, symmetric_gradient, quadrature_degree)
+        if pressure_robust:
+            require_straight_cells(mesh)
+        self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
+        self._orientation = Orientation(mesh)
+        self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
+        if bcs is None:
+            bcs = [dirichletbc(self._bc_space)]
+        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
+        require_conditions([self._bc_space], self._bcs)
+        self._constraints = Constraints(self._bc_space, self._bcs, self._material)
+        self._state = Snapshot(self._material.viscosity, self._material.reaction)
+        held = self._constraints.facets
+        self._load.warn_of_idle_tractions(facet_mask(mesh, held.facets[held.held.all(axis=1)]))
+        if self._element.may_be_unstable:
+            warn(_UNSTABLE)
+        self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
+        self.info = SolveInfo()
+        self._has_failed = False
+        self._system: StokesSystem | None = None
+        self._method: Method | None = None
+        self._solution: tuple[fem.Function, fem.Function, Snapshot] | None = None
+
+    def _check_settings(
+        self, V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
+    ) -> None:
+        if len(V.component()):
+            raise ValueError("The velocity space is part of a mixed space; pass V.collapse()[0].")
+        if self._solver not in ("auto", "direct", "iterative"):
+            raise ValueError(
+                f"Unknown solver {self._solver!r}; use 'auto', 'direct' or 'iterative'."
+            )
+        if self._subspace and self._solver == "iterative":
+            raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
+        if not 0 <= self._tolerance < 1 or not 0 <= self._flux_tolerance <= 1:
+            raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
+        if quadrature_degree is not None:
+            require_integer(quadrature_degree, "quadrature degree", 1)
+        if symmetric_gradient and self._element.degree == 1:
+            raise ValueError(
+                "The symmetric gradient is unstable at degree 1, where Korn's inequality fails; "
+                "use degree 2 or more."
+            )
+        if "ksp_atol" in self._options:
+            warn("ksp_atol has no effect here; set tolerance.")
+        if "pc_type" in self._options:
+            raise ValueError(
+                "The outer preconditioner is fixed; choose it with solver=, and set options of "
+                "the velocity solver as 'velocity_pc_type' and so on."
+            )
+
+    def solve(self) -> tuple[fem.Function, fem.Function]:
+        """Solve with the present values of the data, and return a new velocity and pressure.
+
+        The factorisation or preconditioner is reused unless the viscosity, the reaction
+        coefficient or the coordinates of the mesh have changed.
+
+        Raises:
+            ConvergenceError: If the iteration does not reach its tolerance.
+        """
+        comm, self._solution = self.V.mesh.comm, None
+        with (
+            one_blas_thread(),
+            user_options(comm, self._prefix, self._options, warn_unused=self._method is None),
+            Progress(comm, "Stokes") as progress,
+        ):
+            report = Report(progress)
+            try:
+                u, p = self._solve(report)
+            except ConvergenceError as error:
+                raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
+            finally:
+                self.info = report.info
+        data = Snapshot(self._load.force, self._material.viscosity, self._material.reaction)
+        # Copies, as the caller may change the functions that it gets.
+        self._solution = u.copy(), p.copy(), data
+        return u, p
+
+    def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
+        """The force of the last solution on facets; see the function ``boundary_force``."""
+        if self._solution is None:
+            raise RuntimeError("There is no solution yet; call solve() first.")
+        u, p, data = self._solution
+        if data.is_outdated():
+            raise RuntimeError(
+                "The force, a coefficient or the mesh has changed since the last solve; ask for "
+                "the boundary force before you update the data."
+            )
+        return boundary_force(
+            u,
+            p,
+            facets,
+            interior_walls=self._constraints.facets.facets,
+            viscosity=self._material.viscosity.value,
+            f=self._load.force.value,
+            reaction=self._material.reaction.value,
+            symmetric_gradient=self._material.symmetric,
+            pressure_robust=self._load.pressure_robust,
+        )
+
+    def _advice(self, info: SolveInfo) -> str:
+        if self._element.may_be_unstable:
+            return _UNSTABLE
+        other = (
+            'Try solver="direct" or a larger ksp_max_it, and check'
+            if info.solver == "iterative"
+            else "Check"
+        )
+        return (
+            f"{other} with inf_sup that the pair is stable on this mesh. Coefficients "
+            "that span more than seven orders of magnitude can also stop the iteration."
+        )
+
+    def _mass_source(self, system: StokesSystem) -> np.ndarray:
+        return np.zeros(system.num_pressures)
+
+    def _current_system(self) -> StokesSystem:
+        material = self._material
+        if self._state.is_outdated() or self._has_failed:
+            self._system = self._method = None
+            self._has_failed = True
+            self._orientation.require_unchanged()
+            if self._load.pressure_robust:
+                require_straight_cells(self.V.mesh)
+            material.check_at_centroids()
+            self._constraints = Constraints(self._bc_space, self._bcs, material)
+        if self._system is None:
+            free_dropped_objects(self.V.mesh.comm)
+            self._system = StokesSystem(self.V, material, self._constraints, self._subspace)
+            self._state, self._has_failed = Snapshot(material.viscosity, material.reaction), False
+        return self._system
+
+    def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
+        with report.phase("assembly"):
+            system = self._current_system()
+        with report.phase("right-hand side"):
+            values, report.info.removed_flux = self._constraints.values(self._flux_tolerance)
+            load, source = self._load.assemble(system), self._mass_source(system)
+        method = choose_method(system, self._solver)
+        report.info.solver, report.info.method = method.solver, method.name
+        report.info.unknowns = system.comm.allreduce(system.size)
+        if self._method is None:
+            self._method = method(system, self._prefix, report)
+        with report.phase("iteration"):
+            u = fem.Function(self.V, name="velocity")
+            owned = u.x.array[: len(load)]
+            owned[:] = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
+            p = refine(system, self._method, owned, load, source, self._tolerance, report)
+            u.x.scatter_forward()
+            return u, self._pressure_function(system, p)
+
+    def _pressure_function(self, system: StokesSystem, coefficients: np.ndarray) -> fem.Function:
+        system.shift_to_zero_mean(coefficients)
+        p = fem.Function(self.Q, name="pressure")
+        nodes = self.Q.element.interpolation_points
+        at_nodes = orthonormal(self._element.dim, self._element.degree - 1, nodes)
+        for batch, block in system.blocks(coefficients):
+            p.x.array[self.Q.dofmap.list[batch.cells]] = batch.to_reference(block).T @ at_nodes
+        p.x.scatter_forward()
+        return p

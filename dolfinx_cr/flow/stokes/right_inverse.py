@@ -1,0 +1,52 @@
+"""The right inverse of the divergence."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
+from dolfinx_cr.flow.stokes.load import divergence_source
+from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.functions.subspace import EnrichedLagrange
+
+
+class _GivenDivergence(StokesProblem):
+    divergence: Field
+
+    def _mass_source(self, system: StokesSystem) -> np.ndarray:
+        source = divergence_source(system, self.divergence)
+        constant = source - system.remove_constants(source.copy())
+        whole, part = np.sqrt(global_sum(system.comm, [source @ source, constant @ constant]))
+        if part > 1e-8 * whole:
+            raise ValueError(
+                f"g must have zero mean on each connected piece, but its mean makes up "
+                f"{part / whole:.2g} of its norm; subtract the mean."
+            )
+        return source
+
+
+def divergence_right_inverse(
+    V: fem.FunctionSpace | EnrichedLagrange, g: FieldLike, **options: Any
+) -> fem.Function:
+    """Find the velocity of least broken H1 seminorm that has div v = g and zero boundary values.
+
+    Its seminorm is at most the L² norm of g divided by the inf-sup constant.
+
+    Args:
+        V: A Crouzeix-Raviart velocity space of degree p, or the result of ``minimal_space``.
+        g: A ``Function``, UFL expression or callable with zero mean. What counts is its
+            projection onto discontinuous polynomials of degree p - 1.
+        options: ``solver``, ``tolerance`` or the PETSc options of ``StokesProblem``.
+
+    Raises:
+        ConvergenceError: If no such velocity exists, because g holds a spurious mode.
+    """
+    if options.get("symmetric_gradient"):
+        raise ValueError("symmetric_gradient would minimise another norm; leave it out.")
+    problem = _GivenDivergence(V, 0, bcs=None, viscosity=1.0, reaction=0.0, **options)
+    with errors_on_all_ranks(V.mesh.comm):
+        problem.divergence = Field(V.mesh, g, (), "divergence g")
+    return problem.solve()[0]

@@ -1,0 +1,144 @@
+"""The global saddle-point operator [A Bᵀ; B 0], applied cell by cell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.dofs import Coefficients, component_dofs
+from dolfinx_cr.common.geometry import num_owned_cells
+from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm
+from dolfinx_cr.elements.reference import reference_cell
+from dolfinx_cr.flow.stokes.affine import AffineBatch
+from dolfinx_cr.flow.stokes.batch import Batch
+from dolfinx_cr.flow.stokes.constraints import Constraints
+from dolfinx_cr.flow.stokes.coordinates import Coordinates, DofCoordinates, SubspaceCoordinates
+from dolfinx_cr.flow.stokes.general import CellRule, GeneralBatch
+from dolfinx_cr.flow.stokes.material import Material
+from dolfinx_cr.functions.subspace import EnrichedLagrange
+
+#: Velocity coefficients per batch: enough to hide Python's overhead, few enough for the cache.
+BATCH_ENTRIES = 2**15
+
+
+class StokesSystem:
+    """The discrete Stokes operator.
+
+    Vectors hold the velocity's ``coordinates`` and then the pressure, batch after batch.
+    Both are scaled so that Euclidean norms do not depend on units or on the viscosity.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        material: Material,
+        constraints: Constraints,
+        subspace: EnrichedLagrange | None,
+    ):
+        self.V, self.material, self.constraints = V, material, constraints
+        self.enclosure = constraints.enclosure
+        self.comm = lasting_comm(V.mesh.comm)
+        self.reference = reference_cell(V.ufl_element())
+        self.curved = constraints.enclosure.curved
+        self.batches = self._make_batches()
+        self._input, self._output = Coefficients(V), Coefficients(V)
+        for batch in self.batches:
+            self._output.add(
+                batch.dofs, np.broadcast_to(batch.diagonal()[:, None], batch.dofs.shape)
+            )
+        self.diagonal = self._output.collect().copy()
+        self.coordinates: Coordinates
+        if subspace is None:
+            self.coordinates = DofCoordinates(self.diagonal, constraints.fixed)
+        else:
+            self.coordinates = SubspaceCoordinates(subspace, self.diagonal, constraints.fixed)
+        self.num_velocities = self.coordinates.size
+        self.num_pressures = self.reference.num_pressures * num_owned_cells(V.mesh)
+        self.size = self.num_velocities + self.num_pressures
+
+        # Position of each cell's constant pressure, and the coefficients of the function one.
+        self.constants = np.concatenate(
+            [np.zeros(0, dtype=np.intp)]
+            + [block[0] for _, block in self.blocks(np.arange(self.num_pressures))]
+        )
+        self._weight = self.per_cell("pressure_weight")
+        self._one = np.sqrt(self.per_cell("determinant") / self._weight)
+        self._one_norm = self.enclosure.pieces.sum(self._one**2)
+
+    def _make_batches(self) -> list[Batch]:
+        reference, material = self.reference, self.material
+        step = max(16, BATCH_ENTRIES // (reference.num_dofs * reference.dim))
+        cells = np.arange(num_owned_cells(self.V.mesh))
+        groups = [cells[start : start + step] for start in cells[::step]]
+        affine = material.is_constant and not self.curved
+        rule = None if affine else CellRule(reference, material, self.curved)
+        with errors_on_all_ranks(self.comm):
+            batches: list[Batch] = [
+                AffineBatch(reference, group, component_dofs(self.V, group), material)
+                if rule is None
+                else GeneralBatch(reference, group, component_dofs(self.V, group), material, rule)
+                for group in groups
+            ]
+            if not all(np.all(batch.determinant > 0) for batch in batches):
+                raise ValueError("A cell has zero measure or NaN coordinates; repair the mesh.")
+        return batches
+
+    def per_cell(self, attribute: str) -> np.ndarray:
+        """An attribute of the batches, for all owned cells."""
+        return np.concatenate([np.zeros(0)] + [getattr(b, attribute) for b in self.batches])
+
+    def blocks(self, p: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
+        """Each batch with a view of its part of a pressure vector."""
+        count = self.reference.num_pressures
+        for batch in self.batches:
+            start, stop = batch.cells[0] * count, (batch.cells[-1] + 1) * count
+            yield batch, p[start:stop].reshape(count, -1)
+
+    def remove_constants(self, p: np.ndarray) -> np.ndarray:
+        """Project out, in place, the constant pressure of each enclosed piece."""
+        pieces, enclosed = self.enclosure.pieces, self.enclosure.enclosed
+        if enclosed.any():
+            share = enclosed * pieces.sum(self._one * p[self.constants]) / self._one_norm
+            p[self.constants] -= share[pieces.of_cell] * self._one
+        return p
+
+    def shift_to_zero_mean(self, p: np.ndarray) -> None:
+        """Subtract the mean pressure of each enclosed piece, in place."""
+        pieces, integral = self.enclosure.pieces, self._one * self._weight
+        mean = pieces.sum(integral * p[self.constants]) / pieces.sum(integral * self._one)
+        p[self.constants] -= (mean * self.enclosure.enclosed)[pieces.of_cell] * self._one
+
+    def _ghosted(self, owned: np.ndarray) -> np.ndarray:
+        self._input.owned[:] = owned
+        return self._input.spread()
+
+    def apply(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A u + Bᵀ p and B u for owned coefficients u. The next call overwrites the first."""
+        u, divergence = self._ghosted(u), np.empty(self.num_pressures)
+        self._output.array[:] = 0
+        for (batch, block), (_, out) in zip(self.blocks(p), self.blocks(divergence), strict=True):
+            momentum, out[:] = batch.apply(u.take(batch.dofs), block)
+            self._output.add(batch.dofs, momentum)
+        return self._output.collect(), divergence
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """The whole operator."""
+        u, p = np.split(x, [self.num_velocities])
+        momentum, divergence = self.apply(self.coordinates.expand(u), p)
+        return np.concatenate(
+            [self.coordinates.restrict(momentum), self.remove_constants(divergence)]
+        )
+
+    def divergence(self, x: np.ndarray) -> np.ndarray:
+        """B applied to velocity coordinates."""
+        u, divergence = self._ghosted(self.coordinates.expand(x)), np.empty(self.num_pressures)
+        for batch, out in self.blocks(divergence):
+            out[:] = batch.divergence(u.take(batch.dofs))
+        return self.remove_constants(divergence)
+
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        """Bᵀ applied to a pressure."""
+        self._output.array[:] = 0
+        for batch, block in self.blocks(p):
+            self._output.add(batch.dofs, batch.gradient(block))
+        return self.coordinates.restrict(self._output.collect())

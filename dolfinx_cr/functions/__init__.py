@@ -1,0 +1,1 @@
+"""What one does with a space or a function: conditions, the gauge, projections, conversions."""

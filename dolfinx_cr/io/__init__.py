@@ -1,1 +1,0 @@
-"""Mesh files in; ParaView files and pictures out."""

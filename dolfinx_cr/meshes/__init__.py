@@ -1,0 +1,1 @@
+"""Mesh files and built-in meshes, cleaned and distributed."""

@@ -1,0 +1,112 @@
+"""A distributed mesh with its named groups."""
+
+import unicodedata
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import io, mesh
+from dolfinx.graph import adjacencylist
+from dolfinx.io import gmsh
+
+from dolfinx_cr.common.parallel import from_owners, num_local
+from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element
+from dolfinx_cr.meshes.raw import MeshError
+
+
+def _spelling(name: str | int) -> str | int:
+    """An accent may be one character or two."""
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+
+
+class MeshData(gmsh.MeshData):
+    """DOLFINx's ``MeshData``, with facets by name.
+
+    Mesh tags hold one value per entity: an entity in several groups has the tag of the
+    smallest. ``facets`` returns whole groups even then.
+
+    Attributes:
+        source: The file from which the mesh was read.
+        group_names: The name of each (dimension, tag); several may share one.
+        facet_groups: The local facets that have each tag.
+    """
+
+    source: str
+    group_names: dict[tuple[int, int], str]
+    facet_groups: dict[int, np.ndarray]
+
+    def facet_names(self) -> dict[int, str]:
+        """The name of each facet group, or its number if it has none."""
+        dim = self.mesh.topology.dim - 1
+        return {tag: self.group_names.get((dim, tag), str(tag)) for tag in self.facet_groups}
+
+    def facets(self, *groups: str | int) -> np.ndarray:
+        """The local facets in any of the groups with these names or numbers."""
+        names, parts = self.facet_names(), []
+        for group in groups:
+            tags = [tag for tag, name in names.items() if _spelling(name) == _spelling(group)]
+            tags = tags or [tag for tag in names if str(tag) == str(group)]
+            if not tags:
+                known = [n if n == str(tag) else f"{n} ({tag})" for tag, n in names.items()]
+                raise MeshError(
+                    f"{self.source}: unknown boundary {group!r}; "
+                    + (f"the known ones are {', '.join(known)}" if known else "it names none")
+                )
+            parts += [self.facet_groups[tag] for tag in tags]
+        return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *parts]))
+
+
+def _distribute_groups(
+    domain: mesh.Mesh, dim: int, groups: Groups
+) -> tuple[np.ndarray, np.ndarray]:
+    """The local tagged entities, and the combination of tags of each."""
+    topology = domain.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, topology.dim)
+    vertices, values = io.distribute_entity_data(
+        domain, dim, groups.nodes.astype(np.int64), groups.combination.astype(np.int32)
+    )
+    tags = mesh.meshtags_from_entities(domain, dim, adjacencylist(vertices), values)
+    combination = np.full(num_local(topology.index_map(dim)), -1)
+    combination[tags.indices] = tags.values
+    combination = from_owners(topology.index_map(dim), combination)
+    entities = np.flatnonzero(combination >= 0).astype(np.int32)
+    return entities, combination[entities]
+
+
+def _without_arrays(data: CleanMesh) -> CleanMesh:
+    groups = {d: Groups(g.nodes[:0], g.combination[:0], g.members) for d, g in data.groups.items()}
+    return replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
+
+
+def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[str]]:
+    """Partition the ``CleanMesh`` that rank 0 holds; also return its warnings on every rank."""
+    outline = comm.bcast(_without_arrays(data) if comm.rank == 0 else None)
+    data = data if comm.rank == 0 else outline
+    dim = data.points.shape[1]
+    element = basix.ufl.wrap_element(geometry_element(dim, data.degree))
+    if data.degree <= 2:
+        # The same nodes under the usual name let compiled forms be shared with other meshes.
+        element = basix.ufl.element("Lagrange", element.cell_type, data.degree, dtype=np.float64)
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    coordinates = ufl.Mesh(basix.ufl.blocked_element(element, (dim,)))
+    domain = mesh.create_mesh(comm, data.cells, coordinates, data.points, partitioner)
+
+    tags: list[mesh.MeshTags | None] = [None] * 4
+    facet_groups = {}
+    for entity_dim, groups in data.groups.items():
+        entities, combination = _distribute_groups(domain, entity_dim, groups)
+        leading = np.array([members[0] for members in groups.members], dtype=np.int32)
+        tags[dim - entity_dim] = mesh.meshtags(domain, entity_dim, entities, leading[combination])
+        if entity_dim == dim - 1:
+            for tag in sorted({tag for members in groups.members for tag in members}):
+                contains = np.array([tag in members for members in groups.members])
+                facet_groups[tag] = entities[contains[combination]]
+    named = {name: gmsh.PhysicalGroup(*group) for group, name in data.names.items()}
+    result = MeshData(domain, tags[0], tags[1], tags[2], tags[3], named)
+    result.source, result.group_names, result.facet_groups = source, data.names, facet_groups
+    return result, data.warnings

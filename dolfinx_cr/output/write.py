@@ -1,0 +1,143 @@
+"""Output for ParaView."""
+
+import os
+import re
+import secrets
+import shutil
+import traceback
+from functools import partial
+from pathlib import Path
+
+import basix
+from dolfinx import fem, io
+
+from dolfinx_cr.common.parallel import collective_call, errors_on_all_ranks, lasting_comm, on_root
+from dolfinx_cr.functions.discontinuous import interpolate_to_dg, standalone
+from dolfinx_cr.elements.family import polynomial_degree
+from dolfinx_cr.output.atomic import prepare_folder
+
+SUFFIXES = (".pvd", ".bp")
+
+
+def _as_lagrange(functions: tuple[fem.Function, ...]) -> list[fem.Function]:
+    """The functions in one discontinuous space with VTK's nodes, and with distinct names."""
+    parts = [standalone(function) for function in functions]
+    if not parts:
+        raise ValueError("There is nothing to write; pass one or more functions after the path.")
+    mesh = parts[0].function_space.mesh
+    if any(part.function_space.mesh is not mesh for part in parts):
+        raise ValueError("The functions live on different meshes; write them to separate files.")
+    elements = [part.ufl_element() for part in parts] + [mesh.ufl_domain().ufl_coordinate_element()]
+    degree = max(map(polynomial_degree, elements))
+    result = [interpolate_to_dg(part, degree, basix.LagrangeVariant.equispaced) for part in parts]
+    for index, function in enumerate(result):
+        if function.name in [earlier.name for earlier in result[:index]]:
+            function.name = f"{function.name}_{index}"
+    return result
+
+
+def check_output_path(path: Path) -> None:
+    """Refuse a path that ``write`` cannot use, and create its folder."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(
+            f"{path}: cannot write this file type; use .pvd or .bp, which hold discontinuous "
+            "fields of high degree."
+        )
+    is_earlier_output = (
+        (path / "md.idx").exists() if path.suffix.lower() == ".bp" else path.is_file()
+    )
+    if path.exists() and not is_earlier_output:
+        raise FileExistsError(f"{path}: exists and is not an earlier output; choose another name.")
+    prepare_folder(path)
+
+
+def _files_starting(folder: Path, prefix: str) -> list[Path]:
+    return [file for file in folder.iterdir() if file.name.startswith(prefix)]
+
+
+def _pieces_of(path: Path) -> list[Path]:
+    """The data files that an earlier ``write`` made for this index file."""
+    text = path.read_text(errors="replace") if path.exists() else ""
+    token = re.search(r'(-[0-9a-f]{8})000000\.pvtu"', text)
+    return _files_starting(path.parent, path.stem + token[1]) if token else []
+
+
+def _require_complete(files: list[Path]) -> None:
+    """DOLFINx does not report a full disk, so look for the end of each file."""
+    for file in files:
+        with file.open("rb") as stream:
+            stream.seek(max(0, file.stat().st_size - 32))
+            if b"</VTKFile>" not in stream.read():
+                raise OSError(f"{file}: could not be written in full; check the free space.")
+
+
+def _require_room(draft: Path, fields: list[fem.Function]) -> None:
+    """Meet the usual failures now, while every rank can still be told."""
+    comm = fields[0].function_space.mesh.comm
+    least = comm.allreduce(sum(field.x.array.size for field in fields))
+    with errors_on_all_ranks(comm):
+        draft.with_name(f"{draft.stem}-{comm.rank}").touch()
+        draft.with_name(f"{draft.stem}-{comm.rank}").unlink()
+        if shutil.disk_usage(draft.parent).free < least:
+            raise OSError(f"{draft.parent}: the disk is full; free space, or write elsewhere.")
+
+
+def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
+    """A ``VTKFile`` writes its index again when it is destroyed, so none outlives this call."""
+    comm, is_vtk = fields[0].function_space.mesh.comm, draft.suffix == ".pvd"
+    # Its own communicator keeps the agreement apart from a writer's unfinished exchange.
+    step = partial(collective_call, lasting_comm(comm), f"writing into {draft.parent}")
+    _require_room(draft, fields)
+    with step():
+        writer = io.VTKFile(comm, draft, "w") if is_vtk else io.VTXWriter(comm, draft, fields)
+    try:
+        with step():
+            writer.write_function(fields) if is_vtk else writer.write(0.0)
+    finally:
+        with step():
+            writer.close()
+
+
+def _publish(draft: Path, path: Path) -> None:
+    if path.suffix.lower() == ".pvd":
+        _require_complete(_files_starting(draft.parent, draft.stem))
+        outdated = _pieces_of(path)
+        draft.replace(path)
+    else:
+        outdated = [path.rename(draft.with_name(f"{draft.stem}-old.bp"))] if path.exists() else []
+        try:
+            draft.rename(path)
+        except BaseException:
+            for earlier in outdated:
+                earlier.rename(path)
+            raise
+    _remove(outdated)
+
+
+def _remove(files: list[Path]) -> None:
+    for file in files:
+        shutil.rmtree(file) if file.is_dir() else file.unlink()
+
+
+def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
+    """Write functions for ParaView, exactly and with their jumps.
+
+    An earlier output of the same name is replaced only once the new one is complete. If one
+    rank fails while the others wait for it inside ADIOS2, the run is ended with that error.
+
+    Args:
+        path: A ``.pvd`` file, whose data files go beside it, or a ``.bp`` folder (ADIOS2).
+        functions: Functions on one mesh, or parts of mixed functions. They keep their names.
+    """
+    path, fields = Path(path), _as_lagrange(functions)
+    comm = fields[0].function_space.mesh.comm
+    on_root(comm, lambda: check_output_path(path))
+    draft = path.with_name(f"{path.stem}-{comm.bcast(secrets.token_hex(4))}{path.suffix.lower()}")
+    try:
+        _write_draft(draft, fields)
+    except BaseException as error:
+        traceback.clear_frames(error.__traceback__)
+        if comm.rank == 0:
+            _remove(_files_starting(draft.parent, draft.stem))
+        raise
+    on_root(comm, lambda: _publish(draft, path))

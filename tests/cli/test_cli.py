@@ -1,0 +1,217 @@
+"""The ``dolfinx-cr`` command."""
+
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx_cr as cr
+from dolfinx_cr.cli.formulas import parse_formula
+from dolfinx_cr.cli.main import COMMANDS, main
+from support.files import gmsh_2
+from support.meshes import REFERENCE, WORLD, unit_mesh
+
+CHANNEL = Path(__file__).parents[2] / "demos" / "meshes" / "channel.msh"
+
+
+@pytest.fixture
+def cli(folder, monkeypatch, capfd):
+    """Run in this process; give every rank the status and the output of rank 0."""
+    monkeypatch.chdir(folder)
+
+    def run(line):
+        capfd.readouterr()
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as exit:
+            status = exit.code
+        out, err = capfd.readouterr()
+        assert WORLD.rank == 0 or (out, err) == ("", "")
+        assert len(set(WORLD.allgather(status))) == 1
+        return status, *WORLD.bcast((out, err))
+
+    return run
+
+
+@pytest.fixture
+def results(cli):
+    def run(line):
+        status, out, err = cli(line + " --json")
+        assert (status, err) == (0, "")
+        document = json.loads(out)
+        assert document["version"] == 1
+        return document
+
+    return run
+
+
+def test_help_and_version(cli):
+    assert cr.__version__ in cli("--version")[1]
+    assert all(f"dolfinx-cr {name} " in cli(f"{name} --help")[1] for name in COMMANDS)
+
+
+@pytest.mark.parametrize(
+    "example", [line for module in COMMANDS.values() for line in module.EXAMPLES]
+)
+def test_the_examples_of_the_help_run(cli, example):
+    status, out, err = cli(example.replace("channel.msh", str(CHANNEL)))
+    assert (status, err) == (0, "") and out
+
+
+def test_check(results):
+    found = results("check square:3")
+    assert (found["num_cells"], found["measure"], found["smallest_angle"]) == pytest.approx(
+        (18, 1, 45)
+    )
+    assert [(b["name"], b["num_facets"]) for b in found["boundaries"]] == [
+        (name, 3) for name in ("left", "right", "bottom", "top")
+    ]
+    assert (len(found["critical_vertices"]), found["covered_degrees"]) == (2, list(range(1, 21)))
+    assert results("check cube:1")["covered_degrees"] == [1]
+
+
+def test_infsup(results, folder):
+    found = results("infsup square-crossed:2 --degree 3-4 --pair scott-vogelius --plot")["results"]
+    expected = [row[3:] for row in REFERENCE["crossed-2"]["results"] if row[0] == "lagrange"][2:4]
+    np.testing.assert_allclose(
+        [[r["num_spurious_modes"], r["reduced_constant"]] for r in found], expected
+    )
+    assert (folder / "square-crossed-2_infsup.png").exists()
+    (row,) = results("infsup square:10 -p 2 --pair taylor-hood --outflow left,right")["results"]
+    assert row["constant"] == pytest.approx(0.6051627263949)
+    assert results("infsup cube:1 -p 2 --plot mode.svg")["results"][0]["num_spurious_modes"] == 3
+
+
+@pytest.mark.ranks3
+def test_solve_poiseuille_flow(results, folder):
+    """With viscosity 1/2, u = 6 y (1 - y) has the wall stress 3 and the pressure 6 (1 - x)."""
+    found = results("solve square:2 -p 3 --velocity 1=6*y-6*y^2,0 --outflow right --viscosity 1/2")
+    np.testing.assert_allclose([b["flux"] for b in found["boundaries"]], [-1, 1, 0, 0], atol=1e-12)
+    forces = [[-6, 0], [0, 0], [3, -3], [3, 3]]
+    np.testing.assert_allclose([b["force"] for b in found["boundaries"]], forces, atol=1e-11)
+    assert found["num_default_no_slip_facets"] == 4
+    assert {"square-2_solve.pvd", "square-2_solve.png"} <= {path.name for path in folder.iterdir()}
+
+
+def test_solve_with_tractions_and_symmetry_planes_in_3d(results):
+    """Half a plane channel: a unit pressure drop drives the flux 1/3."""
+    found = results(
+        "solve cube:2 -p 2 --traction left=1,0,0 --outflow right --slip front,back,bottom"
+    )
+    assert found["boundaries"][1]["flux"] == pytest.approx(1 / 3)
+    assert (found["variant"], found["plot"]) == ("stable", None)
+
+
+def test_convergence(results):
+    last = results("convergence square:4 -p 3 --levels 3")["results"][-1]
+    rates = [last[f"{name}_rate"] for name in ("velocity_h1", "velocity_l2", "pressure_l2")]
+    assert np.all(np.array(rates) > np.array([3, 4, 3]) - 0.2)
+    assert (
+        results(f"convergence {CHANNEL} -p 2 --levels 2 --no-plot")["results"][1][
+            "velocity_h1_rate"
+        ]
+        > 1.8
+    )
+    assert results("convergence lshape:1 -p 6,10")["results"][1]["velocity_h1"] < 1e-8
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("check nothing.msh", "nothing.msh: no such file"),
+        ("solve square:2 -p 2 --velocity lid=1,0", "'lid'; the known ones are left (1), right (2)"),
+        ("solve square:2 -p 2 --velocity left=1,0", "net flux of -1 "),
+        ("solve square:2 -p 2 --velocity left", "NAME=UX,UY"),
+        ("solve square:2 -p 2 --force -1", "2 components"),
+        ("solve square:2 -p 2 --force sqrt(x-2),0", "NaN"),
+        ("solve square:2 -p 2 --viscosity -1", "positive"),
+        ("solve square:2 -p 2 --output a.txt", ".pvd"),
+        ("solve square:2 -p 2 --plot a.txt", ".png"),
+        ("solve square:2 -p 0", "positive integer"),
+        ("solve cube:2 -p 11", "limit of 10"),
+        ("solve square:3000 -p 20", "limit of 50,000,000"),
+        ("infsup square:2 -p 1-999999999", "limit"),
+        ("convergence --levels 40", "limit"),
+    ],
+)
+def test_errors_are_one_line(cli, folder, line, cause):
+    status, out, err = cli(line)
+    assert status != 0 and out == ""
+    assert cause in err and err.count("\n") == 1
+    assert not list(folder.iterdir())
+
+
+def test_a_failed_run_keeps_the_earlier_output(cli, folder):
+    assert cli("solve square:2 -p 2 --velocity top=1,0")[0] == 0
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert cli("solve square:2 -p 2 --velocity left=1,0")[0] == 1
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_without_matplotlib(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    for option, expected in [("", 0), ("--plot", 1)]:
+        status, _, err = cli(f"solve square:2 -p 2 {option}")
+        assert status == expected and "pip install matplotlib" in err
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2*x^2 + 1", 1.5),
+        ("-y^2", -0.0625),
+        ("2^3^2", 512),
+        ("sin(pi*x) / 1e1", 0.1),
+        ("max(x, y) - log(e)", -0.5),
+    ],
+)
+def test_formulas(text, expected):
+    domain = unit_mesh(2, 1)
+    assert ufl.as_ufl(parse_formula(text, domain))((0.5, 0.25)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "__import__('os')",
+        "x.real",
+        "(lambda: 1)()",
+        "z",
+        "'a'",
+        "2x",
+        "",
+        "1/0",
+        "9^9^9",
+        "1e999",
+        "sqrt(-1)",
+    ]
+    + ["sin()", "x if y else 1", "True", "1j", "-" * 1900 + "x", "x," * 2, "x+" * 2000 + "x"],
+    ids=lambda text: text[:20],
+)
+def test_anything_else_is_no_formula(text):
+    with pytest.raises(ValueError, match="formula"):
+        parse_formula(text, unit_mesh(2, 1))
+
+
+@pytest.mark.serial
+def test_as_a_process_under_mpirun(tmp_path):
+    def run(*words):
+        launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+        command = [launcher, "-n", "2", sys.executable, "-m", "dolfinx_cr", *words]
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=120, stdin=subprocess.DEVNULL
+        )
+
+    (tmp_path / "a.msh").write_bytes(gmsh_2())
+    assert json.loads(run("check", tmp_path / "a.msh", "--json").stdout)["num_untagged_facets"] == 4
+    (tmp_path / "a.msh").write_bytes(gmsh_2()[:150])
+    failed = run("check", tmp_path / "a.msh")
+    assert failed.returncode != 0 and failed.stderr.count("truncated") == 1
+    assert "Traceback" not in failed.stderr
