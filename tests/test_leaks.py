@@ -30,6 +30,14 @@ def failing_solve(comm):
         pytest.fail("The solve was meant to fail.")
 
 
+def refused_option(name):
+    def run(comm):
+        with pytest.raises(ValueError, match="too inexact"):
+            inf_sup(name, 2, 9, petsc_options={"velocity_pc_type": "jacobi"})(comm)
+
+    return run
+
+
 def solve_with_forces(comm):
     domain = unit_mesh(2, 4, comm)
     V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
@@ -67,6 +75,8 @@ PATHS = {
     "project": lambda comm: cr.project(swirl, velocity_space(unit_mesh(2, 3, comm), 2)),
     "near null space": lambda comm: cr.near_nullspace(velocity_space(unit_mesh(2, 3, comm), 2)),
     "inf-sup short cut": inf_sup("basic", 2, 5),
+    "inf-sup short cut refused": refused_option("basic"),
+    "inf-sup refused": refused_option("taylor-hood"),
     "inf-sup dense": inf_sup("basic", 1, 2),
     "inf-sup stable": inf_sup("taylor-hood", 2, 9, num_modes=2),
     "inf-sup spurious": inf_sup("equal-order", 1, 9, num_modes=2),

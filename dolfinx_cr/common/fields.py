@@ -18,7 +18,14 @@ from ufl.algorithms.analysis import (
 )
 from ufl.domain import extract_domains
 
-from dolfinx_cr.common.geometry import centroid, num_owned_cells, physical_points, reference_normals
+from dolfinx_cr.common.geometry import (
+    centroid,
+    num_owned_cells,
+    physical_points,
+    reference_normals,
+    snap_to_vertices,
+    snapped_coordinate,
+)
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
 
 #: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
@@ -33,13 +40,23 @@ class Field:
         value: The data. A plain zero fits every shape.
         shape: The value shape that the data must have.
         name: What to call the data in error messages.
+        on_facets: Whether they are boundary data. Points on a side such as y = 1 then get
+            exactly that coordinate, so that comparisons and roots work as written.
 
     Attributes:
         last_points: The reference points at which the data were last asked for.
     """
 
-    def __init__(self, mesh: Mesh, value: FieldLike, shape: tuple[int, ...], name: str):
-        self.mesh, self.shape, self.name = mesh, shape, name
+    def __init__(
+        self,
+        mesh: Mesh,
+        value: FieldLike,
+        shape: tuple[int, ...],
+        name: str,
+        *,
+        on_facets: bool = False,
+    ):
+        self.mesh, self.shape, self.name, self._snaps = mesh, shape, name, on_facets
         if isinstance(value, list | tuple) and any(
             isinstance(v, ufl.core.expr.Expr) for v in value
         ):
@@ -79,6 +96,9 @@ class Field:
         if any(domain != self.mesh.ufl_domain() for domain in extract_domains(value)):
             raise ValueError(f"The {self.name} lives on another mesh; define it on this one.")
         expanded = expand_derivatives(value)
+        if self._snaps and extract_type(expanded, ufl.SpatialCoordinate):
+            x = ufl.SpatialCoordinate(self.mesh)
+            return ufl.replace(expanded, {x: snapped_coordinate(self.mesh)})
         if extract_domains(expanded) or extract_constants(expanded):
             return value
         self.is_ufl = False
@@ -159,6 +179,13 @@ class Field:
             )
         return values.reshape(size, count)
 
+    def at_cell_coordinates(self, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The same for equally many points in each of some cells."""
+        if self._snaps and self.is_callable:
+            snapped = snap_to_vertices(self.mesh, cells, x.T.reshape(len(cells), -1, 3))
+            x = np.ascontiguousarray(snapped.reshape(-1, 3).T)
+        return self.at_coordinates(x)
+
     def at(self, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Prepare (collectively) a local map from cells to values (cell, point, *shape)."""
         self.last_points, key = points, points.tobytes()
@@ -182,7 +209,7 @@ class Field:
             x[: mesh.geometry.dim] = (
                 physical_points(mesh, cells, points).reshape(-1, mesh.geometry.dim).T
             )
-            values = self.at_coordinates(x).T
+            values = self.at_cell_coordinates(cells, x).T
         return values.reshape(shape)
 
 

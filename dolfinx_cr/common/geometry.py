@@ -1,12 +1,14 @@
 """Cell geometry and facet lists, as arrays over many cells."""
 
 import math
+from functools import reduce
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_cr.common.parallel import (
@@ -114,6 +116,32 @@ def _node_coordinates(mesh: Mesh, cells: np.ndarray | slice) -> np.ndarray:
 def physical_points(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:
     """Images of reference points, indexed (cell, point, axis)."""
     return _coordinate_basis(mesh, 0, points)[0] @ _node_coordinates(mesh, cells)
+
+
+def snap_tolerance(mesh: Mesh) -> float:
+    """Rounding in a mapped point, relative to the largest such coordinate of its cell."""
+    return 16 * float(np.finfo(mesh.geometry.x.dtype).eps)
+
+
+def snap_to_vertices(mesh: Mesh, cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Give points (cell, point, axis) the coordinates of a vertex that they miss by rounding."""
+    vertices = mesh.geometry.x[cell_nodes(mesh)[cells, : mesh.topology.dim + 1], : x.shape[2]]
+    tolerance = snap_tolerance(mesh) * np.abs(vertices).max(axis=1, keepdims=True)
+    for vertex in vertices.swapaxes(0, 1)[:, :, None]:
+        x = np.where(np.abs(x - vertex) <= tolerance, vertex, x)
+    return x
+
+
+def snapped_coordinate(mesh: Mesh) -> ufl.core.expr.Expr:
+    """The same for ``SpatialCoordinate``."""
+    vertices, result = ufl.geometry.CellVertices(mesh), []
+    for axis, x in enumerate(ufl.SpatialCoordinate(mesh)):
+        corners = [vertices[vertex, axis] for vertex in range(vertices.ufl_shape[0])]
+        tolerance, snapped = snap_tolerance(mesh) * reduce(ufl.max_value, map(abs, corners)), x
+        for corner in corners:
+            snapped = ufl.conditional(abs(x - corner) <= tolerance, corner, snapped)
+        result.append(snapped)
+    return ufl.as_vector(result)
 
 
 def jacobians_at(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> np.ndarray:

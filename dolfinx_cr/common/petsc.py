@@ -1,11 +1,13 @@
 """PETSc matrices, matrix-free operators and checked solves."""
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
+from slepc4py import SLEPc
 
 import numpy as np
 from dolfinx import fem
@@ -81,12 +83,36 @@ class Shell:
         ksp.getPC().setPythonContext(_Callback(self))
 
 
-def solve_eigenproblem(eps: Any) -> None:
-    """Run SLEPc, which reports an error in a ``Shell`` only as the cause of a ``SystemError``."""
+@contextmanager
+def eigensolver(
+    comm: MPI.Comm, prefix: str, size: int, action: ArrayMap, mass: PETSc.Mat | None = None
+) -> Iterator[SLEPc.EPS]:
+    """SLEPc for a symmetric function of the owned entries, destroyed after the block.
+
+    An exception would leave SLEPc in a state in which it cannot be destroyed. So after an error
+    that all ranks share, it is left to finish on the identity.
+    """
+    failures: list[Exception] = []
+
+    def guarded(x: np.ndarray) -> np.ndarray:
+        if not failures:
+            try:
+                return action(x)
+            except (ValueError, ConvergenceError, PETSc.Error) as error:
+                failures.append(error)
+        return x if mass is None else apply(mass, x)
+
+    shell, eps = Shell(guarded), SLEPc.EPS().create(lasting_comm(comm))
+    eps.setOptionsPrefix(prefix)
+    eps.setOperators(shell.as_matrix(comm, size), mass)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP if mass is None else SLEPc.EPS.ProblemType.GHEP)
     try:
-        eps.solve()
-    except SystemError as error:
+        yield eps
+    except SystemError as error:  # This is how slepc4py reports any other exception.
         raise error.__cause__ or error from None
+    eps.destroy()
+    if failures:
+        raise failures.pop()
 
 
 def reason_name(ksp: PETSc.KSP) -> str:

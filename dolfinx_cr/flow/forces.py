@@ -15,6 +15,7 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import standalone
 from dolfinx_cr.functions.reconstruction import reconstruct
+from dolfinx_cr.functions.subspace import EnrichedLagrange
 
 
 def _from_each_cell(mesh: Mesh, *masks: np.ndarray) -> ufl.Measure:
@@ -43,6 +44,7 @@ def boundary_force(
     symmetric_gradient: bool = False,
     pressure_robust: bool = False,
     interior_walls: npt.ArrayLike = (),
+    space: fem.FunctionSpace | EnrichedLagrange | None = None,
 ) -> np.ndarray:
     """Compute the force that the fluid exerts on facets, from the momentum residual.
 
@@ -61,6 +63,7 @@ def boundary_force(
         symmetric_gradient: Whether the stress is ν (∇u + ∇uᵀ) - p I.
         pressure_robust: Whether the force was tested with the reconstruction.
         interior_walls: Interior facets with a Dirichlet condition, if any touch ``facets``.
+        space: The result of ``minimal_space``, if the velocity was computed in that.
     """
     u = standalone(u)
     V, mesh = u.function_space, u.function_space.mesh
@@ -81,14 +84,18 @@ def boundary_force(
             "There is no facet in the list; check the tag or marker that selects them."
         )
     walls = facet_mask(mesh, None) | facet_mask(mesh, interior_walls) | chosen
-    total = _facet_sizes_at_dofs(V, walls)
-    share = _facet_sizes_at_dofs(V, chosen) / np.where(total > 0, total, 1)
+    tests = space.lagrange if isinstance(space, EnrichedLagrange) else V
+    total = _facet_sizes_at_dofs(tests, walls)
+    share = _facet_sizes_at_dofs(tests, chosen) / np.where(total > 0, total, 1)
     ds, traction = _from_each_cell(mesh, walls, chosen), stress * ufl.FacetNormal(mesh)
     components = []
     for direction in np.eye(info.dim):
-        on_walls, v = fem.Function(V), fem.Function(V)
-        dirichletbc(V, direction, np.flatnonzero(walls)).set(on_walls.x.array)
+        on_walls, v = fem.Function(tests), fem.Function(tests)
+        dirichletbc(tests, direction, np.flatnonzero(walls)).set(on_walls.x.array)
         v.x.array[:] = share * on_walls.x.array
+        if tests is not V:
+            v, continuous = fem.Function(V), v
+            v.interpolate(continuous)
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
         residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
         residual += ufl.inner(traction, on_walls) * ds(1) - ufl.inner(traction, v) * ds(0)

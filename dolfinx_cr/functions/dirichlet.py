@@ -1,5 +1,7 @@
 """Dirichlet conditions that work for every degree, variant and subspace."""
 
+from functools import partial
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import default_scalar_type, fem
@@ -82,7 +84,7 @@ class FacetBC(fem.DirichletBC):
         constrained = np.zeros(target.x.array.size, dtype=bool)
         constrained[self._dofs] = True
         cells = np.flatnonzero(constrained[cell_dofs(space)].any(axis=1))
-        source = data.at_coordinates
+        source = partial(data.at_cell_coordinates, cells)
         if data.is_ufl and data.constant is None:
             source = _at_nodes(data, target)
         space.mesh.topology.create_entity_permutations()
@@ -137,7 +139,7 @@ def dirichletbc(
             "There is no Dirichlet facet in the list; check the tag or marker that selects them."
         )
     with errors_on_all_ranks(space.mesh.comm):
-        data = Field(space.mesh, value, tuple(space.value_shape), "Dirichlet value")
+        data = Field(space.mesh, value, tuple(space.value_shape), "Dirichlet value", on_facets=True)
     return FacetBC(space, data, np.flatnonzero(mask).astype(np.int32))
 
 

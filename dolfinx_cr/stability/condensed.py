@@ -4,13 +4,11 @@ With γ = 1 / shift and an orthonormal pressure basis, (S + shift)⁻¹ = γ - �
 K = A + γ BᵀB is the positive definite, condensed matrix of the augmented Lagrangian method.
 """
 
-from slepc4py import SLEPc
-
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.options import prefixed_options
-from dolfinx_cr.common.petsc import Shell, solve_eigenproblem
+from dolfinx_cr.common.petsc import eigensolver
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.material import Material
@@ -47,16 +45,13 @@ class CondensedPencil:
             q = system.remove_constants(q.copy())
             return PENALTY * (q - PENALTY * system.divergence(inverse(system.gradient(q))))
 
-        eps = SLEPc.EPS().create(system.comm)
-        eps.setOptionsPrefix(prefix)
-        operator = Shell(shifted_inverse)
-        eps.setOperators(operator.as_matrix(system.comm, system.num_pressures))
-        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         # The error in β is at most half the tolerance, and as a rule its square.
         options = {"eps_largest_real": None, "eps_tol": 1e-7, "eps_ncv": 12, "eps_max_it": 40}
-        with prefixed_options(prefix, options, keep=True):
+        with (
+            eigensolver(system.comm, prefix, system.num_pressures, shifted_inverse) as eps,
+            prefixed_options(prefix, options, keep=True),
+        ):
             eps.setFromOptions()
-            solve_eigenproblem(eps)
-        value = 1 / eps.getEigenvalue(0).real - 1 / PENALTY if eps.getConverged() else None
-        eps.destroy()
+            eps.solve()
+            value = 1 / eps.getEigenvalue(0).real - 1 / PENALTY if eps.getConverged() else None
         return value

@@ -175,6 +175,7 @@ def inf_sup(
         screened_options(petsc_options_prefix),
         Progress(mesh.comm, "inf-sup") as progress,
     ):
+        free_dropped_objects(mesh.comm)
         progress.show("assembly")
         if norm == "seminorm" and num_modes == 0 and _has_short_cut(V, Q):
             result = _stable_result(V, Q, dirichlet, threshold, petsc_options_prefix, progress)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from petsc4py import PETSc
-from slepc4py import SLEPc
 
 import numpy as np
 import scipy.linalg
@@ -14,10 +13,9 @@ from dolfinx_cr.common.petsc import (
     MUMPS_CHOLESKY,
     ArrayMap,
     ConvergenceError,
-    Shell,
     apply,
+    eigensolver,
     free_dropped_objects,
-    solve_eigenproblem,
 )
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.stability.pencil import Pencil
@@ -78,8 +76,7 @@ class _Search:
                 return pencil.schur(q) + apply(pencil.mass, q)
             return apply(pencil.mass, inverse(apply(pencil.mass, q)))
 
-        self._shell = Shell(operator)
-        self._operator = self._shell.as_matrix(pencil.comm, pencil.local_size)
+        self._operator = operator
 
     def _options(self) -> dict[str, object]:
         mass_solver = MUMPS_CHOLESKY
@@ -94,30 +91,29 @@ class _Search:
 
     def _run(self, count: int, known: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         pencil = self._pencil
-        eps = SLEPc.EPS().create(pencil.comm)
-        eps.setOptionsPrefix(pencil.prefix)
-        eps.setOperators(self._operator, pencil.mass)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setDimensions(count, 2 * count + 22)
         deflated = [*pencil.constants.T, *known]
-        if deflated:
-            eps.setDeflationSpace(
-                [PETSc.Vec().createWithArray(q.copy(), comm=pencil.comm) for q in deflated]
-            )
         # The same start again would hold nothing of a copy that the last run missed.
         vector = pencil.mass.createVecRight()
         vector.array_w[:] = _random_columns(pencil, 1, len(known))[:, 0]
-        eps.setInitialSpace(vector.copy())
-        with prefixed_options(pencil.prefix, self._options(), keep=True):
+        found = []
+        with (
+            eigensolver(
+                pencil.comm, pencil.prefix, pencil.local_size, self._operator, pencil.mass
+            ) as eps,
+            prefixed_options(pencil.prefix, self._options(), keep=True),
+        ):
+            eps.setDimensions(count, 2 * count + 22)
+            if deflated:
+                eps.setDeflationSpace(
+                    [PETSc.Vec().createWithArray(q.copy(), comm=pencil.comm) for q in deflated]
+                )
+            eps.setInitialSpace(vector.copy())
             eps.setFromOptions()
-            solve_eigenproblem(eps)
-        pairs = []
-        for index in range(min(eps.getConverged(), count)):
-            value = eps.getEigenpair(index, vector).real
-            if self._inverse is None or value > 0:
-                pairs.append(self._confirmed(value, vector.array_r.copy()))
-        eps.destroy()
+            eps.solve()
+            for index in range(min(eps.getConverged(), count)):
+                found.append((eps.getEigenpair(index, vector).real, vector.array_r.copy()))
         free_dropped_objects(pencil.comm)
+        pairs = [self._confirmed(*pair) for pair in found if self._inverse is None or pair[0] > 0]
         if not pairs:
             raise ConvergenceError(
                 "The eigenvalue iteration did not converge; raise eps_max_it or eps_ncv through "

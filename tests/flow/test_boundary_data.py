@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_cr as cr
 from support.flows import interpolant, velocity_space
-from support.meshes import build, curved_mesh, kuhn, shuffle, side, unit_mesh
+from support.meshes import all_but_right, build, curved_mesh, kuhn, shuffle, side, unit_mesh
 
 SPACES = [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3), (3, 4)]
 
@@ -182,3 +182,36 @@ def test_forces_add_up_where_a_baffle_meets_the_wall():
     forces = np.array([problem.boundary_force(facets) for facets in parts])
     assert abs(forces[0, 0]) > 0.1
     np.testing.assert_allclose(forces.sum(axis=0), 0, atol=1e-11)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_forces_balance_in_the_minimal_space(robust):
+    domain = unit_mesh(2, 4)
+    V, y = cr.minimal_space(domain, 3), ufl.SpatialCoordinate(domain)[1]
+    bcs = [cr.dirichletbc(V), cr.dirichletbc(V, (1, 0), side(domain, 1, 1))]
+    problem = cr.StokesProblem(V, (y**2, 0), bcs=bcs, pressure_robust=robust)
+    problem.solve()
+    forces = [problem.boundary_force(side(domain, axis, 0, 1)) for axis in range(2)]
+    np.testing.assert_allclose(sum(forces), [1 / 3, 0], atol=1e-11)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
+@pytest.mark.parametrize("kind", ["ufl", "callable"])
+def test_formulas_see_the_exact_coordinate_of_a_side(dim, degree, kind):
+    domain = unit_mesh(dim, 3)
+    V, x, direction = velocity_space(domain, degree), ufl.SpatialCoordinate(domain), np.eye(dim)[0]
+    lid, root = {
+        "ufl": (
+            ufl.conditional(x[1] >= 1, 1, 0) * ufl.as_vector(direction),
+            ufl.sqrt(x[1] * (1 - x[1])) * ufl.as_vector(direction),
+        ),
+        "callable": (
+            lambda x: np.outer(direction, x[1] == 1),
+            lambda x: np.outer(direction, np.sqrt(x[1] * (1 - x[1]))),
+        ),
+    }[kind]
+    u, _ = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, lid)]).solve()
+    assert np.abs(facet_means(domain, u, side(domain, 1, 1)) - direction).max(initial=0) < 1e-12
+    assert np.abs(facet_means(domain, u, side(domain, 0, 0, 1))).max(initial=0) < 1e-12
+    u, _ = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, root, all_but_right(domain))]).solve()
+    assert cr.boundary_flux(u, side(domain, 0, 0)) == pytest.approx(-np.pi / 8, rel=1e-3)

@@ -7,6 +7,7 @@ import basix
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import ufl
 from dolfinx import fem
 
@@ -121,3 +122,14 @@ def test_the_space_with_zero_boundary_values_holds_the_functions_of_the_proof(de
     v = ufl.TestFunction(V)
     found = solve(ufl.TrialFunction(V) * v * ufl.dx, mixture * v * ufl.dx, [cr.dirichletbc(V)])
     assert norm(domain, found - mixture) < 1e-11
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [2, 3, 5, 7, 9])
+def test_the_face_functions_at_a_vertex_add_up_to_a_continuous_function(degree):
+    points = np.vstack([CORNERS, np.random.default_rng(0).dirichlet(np.ones(4), 50)[:, 1:]])
+    faces = sum(cr.facet_function(degree, face, points) for face in (1, 2, 3))
+    total = faces - 3 * cr.cell_function(degree, points)
+    formula = 1 - scipy.special.eval_jacobi(degree, 0, 1, 1 - 2 * barycentric(points)[0])
+    np.testing.assert_allclose(total, formula, atol=1e-12)
+    np.testing.assert_allclose(total[:4], [1 - (-1) ** degree * (degree + 1), 0, 0, 0], atol=1e-12)

@@ -118,7 +118,7 @@ class Load:
             pairs = list(tractions)
             if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
                 raise TypeError("tractions must be a list of (facets, value) pairs.")
-            fields = [Field(mesh, value, shape, "traction") for _, value in pairs]
+            fields = [Field(mesh, value, shape, "traction", on_facets=True) for _, value in pairs]
         masks = [facet_mask(mesh, facets) for facets, _ in pairs]
         for mask in masks:
             if not count_facets(mesh, mask) or count_facets(mesh, mask & ~facet_mask(mesh, None)):

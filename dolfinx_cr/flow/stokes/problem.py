@@ -194,6 +194,7 @@ class StokesProblem:
             u,
             p,
             facets,
+            space=self._subspace,
             interior_walls=self._constraints.facets.facets,
             viscosity=self._material.viscosity.value,
             f=self._load.force.value,
