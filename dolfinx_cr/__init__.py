@@ -18,12 +18,12 @@ from dolfinx_cr.common.versions import check_dolfinx as _check_dolfinx
 # Before the imports below, which an old DOLFINx would fail with a less helpful message.
 _check_dolfinx(_dolfinx.__version__)
 
+from dolfinx_cr.algebra.report import SolveInfo
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.elements.family import CR, MAX_DEGREE, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.stokes.problem import StokesProblem
-from dolfinx_cr.flow.stokes.report import SolveInfo
 from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import to_dg

@@ -11,7 +11,17 @@ import dolfinx_cr as cr
 
 pytestmark = pytest.mark.serial
 PACKAGE = Path(cr.__file__).parent
-LAYERS = ["common", "elements", "functions", "flow", "stability", "meshes", "output", "cli"]
+LAYERS = [
+    "common",
+    "elements",
+    "functions",
+    "algebra",
+    "flow",
+    "stability",
+    "meshes",
+    "output",
+    "cli",
+]
 
 
 def test_import_without_dolfinx_says_how_to_get_it():

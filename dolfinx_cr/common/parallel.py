@@ -105,11 +105,12 @@ def global_indices(index_map: IndexMap) -> np.ndarray:
 
 
 def from_owners(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
-    """Extend one value per owned index to the ghosts."""
-    vector = la.vector(index_map, dtype=np.float64)
-    vector.array[: index_map.size_local] = values[: index_map.size_local]
+    """Extend one value, or row of values, per owned index to the ghosts."""
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+    extended = vector.array.reshape(num_local(index_map), *values.shape[1:])
+    extended[: index_map.size_local] = values[: index_map.size_local]
     vector.scatter_forward()
-    return vector.array.astype(values.dtype)
+    return extended.astype(values.dtype)
 
 
 def sum_over_sharers(index_map: IndexMap, values: np.ndarray) -> np.ndarray:

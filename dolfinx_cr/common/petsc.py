@@ -156,7 +156,10 @@ class LinearSolver:
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
         pc = self.ksp.getPC()
-        self._is_factorisation = self.ksp.getType() == "preonly" and pc.getType() == "cholesky"
+        self._is_factorisation = self.ksp.getType() == "preonly" and pc.getType() in (
+            "cholesky",
+            "lu",
+        )
         if failure := self._comm.allreduce(abs(pc.getFailedReason()), op=MPI.MAX):
             raise ConvergenceError(
                 f"PETSc could not set up the {pc.getType()} solver (PCFailedReason {failure}): "
@@ -216,12 +219,22 @@ class LinearSolver:
 
 
 def from_scipy(
-    comm: MPI.Comm, rows: csr_array, owned_columns: int, block: tuple[int, int] = (1, 1)
+    comm: MPI.Comm,
+    rows: csr_array,
+    owned_columns: int,
+    block: tuple[int, int] = (1, 1),
+    *,
+    upper: bool = False,
 ) -> PETSc.Mat:
-    """A distributed matrix from each rank's rows, which have global column numbers."""
+    """A distributed matrix from each rank's rows, which have global column numbers.
+
+    With ``upper`` they are the upper triangle of a symmetric matrix.
+    """
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
+    if upper:
+        return PETSc.Mat().createSBAIJ(sizes, 1, csr=csr, comm=lasting_comm(comm))
     return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=lasting_comm(comm))
 
 

@@ -1,6 +1,11 @@
-"""Grouping of equal rows of integer arrays."""
+"""Rows of arrays: in slices, or grouped where they are equal."""
 
 import numpy as np
+
+
+def slices(count: int, step: int) -> list[slice]:
+    """Consecutive slices of at most ``step`` rows."""
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,14 +7,14 @@ K = A + γ BᵀB is the positive definite, condensed matrix of the augmented Lag
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.petsc import eigensolver
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.material import Material
-from dolfinx_cr.flow.stokes.report import Report
 from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.flow.stokes.velocity import augmented_inverse
+from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.dirichlet import dirichletbc
 
 PENALTY = 1e3
@@ -35,10 +35,9 @@ class CondensedPencil:
     def lowest_eigenvalue(self, prefix: str, progress: Progress) -> float | None:
         """The lowest β² beyond the constants, or ``None`` if the iteration does not converge."""
         system = self._system
-        penalty = np.full_like(system.per_cell("viscosity"), PENALTY)
-        inverse = augmented_inverse(
-            system, penalty, prefix + "velocity_", Report(progress), exact=True
-        )
+        penalty = np.full_like(system.operator.viscosity, PENALTY)
+        velocity = VelocitySolvers(prefix + "velocity_", exact=True)
+        inverse = velocity.augmented(system, penalty, Report(progress))
 
         def shifted_inverse(q: np.ndarray) -> np.ndarray:
             progress.show("searching for eigenvalues")

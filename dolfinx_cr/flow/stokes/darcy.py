@@ -11,18 +11,18 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
+from dolfinx_cr.algebra.multigrid import GAMG
 from dolfinx_cr.common.geometry import barycentric_gradients, cell_entities, cell_vertices, diameter
 from dolfinx_cr.common.parallel import global_indices, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, from_scipy
-from dolfinx_cr.flow.stokes.multigrid import GAMG
 from dolfinx_cr.flow.stokes.system import StokesSystem
 
 
 def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
     """One multigrid cycle for that Laplacian, on the system's pressure vectors."""
     mesh, dim = system.V.mesh, system.reference.dim
-    volume, length = system.per_cell("determinant") / factorial(dim), diameter(mesh)
-    drag = system.per_cell("reaction") + system.per_cell("viscosity") / length**2
+    volume, length = system.operator.determinant / factorial(dim), diameter(mesh)
+    drag = system.operator.reaction + system.operator.viscosity / length**2
     facets, index_map = (
         cell_entities(mesh, dim - 1)[: len(volume)],
         mesh.topology.index_map(dim - 1),
@@ -48,7 +48,7 @@ def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
     diagonal.array_w[:] = conductance.sum(axis=1) + 0.1 * volume / (drag * length**2)
     laplacian.setDiagonal(diagonal)
     solver = LinearSolver(laplacian, prefix, GAMG)
-    scale = np.sqrt(volume / system.per_cell("pressure_weight"))
+    scale = np.sqrt(volume / system.operator.pressure_weight)
 
     def correction(residual: np.ndarray) -> np.ndarray:
         result = np.zeros_like(residual)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dolfinx_cr.common.geometry import invert, jacobians_at
+from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.definition import orthonormal, positive_quadrature
 from dolfinx_cr.elements.reference import ReferenceCell
-from dolfinx_cr.flow.stokes.batch import Batch, add_to_each_component
+from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.material import Material
 
 
@@ -28,34 +29,28 @@ class CellRule:
         self.reaction = material.reaction.at(self.points)
 
 
-class GeneralBatch(Batch):
+class GeneralOperator(CellOperator):
     """Stores the cell matrices."""
 
-    def __init__(
-        self,
-        reference: ReferenceCell,
-        cells: np.ndarray,
-        dofs: np.ndarray,
-        material: Material,
-        rule: CellRule,
-    ):
-        super().__init__(reference, cells, dofs)
-        count, dim, size, pressures = len(cells), reference.dim, reference.num_dofs, rule.pressures
+    def __init__(self, reference: ReferenceCell, material: Material, rule: CellRule):
+        self.reference, count = reference, num_owned_cells(material.mesh)
+        dim, size, pressures = reference.dim, reference.num_dofs, rule.pressures
         self.determinant, self.viscosity, self.reaction = np.empty((3, count))
         self._scalar = np.empty((count, size, size))
         self._transposed = np.empty((count, size * dim, size * dim)) if material.symmetric else None
         self._divergence = np.empty((count, len(pressures), size * dim))
         self._orthonormal = np.empty((count, len(pressures), len(pressures)))
-        for part in self.parts(int(np.sqrt(rule.derivatives.size))):
+        parts = slices(count, max(1, 2**19 // rule.derivatives.size))
+        for part in parts:
             self._integrate(part, material, rule)
-        weight = np.sqrt(self.pressure_weight)[:, None, None]
-        self._orthonormal *= weight
-        self._divergence = self._orthonormal @ self._divergence
+        self._orthonormal *= np.sqrt(self.pressure_weight)[:, None, None]
+        for part in parts:
+            self._divergence[part] = self._orthonormal[part] @ self._divergence[part]
 
     def _integrate(self, part: slice, material: Material, rule: CellRule) -> None:
-        cells, size = self.cells[part], self.reference.num_dofs
+        cells, size = np.arange(part.start, part.stop), self.reference.num_dofs
         inverse, determinant = invert(jacobians_at(material.mesh, cells, rule.points))
-        if np.any(determinant * determinant[:, :1] <= 0):
+        if not np.all(determinant * determinant[:, :1] > 0):
             raise ValueError(
                 "A cell is degenerate or folds over itself; repair or refine the mesh."
             )
@@ -77,44 +72,46 @@ class GeneralBatch(Batch):
             flat = weighted.reshape(*measure.shape, -1)
             products = (flat.swapaxes(1, 2) @ flat).reshape(len(cells), *(2 * weighted.shape[2:]))
             shape = self._transposed[part].shape
-            self._transposed[part] = products.transpose(0, 2, 3, 4, 1).reshape(shape)
+            self._transposed[part] = products.transpose(0, 3, 2, 1, 4).reshape(shape)
         tests = rule.pressures * measure[:, None]
-        self._divergence[part] = -tests @ gradients.swapaxes(2, 3).reshape(*measure.shape, -1)
+        self._divergence[part] = -tests @ gradients.reshape(*measure.shape, -1)
         self._orthonormal[part] = np.linalg.inv(np.linalg.cholesky(tests @ rule.pressures.T))
 
-    def apply(self, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_cell = np.ascontiguousarray(u.transpose(2, 0, 1))
-        result = self._scalar @ by_cell
+    def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        by_cell = np.ascontiguousarray(u.T)
+        result = by_cell @ self._scalar[cells]
         if self._transposed is not None:
-            result += (self._transposed @ by_cell.reshape(len(by_cell), -1, 1)).reshape(
-                result.shape
-            )
-        return result.transpose(1, 2, 0) + self.gradient(p), self.divergence(u)
+            flat = by_cell.reshape(len(by_cell), -1, 1)
+            result += (self._transposed[cells] @ flat).reshape(result.shape)
+        return result.T + self.gradient(cells, p), self.divergence(cells, u)
 
-    def divergence(self, u: np.ndarray) -> np.ndarray:
-        return _multiply(self._divergence, u.reshape(-1, u.shape[2]))
+    def divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
+        return _multiply(self._divergence[cells], u.T.reshape(u.shape[2], -1).T)
 
-    def gradient(self, p: np.ndarray) -> np.ndarray:
-        return _multiply(self._divergence.swapaxes(1, 2), p).reshape(self.dofs.shape)
+    def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
+        flat = _multiply(self._divergence[cells].swapaxes(1, 2), p)
+        return flat.reshape(self.reference.dim, -1, p.shape[1]).swapaxes(0, 1)
 
-    def diagonal(self) -> np.ndarray:
-        return np.einsum("kii->ik", self._scalar)
+    def diagonal(self, cells: slice) -> np.ndarray:
+        return np.einsum("kii->ik", self._scalar[cells])
 
-    def scalar_matrices(self, part: slice) -> np.ndarray:
-        return self._scalar[part].copy()
+    def scalar_matrices(self, cells: np.ndarray) -> np.ndarray:
+        return self._scalar[cells]
 
-    def augmented_matrices(self, part: slice, penalty: np.ndarray) -> np.ndarray:
-        B = self._divergence[part]
+    def augmented_matrices(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+        B, scalar = self._divergence[cells], self._scalar[cells]
         matrices = B.swapaxes(1, 2) @ (B * penalty[:, None, None])
         if self._transposed is not None:
-            matrices += self._transposed[part]
-        return add_to_each_component(matrices, self._scalar[part])
+            matrices += self._transposed[cells]
+        for rows in slices(matrices.shape[1], scalar.shape[1]):
+            matrices[:, rows, rows] += scalar
+        return matrices
 
-    def to_reference(self, p: np.ndarray) -> np.ndarray:
-        return _multiply(self._orthonormal.swapaxes(1, 2), p)
+    def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:
+        return _multiply(self._orthonormal[cells].swapaxes(1, 2), p)
 
-    def test_with_pressures(self, moments: np.ndarray) -> np.ndarray:
-        return _multiply(self._orthonormal, moments)
+    def test_with_pressures(self, cells: slice, moments: np.ndarray) -> np.ndarray:
+        return _multiply(self._orthonormal[cells], moments)
 
 
 def _multiply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

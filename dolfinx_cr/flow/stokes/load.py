@@ -71,7 +71,7 @@ def _converged_degree(system: StokesSystem, force: Field, degree: int) -> int:
 
     A gradient force leaves a velocity of the quadrature error divided by the viscosity.
     """
-    sizes = system.per_cell("determinant")
+    sizes = system.operator.determinant
     sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
 
     def sample_load(quadrature_degree: int) -> np.ndarray:
@@ -153,10 +153,11 @@ class Load:
         moments = _cell_moments(system, self.force, test_degree, degree)
         with errors_on_all_ranks(system.comm):
             for batch in system.batches:
+                cells = np.arange(batch.cells.start, batch.cells.stop)
                 if self.pressure_robust:
-                    tested = _test_with_reconstruction(system, batch.cells, moments(batch.cells))
+                    tested = _test_with_reconstruction(system, cells, moments(cells))
                 else:
-                    tested = np.tensordot(reference.values, moments(batch.cells), 1)
+                    tested = np.tensordot(reference.values, moments(cells), 1)
                 load.add(batch.dofs, tested)
 
     def _add_traction(
@@ -186,5 +187,6 @@ def divergence_source(system: StokesSystem, divergence: Field) -> np.ndarray:
     source = np.empty(system.num_pressures)
     with errors_on_all_ranks(system.comm):
         for batch, block in system.blocks(source):
-            block[:] = -batch.test_with_pressures(moments(batch.cells)[:, 0])
+            cells = np.arange(batch.cells.start, batch.cells.stop)
+            block[:] = -system.operator.test_with_pressures(batch.cells, moments(cells)[:, 0])
     return source

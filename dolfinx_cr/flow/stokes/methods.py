@@ -2,75 +2,17 @@
 
 from abc import ABC, abstractmethod
 
-from petsc4py import PETSc
-
 import numpy as np
 
+from dolfinx_cr.algebra.krylov import Krylov
+from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.geometry import diameter
-from dolfinx_cr.common.options import prefixed_options
+from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.petsc import (
-    ArrayMap,
-    ConvergenceError,
-    Shell,
-    reason_name,
-)
 from dolfinx_cr.flow.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.flow.stokes.darcy import darcy_correction
-from dolfinx_cr.flow.stokes.report import Report
 from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.flow.stokes.velocity import augmented_inverse, laplace_inverse
-
-
-class Krylov:
-    """A PETSc Krylov method on functions of arrays."""
-
-    def __init__(
-        self,
-        system: StokesSystem,
-        size: int,
-        operator: ArrayMap,
-        preconditioner: ArrayMap | None,
-        prefix: str,
-        defaults: dict[str, object],
-    ):
-        self._operator = Shell(operator)
-        matrix = self._operator.as_matrix(system.comm, size)
-        self._x, self._b = matrix.createVecs()
-        self._ksp = PETSc.KSP().create(system.comm)
-        self._ksp.setOptionsPrefix(prefix)
-        self._ksp.setOperators(matrix)
-        self._ksp.getPC().setType("none")
-        if preconditioner is not None:
-            self._preconditioner = Shell(preconditioner)
-            self._preconditioner.precondition(self._ksp)
-        with prefixed_options(prefix, defaults, keep=True):
-            self._ksp.setFromOptions()
-        self._reports: list[Report] = []
-        # The monitor must not refer to self: PETSc would hide that cycle from the collector.
-        reports = self._reports
-        self._ksp.setMonitor(
-            lambda _, count, norm: reports[0].progress.show(
-                f"iteration {reports[0].info.iterations + count}, residual {norm:.1e}"
-            )
-        )
-
-    def solve(self, b: np.ndarray, target: float, report: Report) -> np.ndarray:
-        """Reduce the residual's norm to ``target``."""
-        self._reports[:] = [report]
-        self._b.array_w[:] = b
-        # One run cannot gain more; the outer iteration restarts from the true residual.
-        self._ksp.setTolerances(rtol=1e-13, atol=target)
-        self._ksp.solve(self._b, self._x)
-        report.info.iterations += self._ksp.getIterationNumber()
-        reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
-        # After a breakdown the outer iteration judges the result by its true residual.
-        if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):
-            raise ConvergenceError(
-                f"The Stokes iteration did not converge: {reason_name(self._ksp)} after "
-                f"{report.info.iterations} iterations."
-            )
-        return self._x.array_r
+from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 
 
 class Method(ABC):
@@ -81,8 +23,14 @@ class Method(ABC):
     _krylov: Krylov
 
     @abstractmethod
-    def __init__(self, system: StokesSystem, prefix: str, report: Report):
+    def __init__(
+        self, system: StokesSystem, velocity: VelocitySolvers, prefix: str, report: Report
+    ):
         """Assemble, and factorise or build the preconditioner."""
+
+    def plain_step(self, residual: np.ndarray) -> np.ndarray | None:
+        """A correction without the Krylov method, if one step as a rule gains several digits."""
+        return None
 
     def correction(self, residual: np.ndarray, target: float, report: Report) -> np.ndarray:
         """A correction that leaves a residual of about the norm ``target``."""
@@ -98,23 +46,24 @@ def choose_penalty(system: StokesSystem) -> np.ndarray:
     mesh, reference = system.V.mesh, system.reference
     condition = system.comm.allreduce(system.num_velocities) ** (2 / reference.dim)
     strength = min(1e7, 2e8 / np.sqrt(max(condition, 1)))
-    smooth_mode = (
-        system.per_cell("viscosity") + system.per_cell("reaction") * diameter(mesh) ** 2 / 20
-    )
-    return strength * smooth_mode / system.per_cell("pressure_weight")
+    smooth_mode = system.operator.viscosity + system.operator.reaction * diameter(mesh) ** 2 / 20
+    return strength * smooth_mode / system.operator.pressure_weight
 
 
 class AugmentedLagrangian(Method):
-    """Steps of the augmented Lagrangian iteration in residual form, combined by FGMRES.
+    """Steps of the augmented Lagrangian iteration in residual form.
 
-    Three steps are the rule. FGMRES matters when the inf-sup constant is small.
+    Three steps are the rule. FGMRES combines them where they gain little, as when the
+    inf-sup constant is small.
     """
 
     solver, name = "direct", "augmented Lagrangian"
 
-    def __init__(self, system: StokesSystem, prefix: str, report: Report):
+    def __init__(
+        self, system: StokesSystem, velocity: VelocitySolvers, prefix: str, report: Report
+    ):
         by_cell = choose_penalty(system)
-        inverse = augmented_inverse(system, by_cell, prefix + "velocity_", report)
+        inverse = velocity.augmented(system, by_cell, report)
         penalty = np.empty(system.num_pressures)
         for batch, block in system.blocks(penalty):
             block[:] = by_cell[batch.cells]
@@ -126,7 +75,12 @@ class AugmentedLagrangian(Method):
             return np.concatenate([u, p])
 
         options = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 150}
-        self._krylov = Krylov(system, system.size, system.multiply, step, prefix, options)
+        self._krylov = Krylov(system.comm, system.size, system.multiply, step, prefix, options)
+        self._step = step
+        self._needs_krylov = any(name.startswith("ksp_") for name in given_options(prefix))
+
+    def plain_step(self, residual: np.ndarray) -> np.ndarray | None:
+        return None if self._needs_krylov else self._step(residual)
 
 
 class PressureCG(Method):
@@ -134,11 +88,13 @@ class PressureCG(Method):
 
     solver, name = "direct", "pressure CG"
 
-    def __init__(self, system: StokesSystem, prefix: str, report: Report):
+    def __init__(
+        self, system: StokesSystem, velocity: VelocitySolvers, prefix: str, report: Report
+    ):
         self._system = system
-        self._inverse = inverse = laplace_inverse(system, prefix + "velocity_", report, exact=True)
+        self._inverse = inverse = velocity.laplace(system, report)
         self._krylov = Krylov(
-            system,
+            system.comm,
             system.num_pressures,
             lambda p: system.divergence(inverse(system.gradient(p))),
             None,
@@ -158,8 +114,10 @@ class BlockMultigrid(Method):
 
     solver, name = "iterative", "GMRES with multigrid"
 
-    def __init__(self, system: StokesSystem, prefix: str, report: Report):
-        cycle = laplace_inverse(system, prefix + "velocity_", report, exact=False)
+    def __init__(
+        self, system: StokesSystem, velocity: VelocitySolvers, prefix: str, report: Report
+    ):
+        cycle = velocity.laplace_cycle(system, report)
         darcy = None
         if any_rank(system.comm, system.material.reactive_cells.size):
             with report.phase("preconditioner"):
@@ -176,7 +134,9 @@ class BlockMultigrid(Method):
             "ksp_gmres_restart": 30,
             "ksp_max_it": 5000,
         }
-        self._krylov = Krylov(system, system.size, system.multiply, precondition, prefix, options)
+        self._krylov = Krylov(
+            system.comm, system.size, system.multiply, precondition, prefix, options
+        )
 
 
 def choose_method(system: StokesSystem, solver: str) -> type[Method]:

@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_cr.algebra.report import Report, SolveInfo
 from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import FieldLike, Snapshot
 from dolfinx_cr.common.geometry import Orientation, facet_mask
@@ -28,8 +29,8 @@ from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
 from dolfinx_cr.flow.stokes.refinement import refine
-from dolfinx_cr.flow.stokes.report import Report, SolveInfo
 from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.boundary_values import require_conditions
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.reconstruction import require_straight_cells
@@ -120,6 +121,7 @@ class StokesProblem:
             warn(_UNSTABLE)
         self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
         self.info = SolveInfo()
+        self._velocity = VelocitySolvers(self._prefix + "velocity_")
         self._has_failed = False
         self._system: StokesSystem | None = None
         self._method: Method | None = None
@@ -245,7 +247,8 @@ class StokesProblem:
         report.info.solver, report.info.method = method.solver, method.name
         report.info.unknowns = system.comm.allreduce(system.size)
         if self._method is None:
-            self._method = method(system, self._prefix, report)
+            self._method = method(system, self._velocity, self._prefix, report)
+        report.info.factorisation = self._velocity.name
         with report.phase("iteration"):
             u = fem.Function(self.V, name="velocity")
             owned = u.x.array[: len(load)]
@@ -260,6 +263,7 @@ class StokesProblem:
         nodes = self.Q.element.interpolation_points
         at_nodes = orthonormal(self._element.dim, self._element.degree - 1, nodes)
         for batch, block in system.blocks(coefficients):
-            p.x.array[self.Q.dofmap.list[batch.cells]] = batch.to_reference(block).T @ at_nodes
+            expansion = system.operator.to_reference(batch.cells, block)
+            p.x.array[self.Q.dofmap.list[batch.cells]] = expansion.T @ at_nodes
         p.x.scatter_forward()
         return p

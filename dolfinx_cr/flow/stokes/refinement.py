@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.flow.stokes.methods import Method
-from dolfinx_cr.flow.stokes.report import Report
 from dolfinx_cr.flow.stokes.system import StokesSystem
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -39,6 +39,7 @@ def refine(
     """
     p = np.zeros(system.num_pressures)
     initial = previous = np.inf
+    is_plain = True
     while True:
         momentum, divergence = system.apply(u, p)
         mass = system.remove_constants(source - divergence)
@@ -55,6 +56,8 @@ def refine(
         target = tolerance * energy + rounding
         report.info.residual = float(norm / max(energy + pressure, initial)) if norm else 0.0
 
+        if is_plain and not norm < previous / 100:
+            is_plain, previous = False, np.inf
         stalled = not norm < previous / 2
         # A solution that blows up would excuse any residual as rounding, hence the last test.
         if (
@@ -71,7 +74,11 @@ def refine(
             )
         # The first pass is short: the target is known only once the solution's size is.
         goal = max(1e-3 * norm, target / 2) if previous == np.inf else target / 2
-        previous = norm
-        correction = method.correction(residual, min(goal, norm / 4), report)
+        previous, correction = norm, method.plain_step(residual) if is_plain else None
+        if correction is None:
+            is_plain, correction = False, method.correction(residual, min(goal, norm / 4), report)
+        else:
+            report.show_iteration(0, norm)
+            report.info.iterations += 1
         u += system.coordinates.expand(correction[: system.num_velocities])
         p += correction[system.num_velocities :]

@@ -1,6 +1,7 @@
 """The global saddle-point operator [A Bᵀ; B 0], applied cell by cell."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -8,17 +9,25 @@ from dolfinx import fem
 from dolfinx_cr.common.dofs import Coefficients, component_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.reference import reference_cell
-from dolfinx_cr.flow.stokes.affine import AffineBatch
-from dolfinx_cr.flow.stokes.batch import Batch
+from dolfinx_cr.flow.stokes.affine import AffineOperator
+from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.coordinates import Coordinates, DofCoordinates, SubspaceCoordinates
-from dolfinx_cr.flow.stokes.general import CellRule, GeneralBatch
+from dolfinx_cr.flow.stokes.general import CellRule, GeneralOperator
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.subspace import EnrichedLagrange
 
 #: Velocity coefficients per batch: enough to hide Python's overhead, few enough for the cache.
 BATCH_ENTRIES = 2**15
+
+
+class Batch(NamedTuple):
+    """Consecutive owned cells, and their velocity dofs indexed (dof, component, cell)."""
+
+    cells: slice
+    dofs: np.ndarray
 
 
 class StokesSystem:
@@ -40,11 +49,16 @@ class StokesSystem:
         self.comm = lasting_comm(V.mesh.comm)
         self.reference = reference_cell(V.ufl_element())
         self.curved = constraints.enclosure.curved
-        self.batches = self._make_batches()
+        self.operator = self._make_operator()
+        step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
+        self.batches = [
+            Batch(cells, component_dofs(V, cells).transpose(1, 2, 0).astype(np.intp, order="C"))
+            for cells in slices(num_owned_cells(V.mesh), step)
+        ]
         self._input, self._output = Coefficients(V), Coefficients(V)
-        for batch in self.batches:
+        for cells, dofs in self.batches:
             self._output.add(
-                batch.dofs, np.broadcast_to(batch.diagonal()[:, None], batch.dofs.shape)
+                dofs, np.broadcast_to(self.operator.diagonal(cells)[:, None], dofs.shape)
             )
         self.diagonal = self._output.collect().copy()
         self.coordinates: Coordinates
@@ -61,38 +75,26 @@ class StokesSystem:
             [np.zeros(0, dtype=np.intp)]
             + [block[0] for _, block in self.blocks(np.arange(self.num_pressures))]
         )
-        self._weight = self.per_cell("pressure_weight")
-        self._one = np.sqrt(self.per_cell("determinant") / self._weight)
+        self._weight = self.operator.pressure_weight
+        self._one = np.sqrt(self.operator.determinant / self._weight)
         self._one_norm = self.enclosure.pieces.sum(self._one**2)
 
-    def _make_batches(self) -> list[Batch]:
+    def _make_operator(self) -> CellOperator:
         reference, material = self.reference, self.material
-        step = max(16, BATCH_ENTRIES // (reference.num_dofs * reference.dim))
-        cells = np.arange(num_owned_cells(self.V.mesh))
-        groups = [cells[start : start + step] for start in cells[::step]]
         affine = material.is_constant and not self.curved
         rule = None if affine else CellRule(reference, material, self.curved)
         with errors_on_all_ranks(self.comm):
-            batches: list[Batch] = [
-                AffineBatch(reference, group, component_dofs(self.V, group), material)
-                if rule is None
-                else GeneralBatch(reference, group, component_dofs(self.V, group), material, rule)
-                for group in groups
-            ]
-            if not all(np.all(batch.determinant > 0) for batch in batches):
-                raise ValueError("A cell has zero measure or NaN coordinates; repair the mesh.")
-        return batches
-
-    def per_cell(self, attribute: str) -> np.ndarray:
-        """An attribute of the batches, for all owned cells."""
-        return np.concatenate([np.zeros(0)] + [getattr(b, attribute) for b in self.batches])
+            if rule is None:
+                operator: CellOperator = AffineOperator(reference, material)
+            else:
+                operator = GeneralOperator(reference, material, rule)
+        return operator
 
     def blocks(self, p: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
         """Each batch with a view of its part of a pressure vector."""
         count = self.reference.num_pressures
         for batch in self.batches:
-            start, stop = batch.cells[0] * count, (batch.cells[-1] + 1) * count
-            yield batch, p[start:stop].reshape(count, -1)
+            yield batch, p[batch.cells.start * count : batch.cells.stop * count].reshape(count, -1)
 
     def remove_constants(self, p: np.ndarray) -> np.ndarray:
         """Project out, in place, the constant pressure of each enclosed piece."""
@@ -117,7 +119,7 @@ class StokesSystem:
         u, divergence = self._ghosted(u), np.empty(self.num_pressures)
         self._output.array[:] = 0
         for (batch, block), (_, out) in zip(self.blocks(p), self.blocks(divergence), strict=True):
-            momentum, out[:] = batch.apply(u.take(batch.dofs), block)
+            momentum, out[:] = self.operator.apply(batch.cells, u.take(batch.dofs), block)
             self._output.add(batch.dofs, momentum)
         return self._output.collect(), divergence
 
@@ -133,12 +135,12 @@ class StokesSystem:
         """B applied to velocity coordinates."""
         u, divergence = self._ghosted(self.coordinates.expand(x)), np.empty(self.num_pressures)
         for batch, out in self.blocks(divergence):
-            out[:] = batch.divergence(u.take(batch.dofs))
+            out[:] = self.operator.divergence(batch.cells, u.take(batch.dofs))
         return self.remove_constants(divergence)
 
     def gradient(self, p: np.ndarray) -> np.ndarray:
         """Bᵀ applied to a pressure."""
         self._output.array[:] = 0
         for batch, block in self.blocks(p):
-            self._output.add(batch.dofs, batch.gradient(block))
+            self._output.add(batch.dofs, self.operator.gradient(batch.cells, block))
         return self.coordinates.restrict(self._output.collect())

@@ -1,90 +1,33 @@
 """Exact and approximate inverses of the velocity block, in the system's coordinates."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, ordered_cholesky, submatrix
-from dolfinx_cr.flow.stokes.batch import Batch
-from dolfinx_cr.flow.stokes.condensation import CellMatrices, Condensation, Skeleton
+from dolfinx_cr.algebra.condensation import Condensation, Skeleton
+from dolfinx_cr.algebra.direct import DirectSolver, cholesky, positive_definite_solver
+from dolfinx_cr.algebra.fronts import CellMatrices
+from dolfinx_cr.algebra.layout import Layout
+from dolfinx_cr.algebra.multigrid import multigrid
+from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.common.geometry import barycentric
+from dolfinx_cr.common.parallel import any_rank, num_local
+from dolfinx_cr.common.petsc import ArrayMap, submatrix
 from dolfinx_cr.flow.stokes.coordinates import DofCoordinates, SubspaceCoordinates
-from dolfinx_cr.flow.stokes.multigrid import multigrid
-from dolfinx_cr.flow.stokes.report import Report
 from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.functions.gauge import redundant_direction
 
 
-def cholesky(matrix: PETSc.Mat, prefix: str, dim: int, exact: bool = False) -> LinearSolver:
-    """Factorise a positive definite velocity matrix with MUMPS."""
-    options = ordered_cholesky(dim)
-    # Scaling (ICNTL 8) gains nothing without pivoting; ICNTL 15 orders whole blocks.
-    options["mat_mumps_icntl_8"] = 0
-    if matrix.getBlockSize() > 1:
-        options["mat_mumps_icntl_15"] = -matrix.getBlockSize()
-    return LinearSolver(matrix, prefix, options, exact=exact)
+def _layout(system: StokesSystem, fixed: np.ndarray, num_outer: int | None = None) -> Layout:
+    dofmap = system.V.dofmap
+    num_outer = num_outer or system.reference.num_boundary
+    return Layout(system.V.mesh, dofmap.index_map, dofmap.list, fixed, num_outer)
 
 
-def _in_coordinates(
-    system: StokesSystem, parts: list[tuple[Condensation, LinearSolver]]
-) -> ArrayMap:
-    assert isinstance(system.coordinates, DofCoordinates)
-    scale = system.coordinates.root_diagonal
-
-    def inverse(residual: np.ndarray) -> np.ndarray:
-        residual = residual * scale
-        first, *others = (part.solve(residual, solver.solve_columns) for part, solver in parts)
-        return sum(others, first) * scale
-
-    return inverse
-
-
-def _subspace_inverse(
-    system: StokesSystem,
-    coordinates: SubspaceCoordinates,
-    matrices: CellMatrices,
-    prefix: str,
-    report: Report,
-) -> ArrayMap:
-    """Factorise the Galerkin projection of the whole, uncondensed matrix."""
-    dim = system.reference.dim
-    with report.phase("assembly"):
-        skeleton = Skeleton(system, with_interior=True)
-        nothing = np.zeros((len(skeleton.rows), dim), dtype=bool)
-        whole = Condensation(skeleton, matrices, nothing, list(range(dim)), False).matrix
-        matrix = submatrix(whole.ptap(coordinates.embedding), coordinates.free, coordinates.free)
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-    with report.phase("factorisation"):
-        solver = cholesky(matrix, prefix, dim)
-
-    def inverse(residual: np.ndarray) -> np.ndarray:
-        x = np.zeros_like(residual)
-        x[coordinates.free] = solver.solve(residual[coordinates.free])
-        return x
-
-    return inverse
-
-
-def augmented_inverse(
-    system: StokesSystem, penalty: np.ndarray, prefix: str, report: Report, *, exact: bool = False
-) -> ArrayMap:
-    """The inverse of A + Bᵀ penalty B, with one penalty per cell."""
-    dim = system.reference.dim
-
-    def matrices(batch: Batch, part: slice) -> np.ndarray:
-        return batch.augmented_matrices(part, penalty[batch.cells[part]])
-
-    if isinstance(system.coordinates, SubspaceCoordinates):
-        return _subspace_inverse(system, system.coordinates, matrices, prefix, report)
-    with report.phase("assembly"):
-        fixed = system.constraints.fixed.reshape(-1, dim)
-        condensation = Condensation(Skeleton(system), matrices, fixed, list(range(dim)), True)
-    with report.phase("factorisation"):
-        solver = cholesky(condensation.matrix, prefix, dim, exact)
-    return _in_coordinates(system, [(condensation, solver)])
-
-
-def _component_groups(system: StokesSystem) -> list[list[int]]:
-    """Group the components that have the same dofs fixed, and so share one scalar matrix."""
+def _component_groups(system: StokesSystem) -> list[tuple[list[int], np.ndarray]]:
+    """The components that have the same dofs fixed, and so share one scalar matrix."""
     fixed = system.constraints.fixed.reshape(-1, system.reference.dim).T
     groups: list[list[int]] = []
     for component, marks in enumerate(fixed):
@@ -93,26 +36,141 @@ def _component_groups(system: StokesSystem) -> list[list[int]]:
             alike[0].append(component)
         else:
             groups.append([component])
-    return groups
+    return [(group, fixed[group[0], :, None].copy()) for group in groups]
 
 
-def laplace_inverse(system: StokesSystem, prefix: str, report: Report, *, exact: bool) -> ArrayMap:
-    """The inverse of the component-wise operator, by factorisation or by one multigrid cycle."""
-    dim, parts = system.reference.dim, []
+def _in_coordinates(
+    system: StokesSystem, columns: int, parts: list[tuple[list[int], ArrayMap]]
+) -> ArrayMap:
+    """Join solvers for some columns each of the coefficients into one for the coordinates."""
+    assert isinstance(system.coordinates, DofCoordinates)
+    scale = system.coordinates.root_diagonal
 
-    def matrices(batch: Batch, part: slice) -> np.ndarray:
-        return batch.scalar_matrices(part)
+    def inverse(residual: np.ndarray) -> np.ndarray:
+        x = residual * scale
+        by_column = x.reshape(-1, columns)
+        if len(parts) == 1:
+            return np.multiply(parts[0][1](by_column).ravel(), scale, out=x)
+        for group, solve in parts:
+            by_column[:, group] = solve(by_column[:, group])
+        return np.multiply(x, scale, out=x)
 
-    with report.phase("assembly"):
-        skeleton = Skeleton(system)
-    for group in _component_groups(system):
-        fixed = system.constraints.fixed.reshape(-1, dim)[:, group[:1]]
+    return inverse
+
+
+def _coarse_functions(system: StokesSystem) -> np.ndarray:
+    """Coefficients of the coarse functions on a cell, indexed (dof, vertex, field).
+
+    At even degree, the redundant direction times a smooth function has little energy, and no
+    smoother removes it. Those modes form a second coarse field beside the hat functions.
+    """
+    element = system.reference.element
+    hats = barycentric(element.points).T
+    fields = [element.interpolation_matrix @ hats]
+    if system.reference.info.is_redundant:
+        weights = np.abs(element.interpolation_matrix)
+        at_nodes = weights @ hats / weights.sum(axis=1, keepdims=True)
+        fields.append(redundant_direction(system.V.ufl_element())[:, None] * at_nodes)
+    local = np.stack(fields, axis=2)[: system.reference.num_boundary]
+    return np.where(np.abs(local) > 1e-12, local, 0)
+
+
+class VelocitySolvers:
+    """Makes the inverses for one space, and keeps their trees and memory for new coefficients.
+
+    Args:
+        prefix: Prefix of the PETSc options.
+        exact: Whether the solves must be accurate whatever those are.
+
+    Attributes:
+        name: The kind of the last factorisation.
+    """
+
+    def __init__(self, prefix: str, *, exact: bool = False):
+        self._prefix, self._exact = prefix, exact
+        self._kept: list[DirectSolver] = []
+        self.name = ""
+
+    def _factorised(
+        self, system: StokesSystem, fixed: list[np.ndarray], matrices: CellMatrices, report: Report
+    ) -> list[DirectSolver]:
+        """One solver for each set of fixed dofs."""
+        is_same = len(fixed) == len(self._kept) and all(
+            np.array_equal(solver.layout.fixed, marks)
+            for solver, marks in zip(self._kept, fixed, strict=True)
+        )
+        if any_rank(system.comm, not is_same):
+            self._kept = []
+            with report.phase("analysis"):
+                self._kept = [
+                    positive_definite_solver(
+                        _layout(system, marks), self._prefix, exact=self._exact
+                    )
+                    for marks in fixed
+                ]
+        with report.phase("factorisation"):
+            for solver in self._kept:
+                solver.factorise(matrices)
+        self.name = self._kept[0].name
+        return self._kept
+
+    def _subspace_inverse(
+        self, system: StokesSystem, matrices: CellMatrices, report: Report
+    ) -> ArrayMap:
+        """Factorise the Galerkin projection of the whole, uncondensed matrix."""
+        reference, coordinates = system.reference, system.coordinates
+        assert isinstance(coordinates, SubspaceCoordinates)
         with report.phase("assembly"):
-            condensation = Condensation(skeleton, matrices, fixed, group, exact)
-        with report.phase("factorisation" if exact else "preconditioner"):
-            if exact:
-                solver = cholesky(condensation.matrix, prefix, dim)
-            else:
-                solver = multigrid(condensation.matrix, skeleton, fixed[:, 0], prefix)
-        parts.append((condensation, solver))
-    return _in_coordinates(system, parts)
+            nothing = np.zeros((num_local(system.V.dofmap.index_map), reference.dim), dtype=bool)
+            skeleton = Skeleton(_layout(system, nothing, reference.num_dofs))
+            whole = Condensation(skeleton, matrices, symmetric=False).matrix
+            matrix = submatrix(
+                whole.ptap(coordinates.embedding), coordinates.free, coordinates.free
+            )
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        with report.phase("factorisation"):
+            solver, self.name = cholesky(matrix, self._prefix, reference.dim), "MUMPS"
+
+        def inverse(residual: np.ndarray) -> np.ndarray:
+            x = np.zeros_like(residual)
+            x[coordinates.free] = solver.solve(residual[coordinates.free])
+            return x
+
+        return inverse
+
+    def augmented(self, system: StokesSystem, penalty: np.ndarray, report: Report) -> ArrayMap:
+        """The inverse of A + Bᵀ penalty B, with one penalty per cell."""
+
+        def matrices(cells: np.ndarray) -> np.ndarray:
+            return system.operator.augmented_matrices(cells, penalty[cells])
+
+        if isinstance(system.coordinates, SubspaceCoordinates):
+            return self._subspace_inverse(system, matrices, report)
+        fixed = system.constraints.fixed.reshape(-1, system.reference.dim)
+        (solver,) = self._factorised(system, [fixed], matrices, report)
+        return _in_coordinates(system, 1, [([0], solver.solve)])
+
+    def laplace(self, system: StokesSystem, report: Report) -> ArrayMap:
+        """The inverse of the component-wise operator."""
+        groups, fixed = zip(*_component_groups(system), strict=True)
+        solvers = self._factorised(system, list(fixed), system.operator.scalar_matrices, report)
+        parts: list[tuple[list[int], ArrayMap]] = [
+            (group, solver.solve) for group, solver in zip(groups, solvers, strict=True)
+        ]
+        return _in_coordinates(system, system.reference.dim, parts)
+
+    def laplace_cycle(self, system: StokesSystem, report: Report) -> ArrayMap:
+        """One multigrid cycle for the component-wise operator."""
+        self._kept, self.name, parts = [], "", list[tuple[list[int], ArrayMap]]()
+        for group, fixed in _component_groups(system):
+            with report.phase("assembly"):
+                skeleton = Skeleton(_layout(system, fixed))
+                condensation = Condensation(
+                    skeleton, system.operator.scalar_matrices, symmetric=False
+                )
+            with report.phase("preconditioner"):
+                cycle = multigrid(
+                    condensation.matrix, skeleton, _coarse_functions(system), self._prefix
+                )
+            parts.append((group, partial(condensation.solve, solve_skeleton=cycle.solve_columns)))
+        return _in_coordinates(system, system.reference.dim, parts)

@@ -1,17 +1,16 @@
 """Static condensation: eliminate interior dofs cell by cell, and solve on the skeleton."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import la
 
-from dolfinx_cr.common.dofs import Coefficients
+from dolfinx_cr.algebra.fronts import CellMatrices, PivotError
+from dolfinx_cr.algebra.layout import Layout
+from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, from_owners, num_local, sum_over_sharers
-from dolfinx_cr.flow.stokes.batch import Batch
-from dolfinx_cr.flow.stokes.system import StokesSystem
-
-type CellMatrices = Callable[[Batch, slice], np.ndarray]
+from dolfinx_cr.common.petsc import ArrayMap
+from dolfinx_cr.common.rows import slices
 
 
 class Skeleton:
@@ -20,28 +19,26 @@ class Skeleton:
     Attributes:
         nodes: The owned ones, in the order of the matrix rows.
         rows: Global row of every local node of the skeleton.
-        per_cell: How many of a cell's nodes belong to it; all of them ``with_interior``.
+        batches: Slices of the owned cells, short enough for their vectors to stay in the cache.
     """
 
-    def __init__(self, system: StokesSystem, *, with_interior: bool = False):
-        self.system, self._index_map = system, system.V.dofmap.index_map
-        reference, nodes = system.reference, system.V.dofmap.list
-        self.per_cell = reference.num_dofs if with_interior else reference.num_boundary
+    def __init__(self, layout: Layout):
+        self.layout, self._index_map = layout, layout.index_map
         on_skeleton = np.zeros(num_local(self._index_map), dtype=bool)
-        on_skeleton[nodes[:, : self.per_cell]] = True
+        on_skeleton[layout.nodes[:, : layout.num_outer]] = True
         self.nodes = np.flatnonzero(on_skeleton[: self._index_map.size_local])
-        self._start = system.comm.exscan(len(self.nodes)) or 0
+        self._start = layout.comm.exscan(len(self.nodes)) or 0
         rows = np.zeros(self._index_map.size_local, dtype=PETSc.IntType)
         rows[self.nodes] = self._start + np.arange(len(self.nodes))
         self.rows = from_owners(self._index_map, rows)
+        self.batches = slices(num_owned_cells(layout.mesh), max(16, 2**14 // layout.nodes.shape[1]))
 
-    def create_matrix(self, block: int, symmetric: bool) -> PETSc.Mat:
+    def create_matrix(self, symmetric: bool) -> PETSc.Mat:
         """An empty matrix; if ``symmetric``, one that stores only its upper triangle."""
-        system = self.system
-        count = self.per_cell
+        comm, block, count = self.layout.comm, self.layout.block, self.layout.num_outer
         entries, shared = np.zeros((2, len(self.rows)))
-        for batch in system.batches:
-            nodes = system.V.dofmap.list[batch.cells, :count]
+        for batch in self.batches:
+            nodes = self.layout.nodes[batch, :count]
             rows = self.rows[nodes]
             if symmetric:
                 ordered = np.take_along_axis(nodes, np.argsort(rows, axis=1), axis=1)
@@ -52,13 +49,13 @@ class Skeleton:
             np.add.at(shared, nodes[elsewhere.any(axis=1)].ravel(), float(count))
         # Upper bounds: an entry is counted once for each cell that contributes to it.
         bounds = sum_over_sharers(self._index_map, np.column_stack([entries, shared]))[self.nodes]
-        total = system.comm.allreduce(len(self.nodes))
+        total = comm.allreduce(len(self.nodes))
         bounds = np.minimum(bounds, [len(self.nodes), total - len(self.nodes)]).astype(
             PETSc.IntType
         )
         if not symmetric:
             bounds = np.repeat(bounds * block, block, axis=0)
-        matrix = PETSc.Mat().create(system.comm)
+        matrix = PETSc.Mat().create(comm)
         matrix.setSizes(((len(self.nodes) * block, total * block),) * 2, bsize=block)
         matrix.setType("sbaij" if symmetric else "aij")
         matrix.setPreallocationNNZ((bounds[:, 0].copy(), bounds[:, 1].copy()) if len(bounds) else 0)
@@ -82,7 +79,10 @@ def _decouple(matrices: np.ndarray, fixed: np.ndarray) -> None:
 
 def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """L⁻¹ for matrices L Lᵀ. Unlike the full inverse, it loses only half the digits."""
-    factors = np.linalg.cholesky(matrices)
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise PivotError from None
     inverse = np.zeros_like(factors)
     for row in range(matrices.shape[1]):
         inverse[:, row, :row] = -(factors[:, row, None, :row] @ inverse[:, :row, :row])[:, 0]
@@ -96,53 +96,40 @@ class Condensation:
 
     Args:
         skeleton: The numbering.
-        cell_matrices: The operator on part of a batch.
-        fixed: The constrained dofs, indexed (node, component of a block).
-        components: The components to solve for. Matrices with blocks of one component treat
-            them as separate right-hand sides.
+        cell_matrices: The operator.
         symmetric: Whether to store only the upper triangle.
 
     Attributes:
-        matrix: The Schur complement.
+        matrix: The Schur complement, in which the fixed dofs are decoupled.
     """
 
-    def __init__(
-        self,
-        skeleton: Skeleton,
-        cell_matrices: CellMatrices,
-        fixed: np.ndarray,
-        components: list[int],
-        symmetric: bool,
-    ):
-        system = self._system = skeleton.system
-        self._block = fixed.shape[1]
-        self._all_components = len(components) == system.reference.dim
-        self._components = slice(None) if self._all_components else components
-        self._work = Coefficients(system.V)
-        dofs = skeleton.nodes[:, None] * system.reference.dim + np.array(components)
-        self._skeleton_dofs = dofs.reshape(len(dofs) * self._block, len(components) // self._block)
-        self._free = ~fixed[skeleton.nodes].reshape(-1, 1)
-        self.matrix = skeleton.create_matrix(self._block, symmetric)
-        with errors_on_all_ranks(system.comm):
-            self._factors = [
-                self._condense(batch, cell_matrices, fixed, skeleton) for batch in system.batches
-            ]
+    def __init__(self, skeleton: Skeleton, cell_matrices: CellMatrices, *, symmetric: bool):
+        layout, self._skeleton = skeleton.layout, skeleton
+        self._outer = layout.num_outer * layout.block
+        self._dofs = (skeleton.nodes[:, None] * layout.block + np.arange(layout.block)).ravel()
+        self._fixed = np.flatnonzero(layout.fixed)
+        self._vectors: dict[int, la.Vector] = {}
+        self.matrix = skeleton.create_matrix(symmetric)
+        with errors_on_all_ranks(layout.comm):
+            self._factors = [self._condense(batch, cell_matrices) for batch in skeleton.batches]
         self.matrix.assemble()
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
 
-    def _condense(
-        self, batch: Batch, cell_matrices: CellMatrices, fixed: np.ndarray, skeleton: Skeleton
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _condense(self, batch: slice, cell_matrices: CellMatrices) -> tuple[np.ndarray, np.ndarray]:
         """Add a batch to the matrix; return L⁻¹ and L⁻¹ K_ib, where K_ii = L Lᵀ."""
-        reference = batch.reference
-        outer, size = skeleton.per_cell * self._block, reference.num_dofs * self._block
-        nodes = self._system.V.dofmap.list[batch.cells]
-        rows = skeleton.rows[nodes[:, : skeleton.per_cell]]
-        constrained = fixed[nodes].reshape(len(nodes), size)
+        layout, cells = self._skeleton.layout, np.arange(batch.start, batch.stop)
+        nodes, block, outer = layout.nodes[batch], layout.block, self._outer
+        size = nodes.shape[1] * block
+        rows = self._skeleton.rows[nodes[:, : layout.num_outer]]
+        constrained = layout.fixed[nodes].reshape(len(nodes), size)
         inverse = np.empty((len(nodes), size - outer, size - outer))
         coupling = np.empty((len(nodes), size - outer, outer))
-        for part in batch.parts(size):
-            matrices = cell_matrices(batch, part)
+        for part in slices(len(cells), max(1, 2**19 // size**2)):
+            # Node by node, so that the outer rows come first and in PETSc's blocks.
+            matrices = cell_matrices(cells[part]).reshape(
+                -1, block, size // block, block, size // block
+            )
+            matrices = matrices.transpose(0, 2, 1, 4, 3).reshape(-1, size, size)
             _decouple(matrices, constrained[part])
             schur = matrices[:, :outer, :outer]
             if size > outer:
@@ -153,31 +140,36 @@ class Condensation:
             self.matrix.setValuesBlockedRCV(rows[part], rows[part], values, addv=True)
         return inverse.transpose(1, 2, 0).copy(), coupling.transpose(1, 2, 0).copy()
 
-    def _split_dofs(self, batch: Batch) -> list[np.ndarray]:
-        dofs = batch.dofs[:, self._components]
-        dofs = dofs.reshape(len(dofs) * self._block, -1, len(batch.cells))
-        return np.split(dofs, [batch.reference.num_boundary * self._block])
+    def _entries(self, batch: slice, count: int) -> list[np.ndarray]:
+        """Places in the flat right-hand sides, (dof, column, cell), outer and inner."""
+        layout = self._skeleton.layout
+        width, nodes = layout.block * count, layout.nodes[batch].T.astype(np.intp, order="C")
+        places = nodes[:, None] * width + np.arange(width)[:, None]
+        return np.split(places.reshape(-1, count, nodes.shape[1]), [self._outer])
 
-    def solve(
-        self, residual: np.ndarray, solve_skeleton: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """Apply the inverse to owned coefficients. The next call overwrites the result."""
-        work, batches = self._work, self._system.batches
-        work.owned[:] = residual
-        work.array[len(residual) :] = 0
+    def solve(self, b: np.ndarray, solve_skeleton: ArrayMap) -> np.ndarray:
+        """Solve for (owned dof, column). The next call overwrites the result."""
+        layout, batches, count = self._skeleton.layout, self._skeleton.batches, b.shape[1]
+        if count not in self._vectors:
+            self._vectors[count] = la.vector(layout.index_map, layout.block * count, np.float64)
+        vector = self._vectors[count]
+        x, rows = vector.array, vector.array.reshape(-1, count)
+        rows[: len(b)] = b
+        rows[len(b) :] = 0
+        rows[self._fixed] = 0
         eliminated = []
         for batch, (inverse, coupling) in zip(batches, self._factors, strict=True):
             if len(inverse):
-                outer, inner = self._split_dofs(batch)
-                eliminated.append(np.einsum("ijk,jck->ick", inverse, residual.take(inner)))
-                work.add(outer, np.einsum("ibk,ick->bck", coupling, -eliminated[-1]))
-        solution = solve_skeleton(work.collect().take(self._skeleton_dofs) * self._free)
-        if not self._all_components:
-            work.array[:] = 0
-        work.owned[self._skeleton_dofs] = solution
-        u = work.spread()
+                outer, inner = self._entries(batch, count)
+                eliminated.append(np.einsum("ijk,jck->ick", inverse, x.take(inner)))
+                np.add.at(
+                    x, outer.ravel(), np.einsum("ibk,ick->bck", coupling, -eliminated[-1]).ravel()
+                )
+        vector.scatter_reverse(la.InsertMode.add)
+        rows[self._dofs] = solve_skeleton(rows.take(self._dofs, axis=0))
+        vector.scatter_forward()
         for batch, (inverse, coupling), y in zip(batches, self._factors, eliminated, strict=False):
-            outer, inner = self._split_dofs(batch)
-            y -= np.einsum("ibk,bck->ick", coupling, u.take(outer))
-            u[inner] = np.einsum("ijk,ick->jck", inverse, y)
-        return work.owned
+            outer, inner = self._entries(batch, count)
+            y -= np.einsum("ibk,bck->ick", coupling, x.take(outer))
+            x[inner] = np.einsum("ijk,ick->jck", inverse, y)
+        return rows[: len(b)]

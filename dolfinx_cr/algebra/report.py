@@ -16,10 +16,11 @@ class SolveInfo:
         solver: ``"direct"`` or ``"iterative"``.
         method: The algorithm within that path.
         unknowns: Velocity and pressure coefficients, the constrained ones included.
-        iterations: Krylov iterations in all.
+        iterations: Corrections and Krylov iterations in all.
         residual: Norm of the true residual, relative to that of the solution.
         removed_flux: Net flux taken out of the Dirichlet data.
         timings: Seconds by phase. Phases that were reused do not appear.
+        factorisation: On the direct path, ``"cell tree"`` or ``"MUMPS"``.
     """
 
     solver: str = ""
@@ -29,6 +30,7 @@ class SolveInfo:
     residual: float = 0.0
     removed_flux: float = 0.0
     timings: dict[str, float] = field(default_factory=dict)
+    factorisation: str = ""
 
 
 class Report:
@@ -36,6 +38,10 @@ class Report:
 
     def __init__(self, progress: Progress):
         self.info, self.progress = SolveInfo(), progress
+
+    def show_iteration(self, count: int, residual: float) -> None:
+        """Show the progress of a run of iterations that is not counted yet."""
+        self.progress.show(f"iteration {self.info.iterations + count}, residual {residual:.1e}")
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -1,15 +1,14 @@
-"""Multigrid for the condensed scalar operator: smoothing, then continuous P1 with GAMG."""
+"""Multigrid for a condensed scalar operator: smoothing, then GAMG on functions of the vertices."""
 
 from petsc4py import PETSc
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import barycentric, cell_entities
+from dolfinx_cr.algebra.condensation import Skeleton
+from dolfinx_cr.common.geometry import cell_entities
 from dolfinx_cr.common.parallel import from_owners, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import LinearSolver, from_scipy
-from dolfinx_cr.flow.stokes.condensation import Skeleton
-from dolfinx_cr.functions.gauge import redundant_direction
 
 _SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor"}
 GAMG = {
@@ -34,35 +33,17 @@ _TWO_LEVELS = {
 } | {f"mg_coarse_{key}": value for key, value in GAMG.items()}
 
 
-def _local_prolongation(skeleton: Skeleton) -> np.ndarray:
-    """Coefficients of the coarse functions on a cell, indexed (dof, vertex, field).
-
-    At even degree, the redundant direction times a smooth function has little energy, and no
-    smoother removes it. Those modes form a second coarse field beside the hat functions.
-    """
-    element = skeleton.system.reference.element
-    hats = barycentric(element.points).T
-    fields = [element.interpolation_matrix @ hats]
-    if skeleton.system.reference.info.is_redundant:
-        weights = np.abs(element.interpolation_matrix)
-        at_nodes = weights @ hats / weights.sum(axis=1, keepdims=True)
-        fields.append(redundant_direction(skeleton.system.V.ufl_element())[:, None] * at_nodes)
-    local = np.stack(fields, axis=2)[: skeleton.system.reference.num_boundary]
-    return np.where(np.abs(local) > 1e-12, local, 0)
-
-
-def _prolongation(skeleton: Skeleton, fixed: np.ndarray) -> PETSc.Mat:
-    """From the hat functions that vanish at all fixed dofs to the skeleton."""
-    V, comm = skeleton.system.V, skeleton.system.comm
-    local = _local_prolongation(skeleton)
-    fields, index_map = local.shape[2], V.mesh.topology.index_map(0)
+def _prolongation(skeleton: Skeleton, local: np.ndarray) -> PETSc.Mat:
+    """From the coarse functions that vanish at all fixed dofs to the skeleton."""
+    layout, comm, fixed = skeleton.layout, skeleton.layout.comm, skeleton.layout.fixed[:, 0]
+    fields, index_map = local.shape[2], layout.mesh.topology.index_map(0)
 
     # Any one cell at a node gives its row, because the coarse functions are single-valued.
-    nodes = V.dofmap.list[:, : len(local)]
+    nodes = layout.nodes[:, : len(local)]
     source = np.zeros(len(fixed), dtype=np.intp)
     source[nodes.ravel()] = np.arange(nodes.size)
     cell, dof = np.divmod(source[skeleton.nodes], len(local))
-    vertices, values = cell_entities(V.mesh, 0)[cell], local[dof]
+    vertices, values = cell_entities(layout.mesh, 0)[cell], local[dof]
 
     held = fixed[skeleton.nodes, None] & values.any(axis=2)
     kept = (
@@ -81,10 +62,10 @@ def _prolongation(skeleton: Skeleton, fixed: np.ndarray) -> PETSc.Mat:
 
 
 def multigrid(
-    matrix: PETSc.Mat, skeleton: Skeleton, fixed: np.ndarray, prefix: str
+    matrix: PETSc.Mat, skeleton: Skeleton, local: np.ndarray, prefix: str
 ) -> LinearSolver:
-    """One V-cycle for the scalar skeleton matrix, whose ``fixed`` nodes are decoupled."""
-    prolongation = _prolongation(skeleton, fixed)
+    """One V-cycle; ``local`` holds the coarse functions on a cell: (outer node, vertex, field)."""
+    prolongation = _prolongation(skeleton, local)
     if prolongation.getSize()[1] == 0:
         return LinearSolver(matrix, prefix, _SMOOTHER)
 

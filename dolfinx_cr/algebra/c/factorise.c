@@ -1,0 +1,146 @@
+/* The numerical factorisation: assemble each front, eliminate its pivots, and pass on the rest.
+ *
+ * The first k columns of a front, its panel, are assembled where its factor will stay. With two
+ * sides, the second panel and update hold the transposed matrix, so both are lower triangles. */
+#include <string.h>
+
+#include "dense.h"
+
+/* Columns [from, to) of a front are stored at base, without their first `from` rows. */
+typedef struct {
+    double *base;
+    int64_t from, to, ld;
+} Columns;
+
+/* Copy a cell matrix into some columns of its front; map gives the cell's row of each front row. */
+static void copy_cell(const double *matrix, int64_t row_step, int64_t column_step,
+                      const int32_t *map, int64_t n, Columns c, double beta)
+{
+    for (int64_t j = c.from; j < c.to; j++) {
+        const double *source = matrix + map[j] * column_step;
+        double *restrict target = c.base + (j - c.from) * c.ld;
+        if (beta == 0)
+            for (int64_t i = j; i < n; i++) target[i - c.from] = source[map[i] * row_step];
+        else
+            for (int64_t i = j; i < n; i++) target[i - c.from] += source[map[i] * row_step];
+    }
+}
+
+/* Add the part of a child's update that falls into some columns; map gives each row's place. */
+static void add_update(const double *update, const int32_t *map, int64_t m, Columns c)
+{
+    for (int64_t j = 0; j < m && map[j] < c.to; j++) {
+        if (map[j] < c.from) continue;
+        const double *restrict source = update + j * m;
+        double *restrict target = c.base + (map[j] - c.from) * c.ld;
+#pragma GCC unroll 4
+        for (int64_t i = j; i < m; i++) target[map[i] - c.from] += source[i];
+    }
+}
+
+/* Add a node's cell matrix, or its children's updates, to some columns of each side. */
+static void assemble(const Fronts *f, int64_t node, const double *matrix, Columns c, double beta)
+{
+    int64_t size = f->cell_size, side_step = (c.to - c.from) * c.ld;
+    if (f->subtree[node] == node) {
+        const int32_t *dofs = f->dofs + f->cell[node] * size;
+        int64_t n = num_pivots(f, node) + num_rows(f, node);
+        for (int64_t i = 0; i < size; i++)
+            if (dofs[i] >= 0) f->map[f->place[dofs[i]]] = (int32_t)i;
+        if (f->sides == 2) {
+            copy_cell(matrix, size, 1, f->map, n, c, beta);
+            c.base += side_step;
+        }
+        copy_cell(matrix, 1, size, f->map, n, c, beta);
+        return;
+    }
+    for (int64_t side = 0; side < f->sides && beta == 0; side++)
+        for (int64_t j = 0; j < c.to - c.from; j++)
+            memset(c.base + side * side_step + j * c.ld + j, 0, (size_t)(c.ld - j) * sizeof(double));
+    for (int64_t child = node - 1; child >= f->subtree[node]; child = f->subtree[child] - 1) {
+        int64_t m = num_rows(f, child);
+        for (int64_t i = 0; i < m; i++) f->map[i] = f->place[f->rows[f->row_start[child] + i]];
+        for (int64_t side = 0; side < f->sides; side++) {
+            Columns own = {c.base + side * side_step, c.from, c.to, c.ld};
+            add_update(f->updates + f->update_start[child] + side * m * m, f->map, m, own);
+        }
+    }
+}
+
+/* L S L^T, where the first `positive` pivots have the sign +1 and the others -1. */
+static int eliminate_symmetric(const Fronts *f, int64_t n, int64_t k, int64_t positive,
+                               double *panel, double *update)
+{
+    int64_t m = n - k, p = positive;
+    double *rest = panel + p + p * n, *below = panel + k, *below_rest = below + p * n;
+    int status = DONE;
+    if (p > 0) status = cholesky(f, n, p, panel, n);
+    if (p > 0 && !status) status = lower_product(f, m, m, p, -1, below, below, n, 0, update, m);
+    if (p == k || status) return status;
+    for (int64_t j = 0; j < k - p; j++)
+        for (int64_t i = j; i < n - p; i++) rest[i + j * n] = -rest[i + j * n];
+    if (p > 0) status = lower_product(f, n - p, k - p, p, 1, panel + p, panel + p, n, 1, rest, n);
+    if (!status) status = cholesky(f, n - p, k - p, rest, n);
+    if (status) return status;
+    return lower_product(f, m, m, k - p, 1, below_rest, below_rest, n, p > 0, update, m);
+}
+
+/* L U with row interchanges among the pivots. lower becomes L, and upper the transpose of U. */
+static int eliminate_general(const Fronts *f, int64_t n, int64_t k, int32_t *swaps, double *lower,
+                             double *update)
+{
+    double *upper = lower + n * k;
+    int s[] = {(int)k, (int)n}, singular;
+    int64_t m = n - k;
+    for (int64_t j = 0; j < k; j++)
+        for (int64_t i = j + 1; i < k; i++) lower[j + i * n] = upper[i + j * n];
+    f->getrf(s, s, lower, s + 1, swaps, &singular);
+    for (int64_t j = 0; j < k; j++) {
+        double *own = upper + j * n, *other = upper + (swaps[j] - 1) * n, pivot = lower[j + j * n];
+        if (singular || !(fabs(pivot) >= DBL_MIN && fabs(pivot) <= DBL_MAX)) return BAD_PIVOT;
+        for (int64_t i = k; i < n && own != other; i++) {
+            double kept = own[i];
+            own[i] = other[i];
+            other[i] = kept;
+        }
+        for (int64_t i = j + 1; i < k; i++) own[i] = lower[j + i * n];
+        own[j] = 1 / pivot;
+        lower[j + j * n] = 1;
+    }
+    int status = divide(f, m, k, lower + k, upper, n);
+    if (!status) status = divide(f, m, k, upper + k, lower, n);
+    if (!status) status = lower_product(f, m, m, k, -1, lower + k, upper + k, n, 0, update, m);
+    return status ? status : lower_product(f, m, m, k, -1, upper + k, lower + k, n, 0, update + m * m, m);
+}
+
+/* Close the gaps above the diagonal; the next front overwrites what is left behind. */
+static void pack(double *panels, int64_t sides, int64_t n, int64_t k)
+{
+    double *target = panels;
+    for (int64_t side = 0; side < sides; side++)
+        for (int64_t j = 0; j < k; target += n - j, j++)
+            memmove(target, panels + (side * k + j) * n + j, (size_t)(n - j) * sizeof(double));
+}
+
+/* Factorise the nodes [from, to). matrices holds those of their cells, in order and row-major. */
+int factorise(const Fronts *f, int64_t from, int64_t to, const double *matrices)
+{
+    for (int64_t node = from; node < to; node++) {
+        int64_t k = num_pivots(f, node), m = num_rows(f, node), n = k + m;
+        int32_t first = f->first[2 * node];
+        double *panel = f->factor + f->factor_start[node], *update = f->updates + f->update_start[node];
+        const double *matrix = matrices + (f->cell[node] - f->cell[from]) * f->cell_size * f->cell_size;
+        for (int64_t i = 0; i < k; i++) f->place[first + i] = (int32_t)i;
+        for (int64_t i = 0; i < m; i++) f->place[f->rows[f->row_start[node] + i]] = (int32_t)(k + i);
+        if (k > 0) {
+            assemble(f, node, matrix, (Columns){panel, 0, k, n}, 0);
+            int status = f->sides == 2
+                ? eliminate_general(f, n, k, f->swaps + first, panel, update)
+                : eliminate_symmetric(f, n, k, f->first[2 * node + 1] - first, panel, update);
+            if (status) return status;
+            pack(panel, f->sides, n, k);
+        }
+        assemble(f, node, matrix, (Columns){update, k, n, m}, k > 0);
+    }
+    return DONE;
+}

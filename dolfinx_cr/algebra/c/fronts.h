@@ -1,0 +1,58 @@
+/* A sparse factorisation as dense fronts on a tree of cells. fronts.py owns and checks all arrays.
+ *
+ * The nodes of the tree are in postorder, and its leaves are the cells. The unknowns are numbered
+ * in the order of elimination. The front of a node has k pivots, which it eliminates, and m
+ * further rows, whose update matrix it passes to its parent; n = k + m. */
+#ifndef FRONTS_H
+#define FRONTS_H
+
+#include <stdint.h>
+
+enum { DONE = 0, BAD_PIVOT = 1, INTERRUPTED = 2, NO_ROOM = 3, REPEATED = 4 };
+
+typedef void Gemm(const char *, const char *, int *, int *, int *, double *, const double *, int *,
+                  const double *, int *, double *, double *, int *);
+typedef void Syrk(const char *, const char *, int *, int *, double *, const double *, int *,
+                  double *, double *, int *);
+typedef void Getrf(int *, int *, double *, int *, int *, int *);
+
+typedef struct {
+    int64_t num_nodes;
+    int64_t cell_size;      /* rows of a cell matrix */
+    int64_t sides;          /* 1 for L S L^T with signs S; 2 for L U, with U stored transposed */
+    const int32_t *subtree; /* the first node of each subtree; for a cell, the node itself */
+    const int32_t *cell;    /* how many cells come before each node */
+    const int32_t *dofs;    /* the unknowns of each cell, in that order; -1 where there is none */
+    const int32_t *first;   /* first[2 v]: the first pivot of v; first[2 v + 1]: its first negative */
+    const int64_t *row_start;
+    const int32_t *rows;    /* rows[row_start[v] ...]: the m further rows of v, increasing */
+    const int64_t *factor_start;
+    double *factor;         /* for each side, k columns from the diagonal down, its entry inverted */
+    const int64_t *update_start;
+    double *updates;        /* for each side, the lower triangle of an m by m array */
+    int32_t *swaps;         /* for L U: LAPACK's row interchanges within each block of pivots */
+    int32_t *place;         /* workspace: the row of each unknown in the present front */
+    int32_t *map;           /* workspace of the size of the largest front or cell */
+    Gemm *gemm;
+    Syrk *syrk;
+    Getrf *getrf;
+    int (*interrupted)(void);
+} Fronts;
+
+static inline int64_t num_pivots(const Fronts *f, int64_t node)
+{
+    return f->first[2 * node + 2] - f->first[2 * node];
+}
+
+static inline int64_t num_rows(const Fronts *f, int64_t node)
+{
+    return f->row_start[node + 1] - f->row_start[node];
+}
+
+/* Where column j starts among the packed columns of a front of n rows. */
+static inline int64_t packed_start(int64_t n, int64_t j)
+{
+    return j * n - j * (j - 1) / 2;
+}
+
+#endif

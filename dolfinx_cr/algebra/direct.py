@@ -1,0 +1,148 @@
+"""Direct solvers for a sum of cell matrices: on a tree of cells, or by MUMPS on the skeleton."""
+
+from abc import ABC, abstractmethod
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.algebra import native
+from dolfinx_cr.algebra.condensation import Condensation, Skeleton
+from dolfinx_cr.algebra.fronts import CellMatrices, Fronts
+from dolfinx_cr.algebra.interface import Interface
+from dolfinx_cr.algebra.layout import Layout
+from dolfinx_cr.algebra.tree import CellTree
+from dolfinx_cr.common.geometry import cell_entities, cell_vertices, num_owned_cells
+from dolfinx_cr.common.options import given_options
+from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.common.petsc import LinearSolver, free_dropped_objects, ordered_cholesky
+
+#: Cells share one front while they have about this many dofs on their boundaries together.
+LEAF_DOFS = 72
+
+
+class DirectSolver(ABC):
+    """Solves with a sum of cell matrices, in which the fixed dofs are left out. Collective."""
+
+    name: str
+    layout: Layout
+
+    @abstractmethod
+    def factorise(self, matrices: CellMatrices) -> None:
+        """Factorise, or factorise again with new values."""
+
+    @abstractmethod
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Solve for (owned dof, column). The next call overwrites the result."""
+
+
+class TreeSolver(DirectSolver):
+    """Each rank eliminates its interior on a tree of cells, and MUMPS what ranks share.
+
+    Args:
+        layout: The unknowns.
+        prefix: Prefix of MUMPS's options.
+        symmetric: Whether to use Cholesky's method, and not LU.
+        negative: Marks the dofs of a symmetric matrix's negative definite block, if it has one.
+        exact: Whether the solves must be accurate whatever the options.
+    """
+
+    name = "cell tree"
+
+    def __init__(
+        self,
+        layout: Layout,
+        prefix: str,
+        *,
+        symmetric: bool = True,
+        negative: np.ndarray | None = None,
+        exact: bool = False,
+    ):
+        self.layout, mesh = layout, layout.mesh
+        self._symmetric, self._definite = symmetric, negative is None
+        cells = slice(num_owned_cells(mesh))
+        facets = cell_entities(mesh, mesh.topology.dim - 1)[cells]
+        dofs, self._interface = layout.dofs(cells), None
+        if layout.comm.size > 1:
+            touched = np.zeros(layout.num_local, dtype=bool)
+            touched[dofs] = True
+            interface = Interface(layout, touched & ~layout.fixed.ravel(), prefix, exact)
+            self._interface = interface if interface.size else None
+        kept = self._interface.dofs if self._interface else np.zeros(0, dtype=np.intp)
+        with errors_on_all_ranks(layout.comm):
+            dofs[layout.fixed.ravel()[dofs]] = -1
+            leaf_size = max(2, LEAF_DOFS // max(1, layout.num_outer * layout.block))
+            tree = CellTree(cell_vertices(mesh).mean(axis=1), facets, leaf_size)
+            self.fronts = Fronts(
+                tree, dofs, layout.num_local, kept, symmetric=symmetric, negative=negative
+            )
+            # Fixed dofs have the number -1, and so go to a spare last row.
+            self._unknowns = self.fronts.number[: layout.num_owned].astype(np.intp)
+        self._work = np.empty((0, 0))
+
+    def factorise(self, matrices: CellMatrices) -> None:
+        with errors_on_all_ranks(self.layout.comm):
+            self.fronts.factorise(matrices)
+            remainder = self.fronts.remainder()
+        if self._interface:
+            self._interface.factorise(*remainder, self._symmetric, self._definite)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        fronts, count = self.fronts, b.shape[1]
+        if self._work.shape[1] != count:
+            self._work, self._result = np.empty((fronts.num_unknowns + 1, count)), np.empty(b.shape)
+        x, row = self._work, np.dtype((np.void, 8 * count))
+        x[fronts.num_pivots :] = 0
+        x.view(row)[self._unknowns, 0] = np.ascontiguousarray(b, np.float64).view(row)[:, 0]
+        fronts.forward(x)
+        if self._interface:
+            self._interface.solve(x[fronts.num_pivots : -1])
+        fronts.backward(x)
+        x[-1] = 0
+        return x.take(self._unknowns, axis=0, out=self._result, mode="wrap")
+
+
+def cholesky(matrix: PETSc.Mat, prefix: str, dim: int, exact: bool = False) -> LinearSolver:
+    """Factorise an assembled positive definite matrix with MUMPS."""
+    options = ordered_cholesky(dim)
+    # Scaling (ICNTL 8) gains nothing without pivoting; ICNTL 15 orders whole blocks.
+    options["mat_mumps_icntl_8"] = 0
+    if matrix.getBlockSize() > 1:
+        options["mat_mumps_icntl_15"] = -matrix.getBlockSize()
+    return LinearSolver(matrix, prefix, options, exact=exact)
+
+
+class SkeletonSolver(DirectSolver):
+    """For positive definite matrices: condensation cell by cell, and PETSc on the skeleton."""
+
+    name = "MUMPS"
+
+    def __init__(self, layout: Layout, prefix: str, *, exact: bool = False):
+        self.layout, self._prefix, self._exact = layout, prefix, exact
+        self._skeleton = Skeleton(layout)
+        self._parts: tuple[Condensation, LinearSolver] | None = None
+
+    def factorise(self, matrices: CellMatrices) -> None:
+        self._parts = None
+        free_dropped_objects(self.layout.comm)
+        condensation = Condensation(self._skeleton, matrices, symmetric=True)
+        dim = self.layout.mesh.topology.dim
+        self._parts = condensation, cholesky(condensation.matrix, self._prefix, dim, self._exact)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        assert self._parts is not None
+        return self._parts[0].solve(b, self._parts[1].solve_columns)
+
+
+def positive_definite_solver(layout: Layout, prefix: str, *, exact: bool = False) -> DirectSolver:
+    """The tree, unless options with this prefix ask for one of PETSc's solvers.
+
+    Args:
+        layout: The unknowns.
+        prefix: Prefix of that solver's options; ``interface_`` after it reaches the tree's MUMPS.
+        exact: Whether the solves must be accurate whatever the options.
+    """
+    given = [name for name in given_options(prefix) if name.startswith(("ksp_", "pc_", "mat_"))]
+    if given or not native.is_available(layout.comm):
+        return SkeletonSolver(layout, prefix, exact=exact)
+    return TreeSolver(layout, prefix + "interface_", exact=exact)

@@ -1,0 +1,208 @@
+"""The part of a factorisation that one rank does alone: dense fronts on its tree of cells."""
+
+import ctypes
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_cr.algebra.native import address, allocate, blas_routine, call, require_indices
+from dolfinx_cr.algebra.tree import CellTree
+from dolfinx_cr.common.petsc import ConvergenceError
+
+#: From some owned cells to their matrices, indexed (cell, row, column).
+type CellMatrices = Callable[[np.ndarray], np.ndarray]
+
+#: Entries of the cell matrices that are asked for at a time; they then stay in the cache.
+CHUNK_ENTRIES = 2**17
+_BAD_PIVOT, _NO_ROOM, _REPEATED = 1, 3, 4
+
+
+class PivotError(ConvergenceError):
+    """A factorisation met a pivot that is zero, not finite, or of the wrong sign."""
+
+    def __init__(self, message: str = "The factorisation met a bad pivot: the matrix is singular."):
+        super().__init__(message)
+
+
+class _Struct(ctypes.Structure):
+    """``Fronts`` of c/fronts.h, which says what the arrays hold."""
+
+    _fields_ = [(name, ctypes.c_int64) for name in ("num_nodes", "cell_size", "sides")] + [
+        (name, ctypes.c_void_p)
+        for name in (
+            *("subtree", "cell", "dofs", "first", "row_start", "rows", "factor_start", "factor"),
+            *("update_start", "updates", "swaps", "place", "map"),
+            *("gemm", "syrk", "getrf", "interrupted"),
+        )
+    ]
+
+
+class Fronts:
+    """Eliminates all dofs but some kept ones, each at the lowest node that holds all its cells.
+
+    Args:
+        tree: The cells.
+        dofs: Those of each cell, distinct but for -1, which marks a row to leave out.
+        num_dofs: A bound on their numbers.
+        kept: The dofs that are not eliminated.
+        symmetric: Whether to factorise as L S Lᵀ without pivoting, or else as L U.
+        negative: For a symmetric matrix, marks the dofs whose pivots are negative.
+
+    Attributes:
+        number: The unknown of each dof, in the order of elimination, or -1. Kept dofs come last.
+        num_pivots: How many unknowns are eliminated.
+        num_unknowns: These and the kept ones.
+        operations: Floating-point operations of a factorisation.
+        entries: Size of the factor.
+    """
+
+    def __init__(
+        self,
+        tree: CellTree,
+        dofs: np.ndarray,
+        num_dofs: int,
+        kept: np.ndarray,
+        *,
+        symmetric: bool,
+        negative: np.ndarray | None = None,
+    ):
+        require_indices(dofs, -1, num_dofs, "dofs")
+        require_indices(kept, 0, num_dofs, "dofs")
+        if dofs.ndim != 2 or len(dofs) != len(tree.order) or len(np.unique(kept)) != len(kept):
+            raise ValueError("Each cell needs one row of dofs, and the kept dofs must be distinct.")
+        self._tree, self._arrays = tree, dict[str, np.ndarray]()
+        self._nodes, self._size, self._sides = len(tree.subtree), dofs.shape[1], 2 - symmetric
+        self._struct = _Struct(self._nodes, self._size, self._sides)
+        self._pointer = ctypes.byref(self._struct)
+        for name in ("gemm", "syrk", "getrf"):
+            setattr(self._struct, name, blas_routine(f"d{name}"))
+        self._struct.interrupted = ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p)
+        self._share("subtree", tree.subtree, np.int32, self._nodes)
+        self._share("cell", tree.cell, np.int32, self._nodes)
+        self._share("dofs", np.ascontiguousarray(dofs[tree.order], np.int32), np.int32, dofs.size)
+        self._number_unknowns(num_dofs, kept, negative)
+        self._find_rows()
+        self._plan_memory()
+        self._is_factorised = False
+
+    def _share(self, name: str, array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:
+        """Show an array to the C code, and keep it alive."""
+        self._arrays[name], pointer = array, address(array, dtype, size)
+        setattr(self._struct, name, pointer.value)
+        return pointer
+
+    def _number_unknowns(
+        self, num_dofs: int, kept: np.ndarray, negative: np.ndarray | None
+    ) -> None:
+        nodes, dofs = self._nodes, self._arrays["dofs"]
+        require_indices(kept[:0], 0, 2 * nodes + 2, "fronts")
+        group = np.full(num_dofs, -1, np.int32)
+        group[kept] = nodes
+        parent = address(self._tree.parent, np.int32, nodes)
+        call("find_homes", self._pointer, parent, address(group, np.int32, num_dofs))
+        group *= 2
+        if negative is not None:
+            group += negative.astype(bool)
+        sizes = np.bincount(group + 2, minlength=2 * nodes + 2)[2 : 2 * nodes + 2]
+        first = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
+        self._share("first", first, np.int32, 2 * nodes + 1)
+        self.num_pivots, self.num_unknowns = int(first[-1]), int(first[-1]) + len(kept)
+        self.number = np.full(num_dofs, -1, np.int32)
+        self.number[kept] = np.arange(self.num_pivots, self.num_unknowns)
+        call(
+            "number_unknowns",
+            dofs.size,
+            address(dofs, np.int32, dofs.size),
+            address(group, np.int32, num_dofs),
+            address(first.copy(), np.int32, 2 * nodes),
+            address(self.number, np.int32, num_dofs),
+        )
+
+    def _find_rows(self) -> None:
+        nodes, dofs = self._nodes, self._arrays["dofs"]
+        start = self._share("row_start", np.zeros(nodes + 1, np.int64), np.int64, nodes + 1)
+        size = self.num_unknowns + self._size
+        work = self._share("place", np.empty(size, np.int32), np.int32, size)
+        capacity, status = 2 * dofs.size, _NO_ROOM
+        while status == _NO_ROOM:
+            capacity *= 2
+            rows = self._share("rows", np.empty(capacity, np.int32), np.int32, capacity)
+            status = call("find_rows", self._pointer, start, rows, capacity, work)
+        if status == _REPEATED:
+            raise ValueError("A cell lists one dof twice.")
+
+    def _plan_memory(self) -> None:
+        nodes, sides = self._nodes, self._sides
+        k = np.diff(self._arrays["first"][::2]).astype(np.int64)
+        m = np.diff(self._arrays["row_start"])
+        n = k + m
+        self.operations = sides * float(k @ (m**2.0 + k * m + k**2.0 / 3))
+        self._largest = int(n.max(initial=self._size))
+        ends = np.cumsum(sides * (k * n - k * (k - 1) // 2))
+        start = np.concatenate([[0], ends])
+        self._share("factor_start", start, np.int64, nodes)
+        self.entries, self._factor_size = (
+            int(start[-1]),
+            int(np.max(start[:-1] + sides * k * n, initial=0)),
+        )
+        start, peak = np.empty(nodes, np.int64), np.zeros(2, np.int64)
+        depth = address(self._tree.depth, np.int32, nodes)
+        pointer = self._share("update_start", start, np.int64, nodes)
+        call("place_updates", self._pointer, depth, pointer, address(peak, np.int64, 2))
+        start += peak[0] * (self._tree.depth % 2)
+        self._updates_size = int(peak.sum())
+
+    def _allocate(self) -> None:
+        for name, size in (("updates", self._updates_size), ("factor", self._factor_size)):
+            self._share(name, allocate(size, "the factorisation"), np.float64, size)
+        for name, size in (("swaps", self.num_pivots), ("map", self._largest)):
+            self._share(name, np.empty(size, np.int32), np.int32, size)
+
+    def factorise(self, matrices: CellMatrices) -> None:
+        """Factorise the sum of the cell matrices. Later calls reuse the memory."""
+        if "map" not in self._arrays:
+            self._allocate()
+        self._is_factorised = False
+        order, size = self._tree.order, self._size
+        step = max(1, CHUNK_ENTRIES // max(size, 1) ** 2)
+        bounds = [*self._tree.leaves[::step].tolist(), self._nodes]
+        for chunk, (start, stop) in enumerate(itertools.pairwise(bounds)):
+            cells = order[chunk * step : (chunk + 1) * step]
+            values = np.ascontiguousarray(matrices(cells))
+            if values.shape != (len(cells), size, size):
+                raise ValueError(f"Expected matrices of size {size}, got the shape {values.shape}.")
+            pointer = address(values, np.float64, values.size)
+            if call("factorise", self._pointer, start, stop, pointer) == _BAD_PIVOT:
+                raise PivotError
+        self._is_factorised = True
+
+    def remainder(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places in ``kept`` of the dofs that cells touch, and the Schur complement on them."""
+        if self._nodes == 0:
+            return np.zeros(0, np.int32), np.zeros((0, 0))
+        rows = self._arrays["rows"][slice(*self._arrays["row_start"][-2:])]
+        start, m = self._arrays["update_start"][-1], len(rows)
+        sides = self._arrays["updates"][start : start + self._sides * m * m]
+        transposed = sides.reshape(self._sides, m, m)
+        below = np.tri(m, dtype=bool)
+        return rows - self.num_pivots, np.where(below, transposed[0].T, transposed[-1])
+
+    def _sweep(self, name: str, x: np.ndarray) -> None:
+        if not self._is_factorised or x.ndim != 2 or len(x) < self.num_unknowns:
+            raise ValueError("A sweep needs a finished factorisation, and a row for each unknown.")
+        count = x.shape[1]
+        work = np.empty(count * self._largest)
+        arrays = (
+            address(x, np.float64, self.num_unknowns * count),
+            address(work, np.float64, work.size),
+        )
+        call(name, self._pointer, count, *arrays)
+
+    def forward(self, x: np.ndarray) -> None:
+        """Eliminate in right-hand sides (unknown, column), which leaves those of the remainder."""
+        self._sweep("forward", x)
+
+    def backward(self, x: np.ndarray) -> None:
+        """Complete the solution, once the kept unknowns hold theirs."""
+        self._sweep("backward", x)

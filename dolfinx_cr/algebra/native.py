@@ -1,0 +1,172 @@
+"""The package's C code: compiled on first use, cached by source and processor, and loaded."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import secrets
+import shlex
+import subprocess
+import tempfile
+import weakref
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from dolfinx_cr.common.messages import warn
+
+SOURCES = Path(__file__).parent / "c"
+FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
+
+
+def _processor() -> str:
+    """The model and features of this processor, or nothing if the system does not tell."""
+    keys = ("model name", "flags", "Features", "CPU implementer", "CPU part")
+    try:
+        with open("/proc/cpuinfo") as lines:
+            first = iter(lines.readline, "\n")
+            return "".join(line for line in takewhile(bool, first) if line.startswith(keys))
+    except OSError:
+        return ""
+
+
+def _command(processor: str) -> list[str]:
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    extra = shlex.split(os.environ.get("DOLFINX_CR_CFLAGS", ""))
+    return [*compiler, *FLAGS, *["-march=native"] * bool(processor), *extra, "-shared"]
+
+
+def library_name(command: Sequence[str], processor: str) -> str:
+    """A file name that differs whenever the machine code could."""
+    digest = hashlib.sha256(repr((command, platform.machine(), processor)).encode())
+    for source in sorted(SOURCES.glob("*.[ch]")):
+        digest.update(source.read_bytes())
+    return f"engine-{digest.hexdigest()[:24]}.so"
+
+
+def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
+    """Build under a name of its own, so that no process ever sees half a file."""
+    draft = path.with_name(f"{path.stem}-{secrets.token_hex(8)}.so")
+    try:
+        sources = map(str, sorted(SOURCES.glob("*.c")))
+        run = subprocess.run(
+            [*command, *sources, "-o", str(draft), "-lm"],
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if run.returncode:
+            lines = run.stderr.strip().splitlines() or [f"exit status {run.returncode}"]
+            raise OSError(f"{command[0]}: {next((x for x in lines if 'error' in x), lines[-1])}")
+        library = ctypes.PyDLL(draft)
+        draft.replace(path)
+        return library
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@cache
+def _load() -> ctypes.PyDLL | str:
+    """The library, or the reason why there is none. It keeps the GIL, to check for Ctrl-C."""
+    processor = _processor()
+    command = _command(processor)
+    name = library_name(command, processor)
+    # RuntimeError: there is no home folder.
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_cr")
+        with suppress(OSError):
+            return ctypes.PyDLL(folder / name)
+        folder.mkdir(parents=True, exist_ok=True)
+        return _compile_and_load(command, folder / name)
+    try:
+        with tempfile.TemporaryDirectory() as private:
+            return _compile_and_load(command, Path(private, name))
+    except OSError as error:
+        return str(error)
+
+
+@cache
+def _warn_once(reason: str) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        warn(
+            f"dolfinx_cr could not compile its direct solver ({reason}), and uses MUMPS, which is "
+            "slower. Install a C compiler, or name one in CC."
+        )
+
+
+def is_available(comm: MPI.Comm) -> bool:
+    """Whether every rank has the library; warns once if not. Rank 0 compiles for the others."""
+    if comm.rank == 0:
+        _load()
+    comm.barrier()
+    reasons = [reason for reason in comm.allgather(_failure()) if reason]
+    if reasons:
+        _warn_once(reasons[0])
+    return not reasons
+
+
+def _failure() -> str:
+    return library if isinstance(library := _load(), str) else ""
+
+
+def address(array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:
+    """The pointer to a contiguous array of this type and of at least this size."""
+    if array.dtype != dtype or not array.flags.c_contiguous or array.size < size:
+        raise ValueError(
+            f"Expected {size} contiguous entries of {np.dtype(dtype)}, got {array.dtype} of shape "
+            f"{array.shape}."
+        )
+    return array.ctypes.data_as(ctypes.c_void_p)
+
+
+def require_indices(array: np.ndarray, least: int, bound: int, what: str) -> None:
+    """Refuse indices outside [least, bound), and a bound that 32 bits cannot hold."""
+    if bound >= 2**31:
+        raise OverflowError(f"There are {bound} {what} on one rank, past 2³¹; use more ranks.")
+    if array.dtype.kind not in "iu" or (
+        array.size and not least <= array.min() <= array.max() < bound
+    ):
+        raise ValueError(f"The {what} must be integers from {least} to {bound - 1}.")
+
+
+def call(name: str, *arguments: Any, returns: Any = ctypes.c_int) -> int:
+    """Call a C function; integers are passed in 64 bits."""
+    function = getattr(_load(), name)
+    function.restype = returns
+    return function(*(ctypes.c_int64(a) if isinstance(a, int) else a for a in arguments))
+
+
+def blas_routine(name: str) -> int:
+    """The address of one of SciPy's BLAS or LAPACK routines, so that nothing must be linked."""
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    capsule_name = signature(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, capsule_name)
+
+
+_libc = ctypes.CDLL(None)
+_libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+_libc.free.restype, _libc.free.argtypes = None, [ctypes.c_void_p]
+
+
+def allocate(size: int, what: str) -> np.ndarray:
+    """Doubles from malloc. NumPy would ask for huge pages, which virtual machines clear slowly."""
+    pointer = _libc.malloc(8 * max(size, 1)) if size < 2**59 else None
+    if pointer is None:
+        raise MemoryError(
+            f"There is no room for the {size / 2**27:.3g} GiB of {what}; use more machines, a "
+            "coarser mesh or an iterative solver."
+        )
+    buffer = (ctypes.c_double * size).from_address(pointer)
+    weakref.finalize(buffer, _libc.free, pointer).atexit = False
+    return np.frombuffer(buffer, dtype=np.float64)
