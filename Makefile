@@ -13,17 +13,28 @@ INSTALL = @bash tools/environment.sh
 DOCKER ?= docker
 BASE_IMAGE ?= docker.io/library/python:3.12-slim-bookworm
 
-.PHONY: demo test lint docs docs-figures bench bench-quick docker-image docker-bench package
+.PHONY: demo test test-slow test-sanitized lint docs docs-figures bench bench-quick docker-image docker-bench package
 
 demo:
 	$(INSTALL) plot
 	$(MPIRUN) -n 2 $(RUN) demos/demo_stokes.py
 
-test:
+test: SELECT = not slow
+test-slow: SELECT = slow
+test test-slow:
 	$(INSTALL) test
-	$(RUN) -m pytest --numprocesses 2 --dist worksteal
-	$(MPIRUN) -n 2 $(RUN) -m pytest -m "not serial"
-	$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3
+	$(RUN) -m pytest -m "$(SELECT)" --numprocesses 2 --dist worksteal
+	$(MPIRUN) -n 2 $(RUN) -m pytest -m "$(SELECT) and not serial"
+	$(MPIRUN) -n 3 $(RUN) -m pytest -m "$(SELECT) and ranks3"
+
+# The C code under the address and undefined-behaviour sanitizers. Python itself keeps memory
+# until it exits, so leaks are not looked for.
+test-sanitized: export DOLFINX_CR_CFLAGS = -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
+test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
+test-sanitized:
+	$(INSTALL) test
+	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
+	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/algebra/test_engine.py
 
 lint:
 	$(INSTALL) lint

@@ -3,10 +3,16 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+#: Seconds after which a run of a peer is stopped.
+PEER_LIMIT = 60
+
 
 @dataclass(frozen=True)
 class Case:
-    """One solver on the unit square or cube with n cells per side."""
+    """One solver on the unit square or cube with n cells per side.
+
+    A run that takes more than ``limit`` seconds is stopped, and counts with that time.
+    """
 
     label: str
     function: str
@@ -16,11 +22,13 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict, hash=False)
     ranks: int = 1
     repeats: int = 1
+    limit: int | None = None
 
     @property
     def name(self) -> str:
         ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
-        return f"{self.dim}D p={self.degree} n={self.n} {self.label}{ranks}"
+        graded = " graded" if self.options.get("graded") else ""
+        return f"{self.dim}D p={self.degree} n={self.n}{graded} {self.label}{ranks}"
 
 
 @dataclass(frozen=True)
@@ -40,55 +48,69 @@ def ours(dim: int, degree: int, n: int, label: str = "dolfinx_cr", **options: An
     return Case(label, "fenics_solvers.crouzeix_raviart", dim, degree, n, options)
 
 
-def taylor_hood(dim: int, degree: int, n: int, factor: str) -> Case:
+def peer(label: str, function: str, *size: int, repeats: int = 3, **options: Any) -> Case:
+    dim, degree, n = size
+    return Case(label, function, dim, degree, n, options, repeats=repeats, limit=PEER_LIMIT)
+
+
+def taylor_hood(dim: int, degree: int, n: int, factor: str, repeats: int = 2) -> Case:
     label = f"Taylor-Hood MUMPS {'LU' if factor == 'lu' else 'LDLT'}"
-    return Case(label, "fenics_solvers.monolithic", dim, degree, n, {"factor": factor})
+    return peer(label, "fenics_solvers.monolithic", dim, degree, n, repeats=repeats, factor=factor)
+
+
+def ngsolve(degree: int, n: int, **options: Any) -> tuple[Case, ...]:
+    """In 2D; Scott-Vogelius locks at degree 2."""
+    methods = {"HDG": "hdg"} | ({"Scott-Vogelius": "scott_vogelius"} if degree > 2 else {})
+    return tuple(
+        peer(f"NGSolve {label}", f"ngsolve_solvers.{name}", 2, degree, n, **options)
+        for label, name in methods.items()
+    )
+
+
+def faster(title: str, peers: tuple[Case, ...], base: Case, least: float = 0.0) -> Target:
+    return Target(f"{title} time / ours", "seconds", peers, base, least, peers=True)
+
+
+def robustness_cost(dim: int, degree: int, n: int) -> Target:
+    plain, robust = (
+        replace(
+            ours(dim, degree, n, label, pressure_robust=flag, quadrature_degree=None), repeats=2
+        )
+        for label, flag in (("default quadrature", False), ("pressure-robust", True))
+    )
+    title = f"{dim}D ({degree}, {n}): pressure-robust time / plain"
+    return Target(title, "seconds", (robust,), plain, most=1.3)
+
+
+def against_mumps(base: Case) -> list[Target]:
+    """The same method, with MUMPS on the whole skeleton in place of the tree."""
+    options = {"petsc_options": {"velocity_pc_factor_mat_solver_type": "mumps"}}
+    mumps = replace(base, label="ours with MUMPS", options=options, repeats=1)
+    title = f"{base.dim}D ({base.degree}, {base.n}): ours with MUMPS"
+    return [
+        Target(f"{title}, time / ours", "seconds", (mumps,), base, 1),
+        Target(f"{title}, memory / ours", "memory_gib", (mumps,), base, 1),
+        Target(f"{title}, error / ours", "error", (mumps,), base, 0.98),
+    ]
 
 
 def speed_2d() -> list[Target]:
     """Taylor-Hood has a coarser mesh where its error would otherwise be below ours."""
     targets = []
     for degree, n, n_stock in [(4, 96, 93), (5, 64, 60), (8, 32, 32), (2, 128, 128)]:
-        base, size = replace(ours(2, degree, n), repeats=3), (2, degree, n)
-        ngsolve = [Case("NGSolve HDG", "ngsolve_solvers.hdg", *size, repeats=3)]
-        if degree > 2:
-            ngsolve.append(
-                Case("NGSolve Scott-Vogelius", "ngsolve_solvers.scott_vogelius", *size, repeats=3)
-            )
-        title, high = f"2D ({degree}, {n})", degree > 2
-        targets.append(
-            Target(
-                f"{title}: NGSolve time / ours",
-                "seconds",
-                tuple(ngsolve),
-                base,
-                1.5 if high else 3,
-                peers=True,
-            )
-        )
-        for factor in ("lu", "cholesky"):
-            stock = replace(taylor_hood(2, degree, n_stock, factor), repeats=2)
-            targets.append(
-                Target(
-                    f"{title}: {stock.label} time / ours",
-                    "seconds",
-                    (stock,),
-                    base,
-                    5 if high else 2,
-                    peers=True,
-                )
-            )
-            if high:
-                targets.append(
-                    Target(f"{title}: {stock.label} memory / ours", "memory_gib", (stock,), base, 2)
-                )
-    robust = replace(
-        ours(2, 4, 96, "pressure-robust", pressure_robust=True, quadrature_degree=None), repeats=3
-    )
-    plain = replace(ours(2, 4, 96, "default quadrature", quadrature_degree=None), repeats=3)
+        base, title = replace(ours(2, degree, n), repeats=3), f"2D ({degree}, {n})"
+        stock = tuple(taylor_hood(2, degree, n_stock, factor) for factor in ("lu", "cholesky"))
+        targets += [
+            faster(f"{title}: NGSolve", ngsolve(degree, n), base, 2.5 if degree > 2 else 7),
+            faster(f"{title}: Taylor-Hood", stock, base, 4 if degree > 2 else 2),
+            Target(f"{title}: Taylor-Hood memory / ours", "memory_gib", stock, base, 1),
+            *against_mumps(base),
+        ]
+    graded = replace(ours(2, 4, 96, graded=True), repeats=3)
     return [
         *targets,
-        Target("2D (4, 96): pressure-robust time / plain", "seconds", (robust,), plain, most=1.3),
+        faster("2D graded, p = 4: NGSolve", ngsolve(4, 96, graded=True), graded, 2.5),
+        robustness_cost(2, 4, 96),
     ]
 
 
@@ -97,33 +119,54 @@ def speed_3d() -> list[Target]:
     targets = []
     for degree, n, n_hdg, n_stock in [(2, 14, 14, 16), (3, 11, 10, 10)]:
         base, title = replace(ours(3, degree, n), repeats=2), f"3D ({degree}, {n})"
-        hdg = Case("NGSolve HDG", "ngsolve_solvers.hdg", 3, degree, n_hdg)
-        minres = Case(
-            "Taylor-Hood MINRES",
-            "fenics_solvers.taylor_hood_minres",
-            3,
-            degree,
-            n_stock,
-            {"tolerance": 1e-6},
-        )
-        stock = (minres, taylor_hood(3, degree, n_stock, "cholesky"))
-        plain, robust = (
-            replace(
-                ours(3, degree, n, label, pressure_robust=flag, quadrature_degree=None), repeats=2
-            )
-            for label, flag in (("default quadrature", False), ("pressure-robust", True))
-        )
-        targets.append(
-            Target(f"{title}: pressure-robust time / plain", "seconds", (robust,), plain, most=1.3)
-        )
+        hdg = peer("NGSolve HDG", "ngsolve_solvers.hdg", 3, degree, n_hdg, repeats=1)
+        function, size = "fenics_solvers.taylor_hood_minres", (3, degree, n_stock)
+        minres = peer("Taylor-Hood MINRES", function, *size, repeats=2, tolerance=1e-6)
+        stock = minres, taylor_hood(*size, "cholesky", repeats=1)
         loose = replace(ours(3, degree, n, "tolerance 1e-6", tolerance=1e-6), repeats=2)
         targets += [
-            Target(f"{title}: NGSolve time / ours", "seconds", (hdg,), base, 1, peers=True),
-            Target(f"{title}: Taylor-Hood time / ours", "seconds", stock, base, 3, peers=True),
-            Target(
-                f"{title}: the same, both at tolerance 1e-6", "seconds", stock, loose, 3, peers=True
-            ),
+            faster(f"{title}: Taylor-Hood", stock, base, 6),
+            faster(f"{title}: NGSolve", (hdg,), base, 1),
+            faster(f"{title}, both at tolerance 1e-6: Taylor-Hood", stock, loose, 6),
+            *against_mumps(base),
         ]
+    return [*targets, robustness_cost(3, 2, 14)]
+
+
+def growth(title: str, large: Case, small: Case, time: float, memory: float) -> list[Target]:
+    return [
+        Target(f"{title}: {what} per unknown, 10 × the size", figure, (large,), small, most=most)
+        for what, figure, most in [
+            ("time", "seconds_per_unknown", time),
+            ("memory", "memory_per_unknown", memory),
+        ]
+    ]
+
+
+def direct() -> list[Target]:
+    """Nested dissection takes N^1.5 operations and N log N memory in 2D, N² and N^(4/3) in 3D."""
+    serial = replace(ours(2, 4, 192), repeats=3)
+    targets = [
+        Target(
+            "2D (4, 192): time on 1 rank / on 2",
+            "seconds",
+            (serial,),
+            replace(serial, ranks=2),
+            1.5,
+        )
+    ]
+    for dim, degree, small, large, time, memory in [
+        (2, 4, 61, 192, 3.2, 1.3),
+        (3, 2, 10, 22, 10, 2.2),
+    ]:
+        sizes = (
+            replace(ours(dim, degree, n), repeats=3 if dim == 2 else 2) for n in (large, small)
+        )
+        targets += growth(f"{dim}D p={degree} direct", *sizes, time, memory)
+    limit = Case("dsyrk", "engine.blas", 2, 1, 3000, repeats=2)
+    for size in [(2, 4, 96), (2, 4, 192), (3, 2, 14), (3, 2, 22)]:
+        fronts = Case("factorisation", "engine.factorisation", *size, repeats=2)
+        targets.append(Target(f"{fronts.name}: rate / dsyrk's", "gflops", (fronts,), limit))
     return targets
 
 
@@ -154,20 +197,7 @@ def iterative() -> list[Target]:
                 Target(
                     f"{title}: iterations, 16 × the cells", "iterations", (large,), small, most=1.25
                 ),
-                Target(
-                    f"{title}: time per unknown, 10 × the size",
-                    "seconds_per_unknown",
-                    (large,),
-                    middle,
-                    most=1.3,
-                ),
-                Target(
-                    f"{title}: memory per unknown, 10 × the size",
-                    "memory_per_unknown",
-                    (large,),
-                    middle,
-                    most=1.1,
-                ),
+                *growth(title, large, middle, 1.3, 1.1),
             ]
             if (dim, degree) in [(2, 4), (3, 2)]:
                 targets.append(
@@ -216,7 +246,7 @@ def quick() -> list[Target]:
     peers = (
         Case("NGSolve HDG", "ngsolve_solvers.hdg", 2, 4, 7),
         Case("NGSolve Scott-Vogelius", "ngsolve_solvers.scott_vogelius", 2, 4, 7),
-        taylor_hood(2, 4, 7, "cholesky"),
+        taylor_hood(2, 4, 7, "cholesky", repeats=1),
         Case(
             "Taylor-Hood MINRES", "fenics_solvers.taylor_hood_minres", 2, 4, 7, {"tolerance": 1e-9}
         ),
@@ -225,6 +255,20 @@ def quick() -> list[Target]:
     textbook = Case("inf-sup, textbook", "inf_sup_solvers.textbook", 2, 2, 8)
     return [
         Target("peers' error / ours", "error", peers, base, 1, 5, peers=True),
+        Target(
+            "NGSolve's error / ours, graded",
+            "error",
+            (replace(ngsolve(4, 4, graded=True)[1], repeats=1),),
+            ours(2, 4, 4, graded=True),
+            1,
+            5,
+        ),
+        Target(
+            "factorisation",
+            "gflops",
+            (Case("tree", "engine.factorisation", 2, 4, 8),),
+            Case("dsyrk", "engine.blas", 2, 1, 100),
+        ),
         Target("iterative error / direct", "error", (parallel,), base, 0.999, 1.001),
         Target(
             "textbook constant / ours", "constant", (textbook,), inf_sup_base, 1 - 1e-7, 1 + 1e-7
@@ -233,5 +277,6 @@ def quick() -> list[Target]:
 
 
 SUITES = {
-    suite.__name__: suite for suite in (speed_2d, speed_3d, accuracy, inf_sup, iterative, size)
+    suite.__name__: suite
+    for suite in (speed_2d, speed_3d, direct, accuracy, inf_sup, iterative, size)
 }

@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -14,6 +15,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from benchmarks.flow import exact_solution
+from benchmarks.meshes import graded_square
 
 #: Figures of a solve, and a function that computes its H1 error afterwards.
 type Outcome = tuple[dict[str, Any], Callable[[], float]]
@@ -27,7 +29,11 @@ GAMG = {
 }
 
 
-def unit_box(dim: int, n: int) -> mesh.Mesh:
+def make_mesh(dim: int, n: int, graded: bool = False) -> mesh.Mesh:
+    if graded:
+        points, cells = graded_square(n)
+        element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+        return mesh.create_mesh(MPI.COMM_WORLD, cells, ufl.Mesh(element), points)
     if dim == 2:
         return mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     return mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
@@ -46,8 +52,10 @@ def _error(domain: mesh.Mesh, u: Any, degree: int) -> Callable[[], float]:
     return error
 
 
-def crouzeix_raviart(dim: int, degree: int, n: int, **options: Any) -> Outcome:
-    domain = unit_box(dim, n)
+def crouzeix_raviart(
+    dim: int, degree: int, n: int, graded: bool = False, **options: Any
+) -> Outcome:
+    domain = make_mesh(dim, n, graded)
     V = fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,), variant="stable"))
     problem = cr.StokesProblem(
         V, _fields(domain)[1], **{"quadrature_degree": 2 * degree + 2} | options
@@ -86,7 +94,7 @@ def monolithic(
     dim: int, degree: int, n: int, pair: str = "taylor-hood", factor: str = "lu"
 ) -> Outcome:
     """Stock DOLFINx with MUMPS on the saddle-point matrix; one pressure dof is pinned."""
-    domain = unit_box(dim, n)
+    domain = make_mesh(dim, n)
     V, Q = cr.stokes_pair(domain, pair, degree)
     a, load, _ = _block_forms(V, Q, degree)
     pinned = fem.dirichletbc(0.0, np.arange(domain.comm.rank == 0, dtype=np.int32), Q)
@@ -109,7 +117,7 @@ def monolithic(
 
 def taylor_hood_minres(dim: int, degree: int, n: int, tolerance: float) -> Outcome:
     """MINRES, with GAMG for the velocity and ICC on the pressure mass matrix."""
-    domain = unit_box(dim, n)
+    domain = make_mesh(dim, n)
     V, Q = cr.stokes_pair(domain, "taylor-hood", degree)
     a, load, preconditioner = _block_forms(V, Q, degree)
     a[1][1] = None

@@ -13,17 +13,17 @@ from dolfinx.fem.petsc import assemble_matrix
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
-from benchmarks.fenics_solvers import unit_box
+from benchmarks.fenics_solvers import make_mesh
 
 
 def ours(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
-    result = cr.inf_sup(*cr.stokes_pair(unit_box(dim, n), "stable", degree))
+    result = cr.inf_sup(*cr.stokes_pair(make_mesh(dim, n), "stable", degree))
     return {"constant": result.constant, "unknowns": result.velocity_dofs}, lambda: None
 
 
 def textbook(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
     """Shift-and-invert on the saddle-point pencil with MUMPS LU; the lowest mode is constant."""
-    domain = unit_box(dim, n)
+    domain = make_mesh(dim, n)
     pressure = basix.ufl.element("DG", domain.basix_cell(), degree - 1)
     W = fem.functionspace(
         domain, basix.ufl.mixed_element([cr.CR(degree, domain, shape=(dim,)), pressure])

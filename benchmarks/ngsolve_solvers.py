@@ -4,21 +4,32 @@ from collections.abc import Callable
 from typing import Any
 
 import ngsolve as ng
+import numpy as np
+from netgen import meshing
 from ngsolve import Grad, InnerProduct, div, dx
-from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
 
 from benchmarks.flow import exact_solution
+from benchmarks.meshes import graded_square, unit_box
 
 PENALTY = 1e5
-STEPS = 3
+#: A third step does not lower the error of any case.
+STEPS = 2
 
 
-def _mesh(dim: int, n: int) -> Any:
+def _mesh(dim: int, n: int, graded: bool) -> Any:
+    """From arrays, as NGSolve's own structured meshes are built in slow Python loops."""
     ng.SetNumThreads(1)
     ng.SetHeapSize(100_000_000)
-    if dim == 2:
-        return MakeStructured2DMesh(quads=False, nx=n, ny=n)
-    return MakeStructured3DMesh(hexes=False, nx=n)
+    points, cells = graded_square(n) if graded else unit_box(dim, n)
+    on_sides = np.hstack([points == 0, points == 1]) @ 2 ** np.arange(2 * dim)
+    facets = np.vstack([np.delete(cells, vertex, axis=1) for vertex in range(dim + 1)])
+    facets = facets[np.bitwise_and.reduce(on_sides[facets], axis=1) > 0]
+    mesh = meshing.Mesh(dim=dim)
+    mesh.AddPoints(np.pad(points, [(0, 0), (0, 3 - dim)]))
+    for rows, name in ((cells, "fluid"), (facets, "wall")):
+        region = mesh.AddRegion(name, dim=rows.shape[1] - 1)
+        mesh.AddElements(dim=rows.shape[1] - 1, index=region, data=rows.astype(np.int32), base=0)
+    return ng.Mesh(mesh)
 
 
 def _solve(
@@ -50,15 +61,19 @@ def _solve(
     return {"unknowns": space.ndof, "iterations": STEPS}, error
 
 
-def scott_vogelius(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], float]]:
-    space = ng.VectorH1(_mesh(dim, n), order=degree, dirichlet=".*")
+def scott_vogelius(
+    dim: int, degree: int, n: int, graded: bool = False
+) -> tuple[dict[str, Any], Callable[[], float]]:
+    space = ng.VectorH1(_mesh(dim, n, graded), order=degree, dirichlet=".*")
     u, v = space.TnT()
     return _solve(space, InnerProduct(Grad(u), Grad(v)) * dx, u, v, degree)
 
 
-def hdg(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], float]]:
+def hdg(
+    dim: int, degree: int, n: int, graded: bool = False
+) -> tuple[dict[str, Any], Callable[[], float]]:
     """With projected jumps and divergence-free interior functions, its two cheapest options."""
-    mesh = _mesh(dim, n)
+    mesh = _mesh(dim, n, graded)
     cells = ng.HDiv(mesh, order=degree, dirichlet=".*", hodivfree=True)
     facets = ng.TangentialFacetFESpace(mesh, order=degree, dirichlet=".*", highest_order_dc=True)
     space = cells * facets

@@ -5,28 +5,39 @@ A wrong result fails the run. A missed speed or memory target is only reported.
 
 import argparse
 import json
+import math
 import os
 import platform
+import signal
 import subprocess
 import sys
 from dataclasses import asdict
 from importlib.metadata import version
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import SUITES, Case, Target, quick
 
 FORMAT_VERSION = 1
+#: One thread, and no huge pages: their first touch is slow and erratic on virtual machines.
+ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1") | {
+    "NUMPY_MADVISE_HUGEPAGE": "0"
+}
 type Results = dict[str, dict[str, Any]]
 
 
-def run_case(case: Case) -> dict[str, Any]:
-    command = [sys.executable, "-m", "benchmarks.worker", json.dumps(asdict(case))]
+def run_once(case: Case, check: bool) -> dict[str, Any]:
+    """One run in a new process; with ``check``, its error is computed afterwards."""
+    task = json.dumps(asdict(case) | {"check": check})
+    command = [sys.executable, "-m", "benchmarks.worker", task]
     if case.ranks > 1:
         command = ["mpirun", "-n", str(case.ranks), *command]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    output = subprocess.run(command, env=os.environ | threads, stdout=subprocess.PIPE, check=True)
-    result = asdict(case) | json.loads(output.stdout.splitlines()[-1])
+    output = subprocess.run(command, env=os.environ | ENVIRONMENT, stdout=subprocess.PIPE)
+    if case.limit and output.returncode == -signal.SIGALRM:
+        return asdict(case) | {"seconds": case.limit, "stopped": True, "error": None}
+    output.check_returncode()
+    result = asdict(case) | json.loads(output.stdout.splitlines()[-1]) | {"stopped": False}
     # A bound on the manufactured solution's interpolation error, with a floor for rounding.
     if (
         result["error"] is not None
@@ -38,16 +49,31 @@ def run_case(case: Case) -> dict[str, Any]:
     return result
 
 
+def run_in_turns(targets: list[Target], results: Results) -> None:
+    """Run the cases round by round, so that a slow spell meets all alike; keep each one's best."""
+    cases = {c.name: c for t in targets for c in (t.reference, *t.cases) if c is not None}
+    cases = {name: case for name, case in cases.items() if name not in results}
+    for turn in range(max((case.repeats for case in cases.values()), default=0)):
+        for name, case in cases.items():
+            if turn == 0 or (turn < case.repeats and not results[name]["stopped"]):
+                result = run_once(case, check=turn == 0)
+                print(f"{name}: {result['seconds']:.2f} s", file=sys.stderr, flush=True)
+                best = results.setdefault(name, result)
+                if result["seconds"] < best["seconds"]:
+                    results[name] = result | {"error": best["error"]}
+
+
 def judge(target: Target, results: Results) -> dict[str, Any]:
-    value = min(results[case.name][target.figure] for case in target.cases)
-    title = target.title
+    runs = [results[case.name] for case in target.cases]
+    best = min(runs, key=lambda run: run.get(target.figure, math.inf))
+    value, title = best.get(target.figure, math.nan), target.title
     if target.reference is not None:
         reference = results[target.reference.name]
         value /= reference[target.figure]
-        if target.peers and any(
-            results[c.name]["error"] < reference["error"] for c in target.cases
-        ):
-            title += " (a peer is more accurate)"
+        if best["stopped"]:
+            title += f" (at least: the peer was stopped after {best['limit']} s)"
+        elif target.peers and best["error"] < 0.999 * reference["error"]:
+            title += " (the peer is more accurate)"
     bounds = [f"≥ {target.least:.8g}"] * (target.least > 0)
     bounds += [f"≤ {target.most:.8g}"] * (target.most < float("inf"))
     met = target.least <= value <= target.most
@@ -68,9 +94,15 @@ def tables(results: Results, verdicts: list[dict[str, Any]]) -> str:
     ]
     lines += ["", "| case | unknowns | seconds | GiB | H1 error | iterations |", "|---" * 6 + "|"]
     for name, r in results.items():
+        if r["stopped"]:
+            lines.append(f"| {name} | | stopped after {r['limit']} | | | |")
+            continue
         error = "" if r["error"] is None else f"{r['error']:.1e}"
         figures = f"{r['unknowns']:,} | {r['seconds']:.2f} | {r['memory_gib']:.2f} | {error}"
         lines.append(f"| {name} | {figures} | {r.get('iterations', '')} |")
+    lines += [
+        f"\n{name}: {r['gflops']:.1f} GFlop/s" for name, r in results.items() if "gflops" in r
+    ]
     return "\n".join(lines) + "\n"
 
 
@@ -86,9 +118,9 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
     for dim, axes in zip(dims, figure.subplots(1, len(dims), squeeze=False)[0], strict=True):
         for index, label in enumerate(labels):
             rows = [results[c.name] for c in cases if (c.dim, c.label) == (dim, label)]
-            if rows:
+            if rows := [row for row in rows if not row["stopped"]]:
                 x, y = [r["error"] for r in rows], [r["seconds"] for r in rows]
-                axes.loglog(x, y, "osD^v<>"[index], color=f"C{index}", label=label)
+                axes.loglog(x, y, "osD^v<>ph*"[index % 10], color=f"C{index}", label=label)
                 axes.legend(fontsize="small")
         axes.set(title=f"{dim}D", xlabel="H1 error", ylabel="seconds from mesh to solution")
     figure.savefig(path, dpi=100)
@@ -105,17 +137,10 @@ def main() -> None:
     suites = [quick] if arguments.quick else [SUITES[name] for name in arguments.suites or SUITES]
     targets = [target for suite in suites for target in suite()]
     results: Results = {}
-    verdicts = []
-    for target in targets:
-        for case in (target.reference, *target.cases):
-            if case is not None and case.name not in results:
-                results[case.name] = run_case(case)
-                print(
-                    f"{case.name}: {results[case.name]['seconds']:.2f} s",
-                    file=sys.stderr,
-                    flush=True,
-                )
-        verdicts.append(judge(target, results))
+    # Targets with one reference follow each other, and their cases take turns.
+    for _, group in groupby(targets, key=lambda target: target.reference):
+        run_in_turns(list(group), results)
+    verdicts = [judge(target, results) for target in targets]
 
     folder = arguments.output / "-".join(
         ["quick"] if arguments.quick else arguments.suites or ["all"]

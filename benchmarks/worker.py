@@ -1,13 +1,16 @@
-"""Run one case, given as JSON, and print its figures as JSON. Each case has its own process."""
+"""Run one case, given as JSON, and print its figures as JSON. Each run has its own process."""
 
 import gc
 import importlib
 import json
 import resource
+import signal
 import sys
 import time
 
 from mpi4py import MPI
+
+from benchmarks.meshes import graded_square
 
 
 def peak_gib() -> float:
@@ -21,21 +24,18 @@ def main() -> None:
     function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
     arguments, options = (case["dim"], case["degree"]), case["options"]
     function(*arguments, 3, **options)  # Compiles the forms.
-    seconds, memory, idle = float("inf"), 0.0, peak_gib()
-    for _ in range(case["repeats"]):
-        figures = error = None
-        gc.collect()
-        comm.barrier()
-        start = time.perf_counter()
-        figures, error = function(*arguments, case["n"], **options)
-        seconds = min(seconds, comm.allreduce(time.perf_counter() - start, op=MPI.MAX))
-        memory = memory or peak_gib()
-    result = figures | {
-        "seconds": seconds,
-        "memory_gib": memory,
-        "idle_gib": idle,
-        "error": error(),
-    }
+    if options.get("graded"):
+        graded_square(case["n"])
+    idle = peak_gib()
+    gc.collect()
+    comm.barrier()
+    signal.alarm(case["limit"] or 0)  # The signal ends the process, even within compiled code.
+    start = time.perf_counter()
+    figures, error = function(*arguments, case["n"], **options)
+    seconds = comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
+    signal.alarm(0)
+    result = figures | {"seconds": seconds, "memory_gib": peak_gib(), "idle_gib": idle}
+    result["error"] = error() if case["check"] else None
     if comm.rank == 0:
         print(json.dumps(result))
 

@@ -1,6 +1,7 @@
 import gc
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -33,6 +34,17 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     if MPI.COMM_WORLD.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw.write = lambda *_, **__: None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if sweep := item.get_closest_marker("sweep"):
+            test = item.nodeid.partition("[")[0]
+            if seen[test] % sweep.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[test] += 1
 
 
 def pytest_runtest_logreport(report):

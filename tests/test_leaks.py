@@ -16,8 +16,6 @@ from support.flows import velocity_space
 from support.leaks import assert_no_leak, resident_megabytes
 from support.meshes import WORLD, side, unit_mesh
 
-pytestmark = pytest.mark.ranks3
-
 
 def swirl(x):
     return np.array([x[1] ** 2, -x[0]])
@@ -60,6 +58,7 @@ def inf_sup(name, degree, n, **options):
 
 PATHS = {
     "augmented Lagrangian": stokes(2, 4),
+    "MUMPS": stokes(2, 4, petsc_options={"velocity_pc_type": "cholesky"}),
     "pressure CG": stokes(3, 4),
     "multigrid": stokes(2, 4, solver="iterative"),
     "multigrid and Darcy": stokes(2, 4, solver="iterative", reaction=10.0),
@@ -89,6 +88,7 @@ def test_new_meshes_leave_no_communicator(path):
     assert_no_leak(lambda: PATHS[path](WORLD))
 
 
+@pytest.mark.ranks3
 @pytest.mark.parametrize("path", ["augmented Lagrangian", "multigrid", "inf-sup spurious"])
 def test_nor_on_a_communicator_of_the_user(path):
     def run():
@@ -127,6 +127,7 @@ def test_a_problem_frees_its_mesh_without_the_cycle_collector(solver):
             gc.enable()
 
 
+@pytest.mark.slow
 def test_three_thousand_solves_on_new_meshes_run_in_flat_memory():
     gc.enable()
     used = []

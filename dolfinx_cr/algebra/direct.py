@@ -60,6 +60,7 @@ class TreeSolver(DirectSolver):
     ):
         self.layout, mesh = layout, layout.mesh
         self._symmetric, self._definite = symmetric, negative is None
+        self._is_factorised = False
         cells = slice(num_owned_cells(mesh))
         facets = cell_entities(mesh, mesh.topology.dim - 1)[cells]
         dofs, self._interface = layout.dofs(cells), None
@@ -76,30 +77,20 @@ class TreeSolver(DirectSolver):
             self.fronts = Fronts(
                 tree, dofs, layout.num_local, kept, symmetric=symmetric, negative=negative
             )
-            # Fixed dofs have the number -1, and so go to a spare last row.
-            self._unknowns = self.fronts.number[: layout.num_owned].astype(np.intp)
-        self._work = np.empty((0, 0))
 
     def factorise(self, matrices: CellMatrices) -> None:
+        self._is_factorised = False
         with errors_on_all_ranks(self.layout.comm):
             self.fronts.factorise(matrices)
             remainder = self.fronts.remainder()
         if self._interface:
             self._interface.factorise(*remainder, self._symmetric, self._definite)
+        self._is_factorised = True
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        fronts, count = self.fronts, b.shape[1]
-        if self._work.shape[1] != count:
-            self._work, self._result = np.empty((fronts.num_unknowns + 1, count)), np.empty(b.shape)
-        x, row = self._work, np.dtype((np.void, 8 * count))
-        x[fronts.num_pivots :] = 0
-        x.view(row)[self._unknowns, 0] = np.ascontiguousarray(b, np.float64).view(row)[:, 0]
-        fronts.forward(x)
-        if self._interface:
-            self._interface.solve(x[fronts.num_pivots : -1])
-        fronts.backward(x)
-        x[-1] = 0
-        return x.take(self._unknowns, axis=0, out=self._result, mode="wrap")
+        if not self._is_factorised:
+            raise ValueError("A solve needs a finished factorisation.")
+        return self.fronts.solve(b, self._interface.solve if self._interface else None)
 
 
 def cholesky(matrix: PETSc.Mat, prefix: str, dim: int, exact: bool = False) -> LinearSolver:

@@ -15,7 +15,15 @@ type CellMatrices = Callable[[np.ndarray], np.ndarray]
 
 #: Entries of the cell matrices that are asked for at a time; they then stay in the cache.
 CHUNK_ENTRIES = 2**17
+#: So many right-hand sides go through a front together, in one register.
+_GROUP = 4
 _BAD_PIVOT, _NO_ROOM, _REPEATED = 1, 3, 4
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Zeros that start a cache line."""
+    zeros = np.zeros(size + 8)
+    return zeros[-zeros.ctypes.data % 64 // 8 :][:size]
 
 
 class PivotError(ConvergenceError):
@@ -84,6 +92,7 @@ class Fronts:
         self._number_unknowns(num_dofs, kept, negative)
         self._find_rows()
         self._plan_memory()
+        self._x = self._result = np.empty((0, 0))
         self._is_factorised = False
 
     def _share(self, name: str, array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:
@@ -156,7 +165,7 @@ class Fronts:
     def _allocate(self) -> None:
         for name, size in (("updates", self._updates_size), ("factor", self._factor_size)):
             self._share(name, allocate(size, "the factorisation"), np.float64, size)
-        for name, size in (("swaps", self.num_pivots), ("map", self._largest)):
+        for name, size in (("swaps", self.num_pivots), ("map", 2 * self._largest)):
             self._share(name, np.empty(size, np.int32), np.int32, size)
 
     def factorise(self, matrices: CellMatrices) -> None:
@@ -188,21 +197,39 @@ class Fronts:
         below = np.tri(m, dtype=bool)
         return rows - self.num_pivots, np.where(below, transposed[0].T, transposed[-1])
 
-    def _sweep(self, name: str, x: np.ndarray) -> None:
-        if not self._is_factorised or x.ndim != 2 or len(x) < self.num_unknowns:
-            raise ValueError("A sweep needs a finished factorisation, and a row for each unknown.")
-        count = x.shape[1]
-        work = np.empty(count * self._largest)
-        arrays = (
-            address(x, np.float64, self.num_unknowns * count),
-            address(work, np.float64, work.size),
-        )
-        call(name, self._pointer, count, *arrays)
+    def _move_rows(self, rows: np.ndarray, inwards: bool) -> None:
+        (size, count), x = rows.shape, self._x
+        number, values = address(self.number, np.int32, size), address(rows, np.float64, rows.size)
+        work = address(x, np.float64, self.num_unknowns * x.shape[1])
+        call("move_rows", size, number, count, values, x.shape[1], work, int(inwards))
 
-    def forward(self, x: np.ndarray) -> None:
-        """Eliminate in right-hand sides (unknown, column), which leaves those of the remainder."""
-        self._sweep("forward", x)
+    def _sweep(self, name: str) -> None:
+        x, group = self._x, min(self._x.shape[1], _GROUP)
+        work = _aligned(group * self._largest)
+        arrays = address(x, np.float64, x.size), address(work, np.float64, group * self._largest)
+        call(f"{name}_{group}", self._pointer, x.shape[1] // group, *arrays)
 
-    def backward(self, x: np.ndarray) -> None:
-        """Complete the solution, once the kept unknowns hold theirs."""
-        self._sweep("backward", x)
+    def solve(
+        self, b: np.ndarray, solve_remainder: Callable[[np.ndarray], None] | None = None
+    ) -> np.ndarray:
+        """Solve for right-hand sides on the first dofs. The next call overwrites the result.
+
+        Args:
+            b: Indexed (dof, column); the right-hand side of any further dofs is zero.
+            solve_remainder: Replaces the reduced right-hand sides of the kept dofs by solutions.
+        """
+        if not self._is_factorised or b.ndim != 2 or len(b) > len(self.number) or not b.shape[1]:
+            raise ValueError("A solve needs a finished factorisation, and columns of values.")
+        count = b.shape[1]
+        if self._result.shape != b.shape:
+            width = count if count == 1 else -(-count // _GROUP) * _GROUP
+            self._x = _aligned(self.num_unknowns * width).reshape(-1, width)
+            self._result = np.empty(b.shape)
+        self._x[:] = 0
+        self._move_rows(np.ascontiguousarray(b, np.float64), inwards=True)
+        self._sweep("forward")
+        if solve_remainder is not None:
+            solve_remainder(self._x[self.num_pivots :, :count])
+        self._sweep("backward")
+        self._move_rows(self._result, inwards=False)
+        return self._result

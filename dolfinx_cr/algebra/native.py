@@ -67,6 +67,8 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
         if run.returncode:
             lines = run.stderr.strip().splitlines() or [f"exit status {run.returncode}"]
             raise OSError(f"{command[0]}: {next((x for x in lines if 'error' in x), lines[-1])}")
+        code = draft.read_bytes()
+        draft.write_bytes(code + hashlib.sha256(code).digest())
         library = ctypes.PyDLL(draft)
         draft.replace(path)
         return library
@@ -84,7 +86,10 @@ def _load() -> ctypes.PyDLL | str:
     with suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_cr")
         with suppress(OSError):
-            return ctypes.PyDLL(folder / name)
+            # Loading a file that a crash has cut short would end the process.
+            code = (folder / name).read_bytes()
+            if hashlib.sha256(code[:-32]).digest() == code[-32:]:
+                return ctypes.PyDLL(folder / name)
         folder.mkdir(parents=True, exist_ok=True)
         return _compile_and_load(command, folder / name)
     try:

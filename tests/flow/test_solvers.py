@@ -240,3 +240,26 @@ def test_iterative_path_copes_with_short_time_steps(closed):
     for a, b in zip(direct.solve(), iterative.solve(), strict=True):
         assert norm(domain, a - b) < 1e-9 * norm(domain, a)
     assert iterative.info.iterations < 150
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("dim", "degree", "n"), [(2, 4, 5), (3, 2, 2), (3, 2, 4)])
+def test_the_tree_agrees_with_mumps_on_the_whole_skeleton(dim, degree, n):
+    domain = unit_mesh(dim, n, empty_rank=dim == 2)
+    V = velocity_space(domain, degree)
+    tree, mumps = (
+        cr.StokesProblem(V, lambda x: np.roll(x[:dim], 1, axis=0) ** 2, petsc_options=options)
+        for options in ({}, {"velocity_mat_mumps_icntl_7": 2})
+    )
+    for a, b in zip(tree.solve(), mumps.solve(), strict=True):
+        assert norm(domain, a - b) < 1e-11 * norm(domain, a)
+    assert (tree.info.factorisation, mumps.info.factorisation) == ("cell tree", "MUMPS")
+
+
+def test_a_new_viscosity_reuses_the_tree():
+    domain = unit_mesh(2, 3)
+    nu = fem.Constant(domain, 1.0)
+    problem = cr.StokesProblem(velocity_space(domain, 3), (0, 1), viscosity=nu)
+    for nu.value, phases in [(1.0, {"analysis", "factorisation"}), (2.0, {"factorisation"})]:
+        problem.solve()
+        assert problem.info.timings.keys() & {"analysis", "factorisation"} == phases

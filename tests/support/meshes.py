@@ -10,6 +10,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import graph, mesh
+from scipy.spatial import Delaunay
 
 WORLD = MPI.COMM_WORLD
 CELL = {2: "triangle", 3: "tetrahedron"}
@@ -104,3 +105,46 @@ def all_but_right(domain):
 
 def open_on_the_right(domain):
     return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 0.9)
+
+
+def strip(length, width):
+    """Points (along, across) in the unit square, and the triangles of a grid on them."""
+    index = np.arange((length + 1) * (width + 1)).reshape(length + 1, width + 1)
+    a, b, c, d = (
+        corner.ravel()
+        for corner in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:])
+    )
+    along, across = np.divmod(index.ravel(), width + 1)
+    return along / length, across / width, np.vstack([np.c_[a, b, c], np.c_[a, c, d]])
+
+
+def spiral(length, width, turns=4):
+    along, across, cells = strip(length, width)
+    angle, radius = 2 * np.pi * turns * along, 1 + turns * along + 0.8 * across
+    return shuffle(np.c_[radius * np.cos(angle), radius * np.sin(angle)], cells)
+
+
+def boundary_layer(length, width):
+    """Layers on a half circle, the thinnest some 10,000 times longer than they are thick."""
+    along, across, cells = strip(length, width)
+    radius = 1 + 1e-5 * (1e4**across - 1)
+    return shuffle(np.c_[radius * np.cos(np.pi * along), radius * np.sin(np.pi * along)], cells)
+
+
+def graded(count, seed=0):
+    """An unstructured mesh whose cells shrink 10,000-fold towards the origin."""
+    rng = np.random.default_rng(seed)
+    angle, radius = rng.uniform(0, 2 * np.pi, count), 1e-4 ** rng.uniform(0, 1, count)
+    points = np.c_[radius * np.cos(angle), radius * np.sin(angle)]
+    triangulation = Delaunay(points)
+    used, cells = np.unique(triangulation.simplices, return_inverse=True)
+    return shuffle(points[used], cells.reshape(-1, 3), seed)
+
+
+def islands(count, n):
+    """Separate squares that lie across each other, so that no straight cut parts them."""
+    points, cells = moved(2, n)
+    return shuffle(
+        np.vstack([points + k / 100 for k in range(count)]),
+        np.vstack([cells + k * len(points) for k in range(count)]),
+    )

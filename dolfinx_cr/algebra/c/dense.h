@@ -5,7 +5,9 @@
 
 #include "fronts.h"
 
-enum { NARROW = 8, STRIP = 48, WIDE_STRIP = 1024 };
+/* Numbers of columns: for plain loops, and for one call of BLAS in small and in BIG arrays. */
+enum { NARROW = 8, STRIP = 24, BIG = 512, BIG_STRIP = 192, SYMMETRIC_STRIP = 1024 };
+/* Ctrl-C is looked for after each product with more multiplications than this. */
 static const double LONG_WORK = 1e8;
 
 /* c = beta c + alpha a b^T, for a of m by k and b of n by k. */
@@ -22,9 +24,9 @@ static int lower_product(const Fronts *f, int64_t m, int64_t n, int64_t k, doubl
                          const double *a, const double *b, int64_t ld, double beta, double *c,
                          int64_t ldc)
 {
-    int wide = a == b && n > 8 * STRIP, status = DONE;
+    int wide = a == b && n > BIG, status = DONE;
     for (int64_t j = 0, width; j < n && !status; j += width) {
-        width = wide ? WIDE_STRIP : n > 8 * STRIP ? 4 * STRIP : STRIP;
+        width = wide ? SYMMETRIC_STRIP : n > BIG ? BIG_STRIP : STRIP;
         width = width < n - j ? width : n - j;
         int64_t i = wide ? j + width : j;
         int s[] = {(int)width, (int)k, (int)ld, (int)ldc};

@@ -26,15 +26,35 @@ static void copy_cell(const double *matrix, int64_t row_step, int64_t column_ste
     }
 }
 
+/* Where the run of consecutive places that holds each row ends. Returns whether runs are long. */
+static int find_runs(const int32_t *map, int64_t m, int32_t *run_end)
+{
+    int64_t count = 0;
+    for (int64_t i = m - 1; i >= 0; i--) {
+        int is_last = i == m - 1 || map[i + 1] != map[i] + 1;
+        run_end[i] = is_last ? (int32_t)i + 1 : run_end[i + 1];
+        count += is_last;
+    }
+    return m >= 8 * count;
+}
+
 /* Add the part of a child's update that falls into some columns; map gives each row's place. */
-static void add_update(const double *update, const int32_t *map, int64_t m, Columns c)
+static void add_update(const double *update, const int32_t *map, const int32_t *run_end, int64_t m,
+                       Columns c)
 {
     for (int64_t j = 0; j < m && map[j] < c.to; j++) {
         if (map[j] < c.from) continue;
         const double *restrict source = update + j * m;
         double *restrict target = c.base + (map[j] - c.from) * c.ld;
+        if (run_end)
+            for (int64_t start = j; start < m; start = run_end[start]) {
+                int64_t shift = map[start] - c.from - start, end = run_end[start];
+#pragma omp simd
+                for (int64_t i = start; i < end; i++) target[i + shift] += source[i];
+            }
+        else
 #pragma GCC unroll 4
-        for (int64_t i = j; i < m; i++) target[map[i] - c.from] += source[i];
+            for (int64_t i = j; i < m; i++) target[map[i] - c.from] += source[i];
     }
 }
 
@@ -60,9 +80,10 @@ static void assemble(const Fronts *f, int64_t node, const double *matrix, Column
     for (int64_t child = node - 1; child >= f->subtree[node]; child = f->subtree[child] - 1) {
         int64_t m = num_rows(f, child);
         for (int64_t i = 0; i < m; i++) f->map[i] = f->place[f->rows[f->row_start[child] + i]];
+        int32_t *run_end = find_runs(f->map, m, f->map + m) ? f->map + m : NULL;
         for (int64_t side = 0; side < f->sides; side++) {
             Columns own = {c.base + side * side_step, c.from, c.to, c.ld};
-            add_update(f->updates + f->update_start[child] + side * m * m, f->map, m, own);
+            add_update(f->updates + f->update_start[child] + side * m * m, f->map, run_end, m, own);
         }
     }
 }

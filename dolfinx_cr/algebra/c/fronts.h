@@ -32,7 +32,7 @@ typedef struct {
     double *updates;        /* for each side, the lower triangle of an m by m array */
     int32_t *swaps;         /* for L U: LAPACK's row interchanges within each block of pivots */
     int32_t *place;         /* workspace: the row of each unknown in the present front */
-    int32_t *map;           /* workspace of the size of the largest front or cell */
+    int32_t *map;           /* workspace of twice the size of the largest front or cell */
     Gemm *gemm;
     Syrk *syrk;
     Getrf *getrf;

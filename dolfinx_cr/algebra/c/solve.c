@@ -1,7 +1,5 @@
-/* The two triangular solves. Memory limits their speed, so all right-hand sides share one sweep.
- *
- * x holds `count` values for each unknown. work holds one vector of the front for each
- * right-hand side, so it needs `count` times the size of the largest front. */
+/* The two triangular solves, for one right-hand side and for groups of four. Memory limits their
+ * speed, so all right-hand sides share one sweep. */
 #include "fronts.h"
 
 /* Column j of packed columns, so that it can be indexed by row. */
@@ -10,104 +8,35 @@ static inline const double *column(const double *packed, int64_t n, int64_t j)
     return packed + packed_start(n, j) - j;
 }
 
-/* t = L^-1 t on the first k entries, which are also taken out of the others. */
-static void forward_front(const double *packed, int64_t n, int64_t k, int64_t count, double *work)
+/* Ask for the part of the factor that comes after [from, to), in the direction +1 or -1. Processors
+ * do not foresee short columns, least of all backwards. A prefetch may reach past the array. */
+static inline void prefetch(const double *from, const double *to, int64_t direction)
 {
-    int64_t j = 0;
-    for (; j + 4 <= k; j += 4) {
-        const double *a = column(packed, n, j), *b = a + n - j - 1, *c = b + n - j - 2, *d = c + n - j - 3;
-        for (double *t = work; t < work + count * n; t += n) {
-            double p = t[j] * a[j], q = (t[j + 1] - p * a[j + 1]) * b[j + 1];
-            double r = (t[j + 2] - p * a[j + 2] - q * b[j + 2]) * c[j + 2];
-            double s = (t[j + 3] - p * a[j + 3] - q * b[j + 3] - r * c[j + 3]) * d[j + 3];
-            t[j] = p, t[j + 1] = q, t[j + 2] = r, t[j + 3] = s;
-#pragma omp simd
-            for (int64_t i = j + 4; i < n; i++) t[i] -= p * a[i] + q * b[i] + r * c[i] + s * d[i];
-        }
-    }
-    for (; j < k; j++) {
-        const double *a = column(packed, n, j);
-        for (double *t = work; t < work + count * n; t += n) {
-            double p = t[j] *= a[j];
-#pragma omp simd
-            for (int64_t i = j + 1; i < n; i++) t[i] -= p * a[i];
-        }
-    }
+    int64_t size = 8 * (to - from), ahead = size > 4096 ? size : 4096;
+    for (int64_t i = 0; i < size; i += 64)
+        __builtin_prefetch((void *)((uintptr_t)from + (uintptr_t)(direction * ahead + i)), 0, 2);
 }
 
-/* The transposed step: solve for the first k entries, given the others. */
-static void backward_front(const double *packed, int64_t n, int64_t k, int64_t count, double *work)
-{
-    int64_t j = k - 1;
-    for (; j >= k / 4 * 4; j--) {
-        const double *a = column(packed, n, j);
-        for (double *t = work; t < work + count * n; t += n) {
-            double p = 0;
-#pragma omp simd reduction(+ : p)
-            for (int64_t i = j + 1; i < n; i++) p += a[i] * t[i];
-            t[j] = (t[j] - p) * a[j];
-        }
-    }
-    for (j -= 3; j >= 0; j -= 4) {
-        const double *a = column(packed, n, j), *b = a + n - j - 1, *c = b + n - j - 2, *d = c + n - j - 3;
-        for (double *t = work; t < work + count * n; t += n) {
-            double p = 0, q = 0, r = 0, s = 0;
-#pragma omp simd reduction(+ : p, q, r, s)
-            for (int64_t i = j + 4; i < n; i++)
-                p += a[i] * t[i], q += b[i] * t[i], r += c[i] * t[i], s += d[i] * t[i];
-            t[j + 3] = s = (t[j + 3] - s) * d[j + 3];
-            t[j + 2] = r = (t[j + 2] - r - s * c[j + 3]) * c[j + 2];
-            t[j + 1] = q = (t[j + 1] - q - s * b[j + 3] - r * b[j + 2]) * b[j + 1];
-            t[j] = (t[j] - p - s * a[j + 3] - r * a[j + 2] - q * a[j + 1]) * a[j];
-        }
-    }
-}
+#define Value double
+#define NAME(name) name##_1
+#define ALONG_COLUMN(directive) _Pragma(directive)
+#include "sweeps.h"
+#undef Value
+#undef NAME
+#undef ALONG_COLUMN
 
-/* Copy the values of a front's pivots and rows into work. */
-static void gather(const Fronts *f, int64_t node, int64_t count, const double *x, double *work)
-{
-    int64_t k = num_pivots(f, node), m = num_rows(f, node), first = f->first[2 * node];
-    const int32_t *rows = f->rows + f->row_start[node];
-    for (int64_t r = 0; r < count; r++, work += k + m) {
-        for (int64_t i = 0; i < k; i++) work[i] = x[(first + i) * count + r];
-        for (int64_t i = 0; i < m; i++) work[k + i] = x[rows[i] * count + r];
-    }
-}
+typedef double Four __attribute__((vector_size(32), aligned(8)));
+#define Value Four
+#define NAME(name) name##_4
+#define ALONG_COLUMN(directive) _Pragma("GCC unroll 2")
+#include "sweeps.h"
 
-/* x = S L^-1 P x. The unknowns that no front eliminates receive the reduced right-hand side. */
-void forward(const Fronts *f, int64_t count, double *x, double *work)
+/* Copy `count` columns: row i of a goes to row number[i] of x, or comes from it. -1 is zero. */
+void move_rows(int64_t size, const int32_t *number, int64_t count, double *a, int64_t width,
+               double *x, int64_t inwards)
 {
-    for (int64_t node = 0; node < f->num_nodes; node++) {
-        int64_t k = num_pivots(f, node), m = num_rows(f, node), n = k + m, first = f->first[2 * node];
-        int64_t positive = f->sides == 1 ? f->first[2 * node + 1] - first : k;
-        const int32_t *rows = f->rows + f->row_start[node];
-        if (k == 0) continue;
-        gather(f, node, count, x, work);
-        for (int64_t r = 0; r < count && f->sides == 2; r++)
-            for (int64_t i = 0; i < k; i++) {
-                double *t = work + r * n, kept = t[i];
-                t[i] = t[f->swaps[first + i] - 1];
-                t[f->swaps[first + i] - 1] = kept;
-            }
-        forward_front(f->factor + f->factor_start[node], n, k, count, work);
-        for (int64_t r = 0; r < count; r++) {
-            const double *t = work + r * n;
-            for (int64_t i = 0; i < k; i++) x[(first + i) * count + r] = i < positive ? t[i] : -t[i];
-            for (int64_t i = 0; i < m; i++) x[rows[i] * count + r] = t[k + i];
-        }
-    }
-}
-
-/* x = L^-T x or U^-1 x, given the solution at the unknowns that no front eliminates. */
-void backward(const Fronts *f, int64_t count, double *x, double *work)
-{
-    for (int64_t node = f->num_nodes - 1; node >= 0; node--) {
-        int64_t k = num_pivots(f, node), n = k + num_rows(f, node), first = f->first[2 * node];
-        const double *packed = f->factor + f->factor_start[node];
-        if (k == 0) continue;
-        gather(f, node, count, x, work);
-        backward_front(packed + (f->sides - 1) * packed_start(n, k), n, k, count, work);
+    for (int64_t i = 0; i < size; i++, a += count)
         for (int64_t r = 0; r < count; r++)
-            for (int64_t i = 0; i < k; i++) x[(first + i) * count + r] = work[r * n + i];
-    }
+            if (!inwards) a[r] = number[i] < 0 ? 0 : x[number[i] * width + r];
+            else if (number[i] >= 0) x[number[i] * width + r] = a[r];
 }

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from dolfinx_cr.algebra.fronts import CellMatrices
 from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.flow.stokes.cell_operator import CellOperator
@@ -28,6 +29,12 @@ def _vector_terms(reference: ReferenceCell) -> np.ndarray:
         terms = np.vstack([terms, reference.projected_stiffness.reshape(-1, size**2)])
     spread = np.einsum("ef,tij->etifj", np.eye(reference.dim), terms.reshape(-1, size, size))
     return spread.reshape(reference.dim * len(terms), -1)
+
+
+def _combinations(factors: np.ndarray, terms: np.ndarray, size: int) -> CellMatrices:
+    """Cell matrices as sums of the terms, with factors whose last axis is the cell."""
+    by_cell = np.ascontiguousarray(np.moveaxis(factors, -1, 0))
+    return lambda cells: (by_cell[cells].reshape(-1, len(terms)) @ terms).reshape(-1, size, size)
 
 
 class AffineOperator(CellOperator):
@@ -79,32 +86,33 @@ class AffineOperator(CellOperator):
     def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
         return self._test_with_derivatives(self._divergence[:, None, :, cells] * p[:, None])
 
-    def _scalar_factors(self, cells: np.ndarray | slice) -> np.ndarray:
+    def _scalar_factors(self, cells: slice) -> np.ndarray:
         metric = self._metric[..., cells].reshape(self.reference.dim**2, -1)
-        return np.vstack([metric, self.reaction[cells] * self.determinant[cells]]).T
+        return np.vstack([metric, self.reaction[cells] * self.determinant[cells]])
 
     def diagonal(self, cells: slice) -> np.ndarray:
         diagonals = _scalar_terms(self.reference)[:, :: self.reference.num_dofs + 1]
-        return diagonals.T @ self._scalar_factors(cells).T
+        return diagonals.T @ self._scalar_factors(cells)
 
-    def scalar_matrices(self, cells: np.ndarray) -> np.ndarray:
-        size = self.reference.num_dofs
-        return (self._scalar_factors(cells) @ _scalar_terms(self.reference)).reshape(-1, size, size)
+    def scalar_matrices(self) -> CellMatrices:
+        return _combinations(
+            self._scalar_factors(slice(None)),
+            _scalar_terms(self.reference),
+            self.reference.num_dofs,
+        )
 
-    def augmented_matrices(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        dim, size = self.reference.dim, self.reference.num_dofs
-        terms, count = _vector_terms(self.reference), len(penalty)
-        factors = np.zeros((count, dim, dim, len(terms) // dim))
-        factors[:, range(dim), range(dim), : dim**2 + 1] = self._scalar_factors(cells)[:, None]
-        B = self._divergence[..., cells]
+    def augmented_matrices(self, penalty: np.ndarray) -> CellMatrices:
+        dim, terms = self.reference.dim, _vector_terms(self.reference)
+        factors = np.zeros((dim, dim, len(terms) // dim, len(penalty)))
+        factors[range(dim), range(dim), : dim**2 + 1] = self._scalar_factors(slice(None))
+        B, K, shape = self._divergence, self._inverse, (dim, dim, dim**2, len(penalty))
         projected = slice(dim**2 + 1, None) if self.reference.info.has_bubbles else slice(dim**2)
-        shape = (count, dim, dim, dim**2)
-        factors[..., projected] += np.einsum("ack,bek->kceab", B * penalty, B).reshape(shape)
+        factors[:, :, projected] += np.einsum("ack,bek->ceabk", B * penalty, B).reshape(shape)
         if self._symmetric:
-            K = self._inverse[..., cells]
-            weighted = K * self._viscous[cells]
-            factors[..., : dim**2] += np.einsum("aek,bck->kceab", weighted, K).reshape(shape)
-        return (factors.reshape(count * dim, -1) @ terms).reshape(count, dim * size, dim * size)
+            factors[:, :, : dim**2] += np.einsum("aek,bck->ceabk", K * self._viscous, K).reshape(
+                shape
+            )
+        return _combinations(factors, terms, dim * self.reference.num_dofs)
 
     def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:
         return p * np.sqrt(self.pressure_weight[cells] / self.determinant[cells])

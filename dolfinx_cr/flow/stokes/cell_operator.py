@@ -14,11 +14,12 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_cr.algebra.fronts import CellMatrices
 from dolfinx_cr.elements.reference import ReferenceCell
 
 
 class CellOperator(ABC):
-    """The operator on the owned cells. Each method works on some ``cells`` of them.
+    """The operator on the owned cells.
 
     Attributes:
         determinant: Mean magnitude of the Jacobian determinant.
@@ -54,12 +55,12 @@ class CellOperator(ABC):
         """Diagonal of the scalar matrices, indexed (dof, cell)."""
 
     @abstractmethod
-    def scalar_matrices(self, cells: np.ndarray) -> np.ndarray:
+    def scalar_matrices(self) -> CellMatrices:
         """Matrices of the Laplace and reaction terms for one component."""
 
     @abstractmethod
-    def augmented_matrices(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        """A + penalty BᵀB, with one penalty for each of these cells."""
+    def augmented_matrices(self, penalty: np.ndarray) -> CellMatrices:
+        """A + penalty BᵀB, with one penalty for each cell."""
 
     @abstractmethod
     def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_cr.algebra.fronts import CellMatrices
 from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.definition import orthonormal, positive_quadrature
@@ -95,10 +96,13 @@ class GeneralOperator(CellOperator):
     def diagonal(self, cells: slice) -> np.ndarray:
         return np.einsum("kii->ik", self._scalar[cells])
 
-    def scalar_matrices(self, cells: np.ndarray) -> np.ndarray:
-        return self._scalar[cells]
+    def scalar_matrices(self) -> CellMatrices:
+        return lambda cells: self._scalar[cells]
 
-    def augmented_matrices(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    def augmented_matrices(self, penalty: np.ndarray) -> CellMatrices:
+        return lambda cells: self._augmented(cells, penalty[cells])
+
+    def _augmented(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         B, scalar = self._divergence[cells], self._scalar[cells]
         matrices = B.swapaxes(1, 2) @ (B * penalty[:, None, None])
         if self._transposed is not None:

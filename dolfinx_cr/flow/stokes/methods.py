@@ -70,7 +70,9 @@ class AugmentedLagrangian(Method):
 
         def step(residual: np.ndarray) -> np.ndarray:
             momentum, mass = np.split(residual, [system.num_velocities])
-            u = inverse(momentum + system.gradient(penalty * mass))
+            if any_rank(system.comm, mass.any()):
+                momentum = momentum + system.gradient(penalty * mass)
+            u = inverse(momentum)
             p = system.remove_constants(penalty * (system.divergence(u) - mass))
             return np.concatenate([u, p])
 
@@ -153,5 +155,5 @@ def choose_method(system: StokesSystem, solver: str) -> type[Method]:
     if reference.info.may_be_unstable or velocities <= 5e3:
         return AugmentedLagrangian
     if material.is_constant and not material.reaction.constant and not material.symmetric:
-        return PressureCG if solver == "direct" or velocities <= 4e5 else BlockMultigrid
-    return AugmentedLagrangian if solver == "direct" or velocities <= 1e5 else BlockMultigrid
+        return PressureCG if solver == "direct" or velocities <= 1e6 else BlockMultigrid
+    return AugmentedLagrangian if solver == "direct" or velocities <= 1.5e5 else BlockMultigrid

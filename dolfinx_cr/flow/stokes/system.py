@@ -119,8 +119,12 @@ class StokesSystem:
         u, divergence = self._ghosted(u), np.empty(self.num_pressures)
         self._output.array[:] = 0
         for (batch, block), (_, out) in zip(self.blocks(p), self.blocks(divergence), strict=True):
-            momentum, out[:] = self.operator.apply(batch.cells, u.take(batch.dofs), block)
-            self._output.add(batch.dofs, momentum)
+            local = u.take(batch.dofs)
+            if block.any() or local.any():  # The first residual has only boundary values.
+                momentum, out[:] = self.operator.apply(batch.cells, local, block)
+                self._output.add(batch.dofs, momentum)
+            else:
+                out[:] = 0
         return self._output.collect(), divergence
 
     def multiply(self, x: np.ndarray) -> np.ndarray:

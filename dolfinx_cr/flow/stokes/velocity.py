@@ -140,10 +140,7 @@ class VelocitySolvers:
 
     def augmented(self, system: StokesSystem, penalty: np.ndarray, report: Report) -> ArrayMap:
         """The inverse of A + Bᵀ penalty B, with one penalty per cell."""
-
-        def matrices(cells: np.ndarray) -> np.ndarray:
-            return system.operator.augmented_matrices(cells, penalty[cells])
-
+        matrices = system.operator.augmented_matrices(penalty)
         if isinstance(system.coordinates, SubspaceCoordinates):
             return self._subspace_inverse(system, matrices, report)
         fixed = system.constraints.fixed.reshape(-1, system.reference.dim)
@@ -153,7 +150,7 @@ class VelocitySolvers:
     def laplace(self, system: StokesSystem, report: Report) -> ArrayMap:
         """The inverse of the component-wise operator."""
         groups, fixed = zip(*_component_groups(system), strict=True)
-        solvers = self._factorised(system, list(fixed), system.operator.scalar_matrices, report)
+        solvers = self._factorised(system, list(fixed), system.operator.scalar_matrices(), report)
         parts: list[tuple[list[int], ArrayMap]] = [
             (group, solver.solve) for group, solver in zip(groups, solvers, strict=True)
         ]
@@ -166,7 +163,7 @@ class VelocitySolvers:
             with report.phase("assembly"):
                 skeleton = Skeleton(_layout(system, fixed))
                 condensation = Condensation(
-                    skeleton, system.operator.scalar_matrices, symmetric=False
+                    skeleton, system.operator.scalar_matrices(), symmetric=False
                 )
             with report.phase("preconditioner"):
                 cycle = multigrid(

@@ -1,0 +1,48 @@
+"""The rate of the factorisation, and that of BLAS, which is its limit."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy.linalg.blas import dsyrk
+
+import dolfinx_cr as cr
+from benchmarks.fenics_solvers import make_mesh
+from dolfinx_cr.algebra.direct import TreeSolver
+from dolfinx_cr.algebra.layout import Layout
+
+
+def _rate(operations: float, action: Callable[[], object]) -> float:
+    """GFlop/s of a second run, which finds its memory in place."""
+    action()
+    start = time.perf_counter()
+    action()
+    return operations / (time.perf_counter() - start) / 1e9
+
+
+def factorisation(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
+    """With the pattern that StokesProblem factorises: all components in 2D, and one in 3D."""
+    domain, block = make_mesh(dim, n), 2 if dim == 2 else 1
+    V = fem.functionspace(domain, cr.CR(degree, domain, variant="stable"))
+    fixed = np.zeros((V.dofmap.index_map.size_local, block), dtype=bool)
+    fixed[cr.dirichletbc(V).dof_indices()[0]] = True
+    nodes, interior = V.dofmap.list, V.ufl_element().num_entity_dofs[-1][0]
+    solver = TreeSolver(
+        Layout(domain, V.dofmap.index_map, nodes, fixed, nodes.shape[1] - interior), ""
+    )
+    matrix = np.eye(nodes.shape[1] * block) + 1
+
+    def factorise() -> None:
+        solver.factorise(lambda cells: np.broadcast_to(matrix, (len(cells), *matrix.shape)))
+
+    fronts = solver.fronts
+    figures = {"gflops": _rate(fronts.operations, factorise), "operations": fronts.operations}
+    return figures | {"unknowns": fronts.num_unknowns}, lambda: None
+
+
+def blas(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
+    a, c = np.ones((n, n), order="F"), np.zeros((n, n), order="F")
+    rate = _rate(float(n) ** 3, lambda: dsyrk(1.0, a, c=c, overwrite_c=True))
+    return {"gflops": rate, "unknowns": n}, lambda: None
