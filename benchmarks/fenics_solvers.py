@@ -16,10 +16,19 @@ from ufl import div, dx, grad, inner
 import dolfinx_cr as cr
 from benchmarks.flow import exact_solution
 from benchmarks.meshes import graded_square
+from dolfinx_cr.algebra.native import processor_flags
 
 #: Figures of a solve, and a function that computes its H1 error afterwards.
 type Outcome = tuple[dict[str, Any], Callable[[], float]]
 
+REYNOLDS = 100
+MUMPS = {
+    "ksp_type": "preonly",
+    "pc_factor_mat_solver_type": "mumps",
+    "ksp_error_if_not_converged": True,
+}
+#: The peers' kernels are compiled as ours are.
+FAST_KERNELS = {"cffi_extra_compile_args": ["-O3", "-g0", *processor_flags()]}
 GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -98,12 +107,7 @@ def monolithic(
     V, Q = cr.stokes_pair(domain, pair, degree)
     a, load, _ = _block_forms(V, Q, degree)
     pinned = fem.dirichletbc(0.0, np.arange(domain.comm.rank == 0, dtype=np.int32), Q)
-    options = {
-        "ksp_type": "preonly",
-        "pc_type": factor,
-        "pc_factor_mat_solver_type": "mumps",
-        "ksp_error_if_not_converged": True,
-    }
+    options = MUMPS | {"pc_type": factor}
     if pair != "taylor-hood":
         # This run is the yardstick for accuracy, so it refines its solution.
         options |= {"mat_mumps_icntl_14": 300, "mat_mumps_icntl_10": -3}
@@ -146,3 +150,47 @@ def taylor_hood_minres(dim: int, degree: int, n: int, tolerance: float) -> Outco
         solver.setFromOptions()
     u, _ = problem.solve()
     return _figures(problem), _error(domain, u, degree)
+
+
+def user_form(
+    dim: int, degree: int, n: int, form: str, pair: str = "stable", factor: str | None = None
+) -> Outcome:
+    """A Stokes or Oseen form on a mixed space: through our class, or DOLFINx's with ``factor``.
+
+    The Oseen form is Newton's linearisation of Navier-Stokes flow at the exact velocity.
+    """
+    domain = make_mesh(dim, n)
+    cell, is_cr = domain.basix_cell(), pair == "stable"
+    velocity = (
+        cr.CR(degree, domain, variant="stable") if is_cr else basix.ufl.element("P", cell, degree)
+    )
+    parts = (
+        basix.ufl.blocked_element(velocity, (dim,)),
+        basix.ufl.element("DG" if is_cr else "P", cell, degree - 1),
+    )
+    W = fem.functionspace(domain, basix.ufl.mixed_element(list(parts)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    exact, force = _fields(domain)
+    a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    if form == "oseen":
+        wind = fem.Function(fem.functionspace(domain, ("P", degree, (dim,))))
+        wind.interpolate(fem.Expression(exact, wind.function_space.element.interpolation_points))
+        convection = REYNOLDS * inner(grad(u) * wind + grad(wind) * u, v)
+        a = (a.integrals()[0].integrand() + convection) * dx(degree=3 * degree - 1)
+        force += 2 * REYNOLDS * grad(exact) * exact
+    L, bcs = inner(force, v) * dx(degree=2 * degree + 2), [cr.dirichletbc(W.sub(0))]
+    if factor is None:
+        problem = cr.LinearProblem(a, L, bcs=bcs)
+        w, info = problem.solve(), problem.info
+        figures = {"unknowns": info.unknowns, "iterations": info.iterations, "phases": info.timings}
+        return figures | {"method": f"{info.method}, {info.factorisation}"}, _error(
+            domain, w.sub(0), degree
+        )
+    first_pressure = W.sub(1).dofmap.list[: int(domain.comm.rank == 0), 0].copy()
+    bcs.append(fem.dirichletbc(0.0, first_pressure, W.sub(1)))
+    options = MUMPS | {"pc_type": factor} | ({"mat_mumps_icntl_14": 200} if is_cr else {})
+    stock = LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options, jit_options=FAST_KERNELS
+    )
+    w = stock.solve()
+    return _figures(stock), _error(domain, w.sub(0), degree)

@@ -25,6 +25,8 @@ from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacob
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
+from dolfinx_cr.forms.linear import LinearProblem
+from dolfinx_cr.forms.nonlinear import NonlinearProblem
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import to_dg
 from dolfinx_cr.functions.gauge import gauge
@@ -66,11 +68,13 @@ __all__ = [
     "FieldPanel",
     "InfSupResult",
     "KernelDimensions",
+    "LinearProblem",
     "MAX_DEGREE",
     "MeshData",
     "MeshError",
     "MeshReport",
     "MeshWarning",
+    "NonlinearProblem",
     "PatchKernels",
     "SolveInfo",
     "StokesProblem",

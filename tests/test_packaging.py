@@ -16,6 +16,7 @@ LAYERS = [
     "elements",
     "functions",
     "algebra",
+    "forms",
     "flow",
     "stability",
     "meshes",

@@ -1,7 +1,7 @@
 """PETSc's Krylov methods on functions of arrays."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.options import prefixed_options
+from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.petsc import ArrayMap, ConvergenceError, Shell, reason_name
 
 
@@ -18,40 +19,64 @@ class Krylov:
 
     Attributes:
         ksp: PETSc's solver.
+        matrix: The operator that was last given to ``use``.
     """
 
-    def __init__(
-        self,
+    def __init__(self, ksp: PETSc.KSP):
+        self.ksp = ksp
+        self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
+        # The monitor must not refer to self: PETSc would hide that cycle from the collector.
+        self._reports = reports = list[Report]()
+
+        def show(_: PETSc.KSP, count: int, norm: float) -> None:
+            for report in reports:
+                report.show_iteration(count, norm)
+
+        ksp.setMonitor(show)
+
+    @classmethod
+    def create(
+        cls,
         comm: MPI.Comm,
         size: int,
         operator: ArrayMap,
         preconditioner: ArrayMap | None,
         prefix: str,
         defaults: Mapping[str, Any],
-    ):
+    ) -> Self:
+        """A method of its own, with options that override ``defaults``."""
+        krylov = cls(PETSc.KSP().create(lasting_comm(comm)))
+        krylov.ksp.setOptionsPrefix(prefix)
+        krylov.use(size, operator, preconditioner)
+        with prefixed_options(prefix, defaults, keep=True):
+            krylov.ksp.setFromOptions()
+        return krylov
+
+    def use(self, size: int, operator: ArrayMap, preconditioner: ArrayMap | None) -> None:
+        """Work on functions of ``size`` owned entries."""
         self._operator = Shell(operator)
-        matrix = self._operator.as_matrix(comm, size)
-        self._x, self._b = matrix.createVecs()
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix)
+        self.matrix = self._operator.as_matrix(self.ksp.comm.tompi4py(), size)
+        self.ksp.setOperators(self.matrix)
         self.ksp.getPC().setType("none")
         if preconditioner is not None:
             self._preconditioner = Shell(preconditioner)
             self._preconditioner.precondition(self.ksp)
-        with prefixed_options(prefix, defaults, keep=True):
-            self.ksp.setFromOptions()
-        # The monitor must not refer to self: PETSc would hide that cycle from the collector.
-        self._reports = reports = list[Report]()
-        self.ksp.setMonitor(lambda _, count, norm: reports[0].show_iteration(count, norm))
 
-    def solve(self, b: np.ndarray, target: float, report: Report) -> np.ndarray:
-        """Reduce the residual's norm to ``target``."""
+    def solve(self, b: np.ndarray, target: float | None, report: Report) -> np.ndarray:
+        """Reduce the residual's norm to ``target``, or else to the method's own tolerances."""
+        if self._vectors is None:
+            self._vectors = self.matrix.createVecs()
+        x, right = self._vectors
         self._reports[:] = [report]
-        self._b.array_w[:] = b
-        # One run cannot gain more; the outer iteration restarts from the true residual.
-        self.ksp.setTolerances(rtol=1e-13, atol=target)
-        self.ksp.solve(self._b, self._x)
+        right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
+        if target is not None:
+            # One run cannot gain more; the outer iteration restarts from the true residual.
+            self.ksp.setTolerances(rtol=1e-13, atol=target)
+        try:
+            self.ksp.solve(right, x)
+        finally:
+            self.ksp.setTolerances(*own)
+            self._reports.clear()
         report.info.iterations += self.ksp.getIterationNumber()
         reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
         # After a breakdown the outer iteration judges the result by its true residual.
@@ -60,4 +85,4 @@ class Krylov:
                 f"The iteration did not converge: {reason_name(self.ksp)} after "
                 f"{report.info.iterations} iterations."
             )
-        return self._x.array_r
+        return x.array_r

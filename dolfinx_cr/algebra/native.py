@@ -23,10 +23,11 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from dolfinx_cr.common.messages import warn
 
-SOURCES = Path(__file__).parent / "c"
+PACKAGE = Path(__file__).parents[1]
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
 
 
+@cache
 def _processor() -> str:
     """The model and features of this processor, or nothing if the system does not tell."""
     keys = ("model name", "flags", "Features", "CPU implementer", "CPU part")
@@ -38,16 +39,22 @@ def _processor() -> str:
         return ""
 
 
-def _command(processor: str) -> list[str]:
+def processor_flags() -> list[str]:
+    """Compiler flags for this processor. They name it, so that a cache keeps its code apart."""
+    name = hashlib.sha256(_processor().encode()).hexdigest()[:16]
+    return ["-march=native", f"-DPROCESSOR_{name}"] if _processor() else []
+
+
+def _command() -> list[str]:
     compiler = shlex.split(os.environ.get("CC") or "cc")
     extra = shlex.split(os.environ.get("DOLFINX_CR_CFLAGS", ""))
-    return [*compiler, *FLAGS, *["-march=native"] * bool(processor), *extra, "-shared"]
+    return [*compiler, *FLAGS, *processor_flags(), *extra, "-shared"]
 
 
 def library_name(command: Sequence[str], processor: str) -> str:
     """A file name that differs whenever the machine code could."""
     digest = hashlib.sha256(repr((command, platform.machine(), processor)).encode())
-    for source in sorted(SOURCES.glob("*.[ch]")):
+    for source in sorted(PACKAGE.glob("*/c/*.[ch]")):
         digest.update(source.read_bytes())
     return f"engine-{digest.hexdigest()[:24]}.so"
 
@@ -56,7 +63,7 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
     """Build under a name of its own, so that no process ever sees half a file."""
     draft = path.with_name(f"{path.stem}-{secrets.token_hex(8)}.so")
     try:
-        sources = map(str, sorted(SOURCES.glob("*.c")))
+        sources = map(str, sorted(PACKAGE.glob("*/c/*.c")))
         run = subprocess.run(
             [*command, *sources, "-o", str(draft), "-lm"],
             stdin=subprocess.DEVNULL,
@@ -79,9 +86,8 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
 @cache
 def _load() -> ctypes.PyDLL | str:
     """The library, or the reason why there is none. It keeps the GIL, to check for Ctrl-C."""
-    processor = _processor()
-    command = _command(processor)
-    name = library_name(command, processor)
+    command = _command()
+    name = library_name(command, _processor())
     # RuntimeError: there is no home folder.
     with suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_cr")

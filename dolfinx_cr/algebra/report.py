@@ -10,17 +10,19 @@ from dolfinx_cr.common.progress import Progress
 
 @dataclass
 class SolveInfo:
-    """Figures of one call of ``StokesProblem.solve``.
+    """Figures of one call of a problem's ``solve``.
 
     Attributes:
         solver: ``"direct"`` or ``"iterative"``.
         method: The algorithm within that path.
-        unknowns: Velocity and pressure coefficients, the constrained ones included.
+        unknowns: Coefficients of all fields, the constrained ones included.
         iterations: Corrections and Krylov iterations in all.
         residual: Norm of the true residual, relative to that of the solution.
         removed_flux: Net flux taken out of the Dirichlet data.
         timings: Seconds by phase. Phases that were reused do not appear.
         factorisation: On the direct path, ``"cell tree"`` or ``"MUMPS"``.
+        reason: Why a user's form did not take the cell tree; empty if it did.
+        newton_steps: Steps of Newton's method, for a nonlinear problem.
     """
 
     solver: str = ""
@@ -31,6 +33,8 @@ class SolveInfo:
     removed_flux: float = 0.0
     timings: dict[str, float] = field(default_factory=dict)
     factorisation: str = ""
+    reason: str = ""
+    newton_steps: int = 0
 
 
 class Report:

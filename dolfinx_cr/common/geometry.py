@@ -215,6 +215,18 @@ def boundary_facets(mesh: Mesh) -> np.ndarray:
     return exterior_facet_indices(mesh.topology)
 
 
+def require_ghost_cells(mesh: Mesh) -> None:
+    """Refuse a mesh on which some facet between two ranks has only one of its cells at hand."""
+    exterior, dim = boundary_facets(mesh), mesh.topology.dim
+    num_cells = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
+    owned = mesh.topology.index_map(dim - 1).size_local
+    if any_rank(mesh.comm, np.count_nonzero(num_cells[:owned] == 1) > len(exterior)):
+        raise ValueError(
+            "Integrals over interior facets need ghost cells under MPI. Create the mesh with "
+            "ghost_mode=GhostMode.shared_facet, or read it with dolfinx_cr.read_mesh."
+        )
+
+
 def facet_mask(mesh: Mesh, facets: npt.ArrayLike | None) -> np.ndarray:
     """Mark facets (``None``: the boundary) on every rank that holds a copy of them."""
     exterior = boundary_facets(mesh)

@@ -4,7 +4,7 @@ A ``DirichletBC`` gives its space and value as C++ objects in DOLFINx 0.11, and 
 wrappers from 0.12. The functions here take both.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -50,3 +50,39 @@ def maps_between(entity_map: EntityMap, parent: Any, sub: Any) -> bool:
     meshes = (mesh.ufl_cargo() if isinstance(mesh, ufl.Mesh) else mesh for mesh in (parent, sub))
     ends = entity_map.topology, entity_map.sub_topology
     return all(_unwrapped(a.topology) is _unwrapped(b) for a, b in zip(meshes, ends, strict=True))
+
+
+def coordinates(domain: ufl.Mesh) -> np.ndarray:
+    """The nodes of the mesh behind a UFL domain."""
+    return np.asarray(domain.ufl_cargo().geometry.x)
+
+
+class Integral(NamedTuple):
+    """A compiled integral: its key in packed coefficients, and pairs of a cell and a facet."""
+
+    key: tuple[fem.IntegralType, int]
+    kernel: int
+    entities: np.ndarray
+    needs_permutations: bool
+
+
+def integrals(form: fem.Form) -> list[Integral]:
+    """The integrals of a form over cells and over exterior facets."""
+    ufcx, found = form.ufcx_form, []
+    for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
+        first, last = (ufcx.form_integral_offsets[kind.value + end] for end in (0, 1))
+        for place in range(last - first):
+            compiled = ufcx.form_integrals[first + place]
+            entities = np.array(_unwrapped(form).domains(kind, place), dtype=np.int32)
+            if kind == fem.IntegralType.cell:
+                entities = np.column_stack([entities, np.zeros_like(entities)])
+            kernel = int(form.module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64))
+            found.append(
+                Integral(
+                    (kind, place),
+                    kernel,
+                    entities.reshape(-1, 2),
+                    compiled.needs_facet_permutations,
+                )
+            )
+    return found

@@ -1,6 +1,6 @@
 """PETSc options that hold for a while, and the checks on those that users give."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,13 +54,16 @@ def hidden_options(prefix: str, names: Iterable[str]) -> Iterator[None]:
 
 @contextmanager
 def user_options(
-    comm: MPI.Comm, prefix: str, options: Mapping[str, Any], *, warn_unused: bool = True
-) -> Iterator[None]:
-    """Apply a user's options; name them if PETSc fails, and warn of those that it did not use."""
-    options = {key.lstrip("-"): value for key, value in options.items()}
+    comm: MPI.Comm, prefix: str, options: Mapping[str, Any], *, excused: Collection[str] = ()
+) -> Iterator[set[str]]:
+    """Apply a user's options; name them if PETSc fails, and warn of those that it did not use.
+
+    Those in ``excused`` get no warning. The set that is yielded receives the ones that were used.
+    """
+    used: set[str] = set()
     with prefixed_options(prefix, options, keep=False):
         try:
-            yield
+            yield used
         except PETSc.Error as error:
             given = given_options(prefix)
             if not given or error.ierr == _OUT_OF_MEMORY:
@@ -69,7 +72,7 @@ def user_options(
             raise ValueError(
                 f"PETSc cannot work with the options {given}; change or remove them. {cause}"
             ) from None
-        used = PETSc.Options().used
-        unused = [key for key in options if not any_rank(comm, used(prefix + key))]
-    if unused and warn_unused:
+        was_used = PETSc.Options().used
+        used.update(key for key in options if any_rank(comm, was_used(prefix + key.lstrip("-"))))
+    if unused := [key for key in options if key not in used and key not in excused]:
         warn(f"PETSc did not use the options {unused}.")

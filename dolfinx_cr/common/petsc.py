@@ -42,6 +42,16 @@ def ordered_cholesky(dim: int) -> dict[str, Any]:
     return {**MUMPS_CHOLESKY, "mat_mumps_icntl_7": 0 if dim == 2 else 5}
 
 
+def spare_workspace(matrix: PETSc.Mat) -> int:
+    """MUMPS's ICNTL 14, in per cent, for a matrix that needs pivoting.
+
+    Delayed pivots can enlarge the factors of a small matrix many times over. It is generous at
+    once: untouched pages cost nothing, and a failed parallel factorisation aborts a later one.
+    """
+    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    return int(np.clip(2e9 / max(entries, 1), 300, 20000))
+
+
 def require_real_double(geometry_dtype: np.dtype) -> None:
     """Refuse the builds and meshes that the solvers cannot handle."""
     if np.dtype(PETSc.ScalarType) != np.float64 or geometry_dtype != np.float64:
@@ -115,9 +125,9 @@ def eigensolver(
         raise failures.pop()
 
 
-def reason_name(ksp: PETSc.KSP) -> str:
+def reason_name(ksp: PETSc.KSP | PETSc.SNES) -> str:
     """PETSc's name for the way in which the last solve ended."""
-    names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+    names = {code: name for name, code in vars(ksp.ConvergedReason).items() if name.isupper()}
     return names.get(ksp.getConvergedReason(), "an unknown reason")
 
 

@@ -17,7 +17,7 @@ from dolfinx_cr.common.parallel import from_owners, global_sum, num_local
 class Pieces:
     """The piece of each owned cell, numbered alike on all ranks."""
 
-    comm: MPI.Comm
+    comm: MPI.Intracomm
     count: int
     of_cell: np.ndarray
 
@@ -28,6 +28,15 @@ class Pieces:
     def containing(self, cells: np.ndarray) -> np.ndarray:
         """Mark the pieces in which some rank lists a cell."""
         return self.sum(np.ones(len(cells)), cells) > 0
+
+    def first_cells(self, order: np.ndarray | None = None) -> np.ndarray:
+        """The cell of each piece that comes first in an order, if this rank owns it."""
+        if order is None:
+            order = (self.comm.exscan(len(self.of_cell)) or 0) + np.arange(len(self.of_cell))
+        first = np.full(self.count, np.iinfo(np.int64).max)
+        np.minimum.at(first, self.of_cell, order)
+        first = np.min(self.comm.allgather(first), axis=0)
+        return np.flatnonzero(order == first[self.of_cell])
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:

@@ -1,14 +1,18 @@
 """Removal of the redundant coefficient of even-degree spaces."""
 
+import weakref
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.geometry import input_cell_numbers, num_owned_cells
 from dolfinx_cr.common.parallel import num_local, sum_over_sharers
-from dolfinx_cr.common.pieces import Pieces, connected_pieces
+from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.elements.family import Element, element_info, holds_cr
 from dolfinx_cr.functions.dirichlet import scalar_type
+
+_made = weakref.WeakSet[fem.DirichletBC]()
 
 
 def redundant_direction(element: Element) -> np.ndarray:
@@ -18,13 +22,23 @@ def redundant_direction(element: Element) -> np.ndarray:
     return direction / direction[np.argmax(np.abs(direction))]
 
 
-def _first_cells(V: fem.FunctionSpace, pieces: Pieces) -> np.ndarray:
-    """The cell of each piece that comes first in the input, if this rank owns it."""
-    order = input_cell_numbers(V.mesh)[: num_owned_cells(V.mesh)]
-    first = np.full(pieces.count, np.iinfo(np.int64).max)
-    np.minimum.at(first, pieces.of_cell, order)
-    first = np.min(V.mesh.comm.allgather(first), axis=0)
-    return np.flatnonzero(order == first[pieces.of_cell])
+def _gauge_node(element: Element) -> int:
+    interior = np.array(element.basix_element.entity_dofs[-1][0])
+    return int(interior[np.argmax(np.abs(redundant_direction(element)[interior]).round(4))])
+
+
+def gauged_constant(element: Element) -> np.ndarray:
+    """Coefficients on one cell that give the function one, and are zero where a gauge would be."""
+    one, info = element.basix_element.interpolation_matrix.sum(axis=1), element_info(element)
+    if info is None or not info.is_redundant:
+        return one
+    direction, node = redundant_direction(element), _gauge_node(element)
+    return one - one[node] / direction[node] * direction
+
+
+def is_gauge(bc: fem.DirichletBC) -> bool:
+    """Whether ``gauge`` made this condition."""
+    return bc in _made
 
 
 def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndarray:
@@ -35,16 +49,14 @@ def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndar
     # The cell functions do not vanish at vertices, so a shared vertex already links cells.
     pieces = connected_pieces(V.mesh, 0)
     element = V.ufl_element()
-    interior = np.array(element.basix_element.entity_dofs[-1][0])
-    node = interior[np.argmax(np.abs(redundant_direction(element)[interior]).round(4))]
     dofs = component_dofs(V, slice(num_owned_cells(V.mesh)))
-    cells = _first_cells(V, pieces)
+    cells = pieces.first_cells(input_cell_numbers(V.mesh)[: len(dofs)])
     needed = np.ones((len(cells), element.block_size), dtype=bool)
     if fixed is not None:
         for component, touched in enumerate(fixed[dofs].any(axis=1).T):
             anchored = pieces.containing(np.flatnonzero(touched))
             needed[:, component] = ~anchored[pieces.of_cell[cells]]
-    return dofs[cells, node][needed]
+    return dofs[cells, _gauge_node(element)][needed]
 
 
 def gauge(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
@@ -75,6 +87,9 @@ def gauge(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
     pinned.ravel()[gauge_dofs(V)] = 1
     dofs = np.flatnonzero(sum_over_sharers(index_map, pinned)).astype(np.int32)
     if len(V.component()) == 0:
-        return [fem.dirichletbc(fem.Function(V, dtype=scalar_type(V)), dofs)]
-    zero = fem.Function(fem.functionspace(V.mesh, element), dtype=scalar_type(V))
-    return [fem.dirichletbc(zero, [dofs, np.zeros_like(dofs)], V)]
+        bc = fem.dirichletbc(fem.Function(V, dtype=scalar_type(V)), dofs)
+    else:
+        zero = fem.Function(fem.functionspace(V.mesh, element), dtype=scalar_type(V))
+        bc = fem.dirichletbc(zero, [dofs, np.zeros_like(dofs)], V)
+    _made.add(bc)
+    return [bc]

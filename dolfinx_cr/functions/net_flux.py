@@ -1,5 +1,6 @@
 """Pieces of mesh that Dirichlet conditions enclose, and the net flux through their walls."""
 
+from functools import cached_property
 from math import comb, factorial
 
 import numpy as np
@@ -9,37 +10,62 @@ from dolfinx_cr.common.dofs import sum_at_dofs
 from dolfinx_cr.common.facets import NORMAL_TOLERANCE
 from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved
 from dolfinx_cr.common.parallel import any_rank, global_max
-from dolfinx_cr.common.pieces import connected_pieces
+from dolfinx_cr.common.pieces import Pieces, connected_pieces
 from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.functions.boundary_values import EXTRA_DEGREE, DirichletFacets
 from dolfinx_cr.functions.dirichlet import FacetBC
+
+
+def sealed_rows(facets: DirichletFacets) -> np.ndarray:
+    """Mark the facets of a velocity whose free components are all tangential."""
+    normals = np.abs(facets.rule(2 - 2 * facets.degree).normals).max(axis=1)
+    tangential = normals <= NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)
+    return np.all(facets.held | tangential, axis=1)
 
 
 class Enclosure:
     """What the conditions on a velocity mean for the flow between parts of the mesh.
 
     Attributes:
-        curved: Whether the mesh has curved cells.
         sealed: Marks the facets through which the flux is given.
         pieces: The parts of the mesh between which no fluid can pass.
         enclosed: Marks the pieces whose pressure is fixed only up to a constant.
     """
 
     def __init__(self, facets: DirichletFacets):
-        self._facets, mesh = facets, facets.V.mesh
-        self.curved, dim = is_curved(mesh), mesh.topology.dim
-        # A facet is sealed if the components that it leaves free are tangential to it.
-        normals = np.abs(facets.rule(2 - 2 * facets.degree).normals).max(axis=1)
-        tangential = normals <= NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)
-        sealed = np.all(facets.held | tangential, axis=1)
-        self.sealed = facet_mask(mesh, facets.facets[sealed])
-        self.pieces = connected_pieces(mesh, dim - 1, self.sealed)
+        mesh = facets.V.mesh
+        self.sealed = facet_mask(mesh, facets.facets[sealed_rows(facets)])
+        self.pieces = connected_pieces(mesh, mesh.topology.dim - 1, self.sealed)
         leaking_cells, _ = cell_facet_pairs(mesh, facet_mask(mesh, None) & ~self.sealed)
         self.enclosed = ~self.pieces.containing(leaking_cells)
-        self._walls = np.flatnonzero(sealed & self.enclosed[self.pieces.of_cell[facets.cells]])
+
+
+class NetFlux:
+    """The flux of a velocity's boundary values out of the pieces that are marked as enclosed.
+
+    Attributes:
+        curved: Whether the mesh has curved cells.
+        is_exact: Whether the fixed dofs alone decide the flux, as they do unless the degree is too
+            low for the cells' curvature.
+    """
+
+    def __init__(self, facets: DirichletFacets, pieces: Pieces, enclosed: np.ndarray):
+        self._facets, self.pieces, mesh = facets, pieces, facets.V.mesh
+        self._walls = np.flatnonzero(sealed_rows(facets) & enclosed[pieces.of_cell[facets.cells]])
+        self.curved = is_curved(mesh)
         geometry_degree = mesh.ufl_domain().ufl_coordinate_element().degree
-        self._normal_degree = self.curved * (dim - 1) * (geometry_degree - 1)
-        self._rule = facets.rule(self._normal_degree, self._walls)
+        normal_degree = self.curved * (mesh.topology.dim - 1) * (geometry_degree - 1)
+        self.is_exact = normal_degree < facets.degree
+        self._rule, self._dofs = facets.rule(normal_degree, self._walls), facets.dofs[self._walls]
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        moments = self._rule.moments(self._facets.element, self._rule.normals)
+        return moments * self._facets.fixed[self._dofs]
+
+    def net(self, values: np.ndarray) -> np.ndarray:
+        """The outward flux of each piece."""
+        return self._by_piece(self._weights * values[self._dofs])
 
     def _by_piece(self, values: np.ndarray) -> np.ndarray:
         """Sum an array whose first axis runs over the walls."""
@@ -71,7 +97,9 @@ class Enclosure:
             flux[used] = ((values if bc.data.shape else values[..., None]) * rule.normals).sum(1)
         return np.array([fluxes[0], 4 * np.abs(fluxes[1:] - fluxes[0]).max(axis=0)])
 
-    def _require_balanced_data(self, values: np.ndarray, tolerance: float) -> None:
+    def _require_balanced_data(
+        self, values: np.ndarray, tolerance: float, wanted: np.ndarray | float
+    ) -> None:
         """Refuse a net flux that is in the data themselves, not just in their interpolant."""
         facets, coefficients = self._facets, values[self._facets.dofs[self._walls]]
         flux, error = estimate = self._flux_of_interpolant(coefficients)
@@ -82,7 +110,8 @@ class Enclosure:
             else:
                 data = facets.own_coefficients(bc, self._walls)
                 estimate[:, own] = self._flux_of_interpolant(data)[:, own]
-        net, through = self._by_piece(flux), self._by_piece(np.abs(flux.sum(axis=1)))
+        net, through = self._by_piece(flux) - wanted, self._by_piece(np.abs(flux.sum(axis=1)))
+        through += np.abs(wanted)
         speed = np.abs(self._rule.traces(facets.element, coefficients)).max(axis=2, keepdims=True)
         rounding = 1e-12 * self._by_piece(speed * np.abs(self._rule.normals))
         excess = np.abs(net) - self._by_piece(error) - tolerance * through
@@ -95,10 +124,10 @@ class Enclosure:
                 "outlet without a Dirichlet condition, or raise flux_tolerance to have it removed."
             )
 
-    def _outflow(self, values: np.ndarray, weights: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def outflow(self, values: np.ndarray, own: np.ndarray | slice = slice(None)) -> np.ndarray:
         """A change that is outward everywhere, in proportion to the flux through some walls."""
         facets, walls = self._facets, self._walls[own]
-        dofs, weights = facets.dofs[walls], weights[own]
+        dofs, weights = facets.dofs[walls], self._weights[own]
         if facets.inside.shape[1]:
             # Facet by facet, through dofs that no neighbour shares.
             flux = (weights * values[dofs]).sum(axis=(1, 2))
@@ -113,39 +142,40 @@ class Enclosure:
         change = sum_at_dofs(facets.V, dofs, shape * np.abs(flux) * normals / length)
         return change / np.maximum(sum_at_dofs(facets.V, dofs, 1.0), 1)
 
-    def remove_net_flux(self, values: np.ndarray, tolerance: float) -> float:
-        """Make boundary values compatible with div u = 0, in place, or refuse them.
+    def remove(
+        self, values: np.ndarray, tolerance: float, wanted: np.ndarray | float = 0.0
+    ) -> float:
+        """Give each piece the ``wanted`` flux, in place, or refuse the values.
 
         Each facet's flux changes in proportion to its size, so that walls stay tight.
 
         Returns:
             The magnitude of the flux that was removed.
         """
-        facets, rule = self._facets, self._rule
-        dofs = facets.dofs[self._walls]
+        rule, dofs = self._rule, self._dofs
         if not any_rank(rule.mesh.comm, values[dofs].any()):
             return 0.0
-        if self._normal_degree >= facets.degree:
+        if not self.is_exact:
             # Free dofs carry flux through such facets too, so the fixed ones cannot be balanced.
             # The solver spreads what is left evenly over the piece.
-            self._require_balanced_data(values, tolerance)
+            self._require_balanced_data(values, tolerance, wanted)
             return 0.0
-        weights = rule.moments(facets.element, rule.normals) * facets.fixed[dofs]
+        weights = self._weights
 
         def imbalance() -> np.ndarray:
-            net = self._by_piece(weights * values[dofs])
+            net = self.net(values) - wanted
             size = np.abs(weights).sum(axis=(1, 2)) * np.abs(values[dofs]).max(axis=(1, 2))
             return net * (np.abs(net) > 2e-15 * self._by_piece(size))
 
         net = initial = imbalance()
         if not net.any():
             return 0.0
-        self._require_balanced_data(values, tolerance)
+        self._require_balanced_data(values, tolerance, wanted)
         # Pieces that share dofs disturb each other's balance, so they may need several sweeps.
         for _ in range(100):
             for piece in np.flatnonzero(net):
-                change = self._outflow(values, weights, self.pieces.of_cell[rule.cells] == piece)
-                total, size = (self._by_piece(weights * v[dofs])[piece] for v in (values, change))
+                change = self.outflow(values, self.pieces.of_cell[rule.cells] == piece)
+                total, size = (self.net(values) - wanted)[piece], self.net(change)[piece]
                 if size > 0:
                     values -= total / size * change
             if not (net := imbalance()).any():

@@ -4,7 +4,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, apply, free_dropped_objects
+from dolfinx_cr.common.petsc import (
+    MUMPS_CHOLESKY,
+    LinearSolver,
+    apply,
+    free_dropped_objects,
+    spare_workspace,
+)
 from dolfinx_cr.stability.options import require_inertia
 from dolfinx_cr.stability.pencil import Pencil
 
@@ -25,16 +31,9 @@ def _saddle_matrix(pencil: Pencil, shift: float) -> PETSc.Mat:
 
 
 def _factorise(matrix: PETSc.Mat, prefix: str) -> LinearSolver:
-    """LDLᵀ with pivoting; ICNTL 13 keeps the inertia exact in parallel.
-
-    Delayed pivots can enlarge the factors of a small matrix many times over. The spare memory
-    (ICNTL 14, in per cent) is generous at once: untouched pages cost nothing, and a failed
-    parallel factorisation leaves messages behind that abort a later one.
-    """
+    """LDLᵀ with pivoting; ICNTL 13 keeps the inertia exact in parallel."""
     require_inertia(prefix)
-    entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-    spare = int(np.clip(2e9 / entries, 300, 20000))
-    options = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": spare}
+    options = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": spare_workspace(matrix)}
     return LinearSolver(matrix, prefix, MUMPS_CHOLESKY | options)
 
 

@@ -9,7 +9,7 @@ from dolfinx_cr.common.geometry import cell_vertices, diameter
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.boundary_values import DirichletFacets, set_values
 from dolfinx_cr.functions.gauge import gauge_dofs
-from dolfinx_cr.functions.net_flux import Enclosure
+from dolfinx_cr.functions.net_flux import Enclosure, NetFlux
 
 
 class Constraints:
@@ -19,11 +19,13 @@ class Constraints:
         fixed: Marks the constrained coefficients, ghosts included.
         facets: The facets that they cover.
         enclosure: The pieces of mesh that they seal off.
+        flux: The net flux out of those.
     """
 
     def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], material: Material):
         self.V, self.facets = V, DirichletFacets(V, bcs)
         self.enclosure = Enclosure(self.facets)
+        self.flux = NetFlux(self.facets, self.enclosure.pieces, self.enclosure.enclosed)
         self.fixed = self.facets.fixed.copy()
         cells, held, pieces = self.facets.cells, self.facets.held, self.enclosure.pieces
         self._require_anchors(cells, self.facets.local, held, material)
@@ -79,4 +81,4 @@ class Constraints:
         """Present boundary values, zero elsewhere, and the net flux that was taken out of them."""
         values = set_values(self.V, self.facets.bcs)
         self.facets.restore_means(values)
-        return values, self.enclosure.remove_net_flux(values, flux_tolerance)
+        return values, self.flux.remove(values, flux_tolerance)

@@ -77,7 +77,9 @@ class AugmentedLagrangian(Method):
             return np.concatenate([u, p])
 
         options = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 150}
-        self._krylov = Krylov(system.comm, system.size, system.multiply, step, prefix, options)
+        self._krylov = Krylov.create(
+            system.comm, system.size, system.multiply, step, prefix, options
+        )
         self._step = step
         self._needs_krylov = any(name.startswith("ksp_") for name in given_options(prefix))
 
@@ -95,7 +97,7 @@ class PressureCG(Method):
     ):
         self._system = system
         self._inverse = inverse = velocity.laplace(system, report)
-        self._krylov = Krylov(
+        self._krylov = Krylov.create(
             system.comm,
             system.num_pressures,
             lambda p: system.divergence(inverse(system.gradient(p))),
@@ -136,7 +138,7 @@ class BlockMultigrid(Method):
             "ksp_gmres_restart": 30,
             "ksp_max_it": 5000,
         }
-        self._krylov = Krylov(
+        self._krylov = Krylov.create(
             system.comm, system.size, system.multiply, precondition, prefix, options
         )
 

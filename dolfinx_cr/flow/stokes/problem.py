@@ -25,10 +25,10 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
 from dolfinx_cr.flow.forces import boundary_force
 from dolfinx_cr.flow.stokes.constraints import Constraints
+from dolfinx_cr.flow.stokes.iteration import iterate
 from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
-from dolfinx_cr.flow.stokes.refinement import refine
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.boundary_values import require_conditions
@@ -167,7 +167,9 @@ class StokesProblem:
         comm, self._solution = self.V.mesh.comm, None
         with (
             one_blas_thread(),
-            user_options(comm, self._prefix, self._options, warn_unused=self._method is None),
+            user_options(
+                comm, self._prefix, self._options, excused=self._options if self._method else ()
+            ),
             Progress(comm, "Stokes") as progress,
         ):
             report = Report(progress)
@@ -253,7 +255,7 @@ class StokesProblem:
             u = fem.Function(self.V, name="velocity")
             owned = u.x.array[: len(load)]
             owned[:] = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
-            p = refine(system, self._method, owned, load, source, self._tolerance, report)
+            p = iterate(system, self._method, owned, load, source, self._tolerance, report)
             u.x.scatter_forward()
             return u, self._pressure_function(system, p)
 

@@ -48,7 +48,7 @@ class StokesSystem:
         self.enclosure = constraints.enclosure
         self.comm = lasting_comm(V.mesh.comm)
         self.reference = reference_cell(V.ufl_element())
-        self.curved = constraints.enclosure.curved
+        self.curved = constraints.flux.curved
         self.operator = self._make_operator()
         step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
         self.batches = [

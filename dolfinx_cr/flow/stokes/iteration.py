@@ -1,17 +1,15 @@
-"""The outer iteration: correct the solution until its true residual is small."""
+"""How a Stokes solution is measured and corrected."""
 
 import numpy as np
 
+from dolfinx_cr.algebra.refinement import EPSILON, Residual, ratio, refine
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.flow.stokes.methods import Method
 from dolfinx_cr.flow.stokes.system import StokesSystem
 
-EPSILON = float(np.finfo(np.float64).eps)
 
-
-def refine(
+def iterate(
     system: StokesSystem,
     method: Method,
     u: np.ndarray,
@@ -38,9 +36,10 @@ def refine(
         The pressure.
     """
     p = np.zeros(system.num_pressures)
-    initial = previous = np.inf
+    norms: list[float] = []
     is_plain = True
-    while True:
+
+    def measure() -> Residual:
         momentum, divergence = system.apply(u, p)
         mass = system.remove_constants(source - divergence)
         residual = np.concatenate([system.coordinates.restrict(load - momentum), mass])
@@ -51,34 +50,23 @@ def refine(
             p @ p,
         ]
         norm, energy, entries, pressure = np.sqrt(np.abs(global_sum(system.comm, squares)))
-        initial = norm if initial == np.inf else initial
+        norms.append(norm)
         rounding = 4 * EPSILON * (entries + pressure)
-        target = tolerance * energy + rounding
-        report.info.residual = float(norm / max(energy + pressure, initial)) if norm else 0.0
+        report.info.residual = float(ratio(norm, max(energy + pressure, norms[0])))
+        return Residual(residual, norm, ratio(norm, tolerance * energy + rounding), rounding)
 
-        if is_plain and not norm < previous / 100:
-            is_plain, previous = False, np.inf
-        stalled = not norm < previous / 2
-        # A solution that blows up would excuse any residual as rounding, hence the last test.
-        if (
-            norm <= (1e3 if stalled else 1) * target
-            and norm <= max(1e-6, 1e3 * tolerance) * initial
-        ):
-            return p
-        if stalled:
-            if initial <= 1e3 * rounding and norm <= initial:
-                return p
-            raise ConvergenceError(
-                f"The Stokes iteration stalled and did not converge: the residual is "
-                f"{norm / initial:.1e} of its start after {report.info.iterations} iterations."
-            )
-        # The first pass is short: the target is known only once the solution's size is.
-        goal = max(1e-3 * norm, target / 2) if previous == np.inf else target / 2
-        previous, correction = norm, method.plain_step(residual) if is_plain else None
+    def correct(residual: np.ndarray, factor: float) -> bool:
+        nonlocal is_plain
+        is_plain = is_plain and (len(norms) == 1 or norms[-1] < norms[-2] / 100)
+        correction = method.plain_step(residual) if is_plain else None
         if correction is None:
-            is_plain, correction = False, method.correction(residual, min(goal, norm / 4), report)
+            is_plain, correction = False, method.correction(residual, factor * norms[-1], report)
         else:
-            report.show_iteration(0, norm)
+            report.show_iteration(0, norms[-1])
             report.info.iterations += 1
-        u += system.coordinates.expand(correction[: system.num_velocities])
-        p += correction[system.num_velocities :]
+        u[:] += system.coordinates.expand(correction[: system.num_velocities])
+        p[:] += correction[system.num_velocities :]
+        return is_plain
+
+    refine(measure, correct, max(1e-6, 1e3 * tolerance), report)
+    return p

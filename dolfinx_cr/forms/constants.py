@@ -1,0 +1,274 @@
+"""Constants that an operator does not see, such as the pressure's in an enclosed flow."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from dolfinx_cr.common.geometry import facet_mask, is_curved
+from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.pieces import Pieces, connected_pieces
+from dolfinx_cr.forms.compiler import Compiler
+from dolfinx_cr.forms.conditions import Conditions
+from dolfinx_cr.forms.operator import Operator, Pair
+from dolfinx_cr.forms.scaling import Scaling
+from dolfinx_cr.forms.unknowns import Unknown, Unknowns
+from dolfinx_cr.functions.boundary_values import DirichletFacets
+from dolfinx_cr.functions.gauge import gauged_constant
+from dolfinx_cr.functions.net_flux import NetFlux, sealed_rows
+
+#: Below these shares of its terms' magnitudes, a sum counts as zero: in a field's own equation,
+#: in another's, and for a constraint on curved cells, where a low degree sees a constant faintly.
+OWN_ZERO, COUPLED_ZERO, FAINT = 1e-12, 1e-10, 0.2
+
+
+class Constant:
+    """One component of a field, constant on each connected piece.
+
+    Attributes:
+        dofs: Its owned dofs.
+        one: The coefficients of the function one there.
+        piece: The piece of each.
+        unpinned: Marks the pieces in which no condition sets one of them.
+        unseen: Marks the pieces whose constant the operator does not see.
+        untested: Marks those of them whose equations add up to zero on the left-hand side.
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, field: Unknown, component: int, pieces: Pieces, given: np.ndarray
+    ):
+        self.field, self.pieces, self._unknowns = field, pieces, unknowns
+        self.name = field.name + f".sub({component})" * (field.dofs.shape[2] > 1)
+        self._cell_dofs = dofs = field.dofs[..., component]
+        self.unpinned = ~pieces.containing(np.flatnonzero(given[dofs].any(axis=1)))
+        self.unseen = self.untested = np.zeros(pieces.count, dtype=bool)
+
+    @cached_property
+    def _owned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        unknowns, dofs = self._unknowns, self._cell_dofs
+        local = np.zeros((3, unknowns.num_local))
+        local[0, dofs], local[1, dofs] = 1, self.pieces.of_cell[:, None]
+        local[2, dofs] = self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
+        count, piece, one = (unknowns.collect(row) for row in local)
+        own = np.flatnonzero(count)
+        return own, one[own] / count[own], np.rint(piece[own] / count[own]).astype(np.intp)
+
+    dofs = property(lambda self: self._owned[0])
+    one = property(lambda self: self._owned[1])
+    piece = property(lambda self: self._owned[2])
+
+    def vector(self, heights: np.ndarray) -> np.ndarray:
+        """Owned coefficients of the function that has one height on each piece."""
+        vector = np.zeros(self._unknowns.num_owned)
+        vector[self.dofs] = self.one * heights[self.piece]
+        return vector
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up values that belong to ``dofs``, piece by piece."""
+        return global_sum(self.pieces.comm, np.bincount(self.piece, values, self.pieces.count))
+
+    def vanishing(self, product: Pair, free: np.ndarray, coupled_zero: float) -> np.ndarray:
+        """Mark the pieces on which the free rows of a product are zero, to rounding."""
+        unknowns, seen = self._unknowns, np.zeros(self.pieces.count, dtype=bool)
+        image, sizes = unknowns.spread(np.abs(product[0]) * free), unknowns.spread(product[1])
+        for field in unknowns.fields:
+            zero = OWN_ZERO if field is self.field else coupled_zero
+            bound = zero * sizes[field.dofs].max(axis=(1, 2))
+            cells = np.flatnonzero(image[field.dofs].max(axis=(1, 2)) > bound)
+            if field.V.mesh is self.field.V.mesh:
+                seen |= self.pieces.containing(cells)
+            else:
+                seen |= any_rank(unknowns.comm, len(cells))
+        return ~seen
+
+    def anchors(self, chosen: np.ndarray) -> np.ndarray:
+        """One dof in each chosen piece at which the constant is not zero, on one of the ranks."""
+        cells = self.pieces.first_cells()
+        node = np.argmax(np.abs(gauged_constant(self.field.V.ufl_element())))
+        return self._cell_dofs[cells[chosen[self.pieces.of_cell[cells]]], node]
+
+
+class FreeConstants:
+    """Finds the constants in the kernel, balances the data for them, and gives them zero mean.
+
+    Attributes:
+        found: Those of the last operator.
+    """
+
+    def __init__(self, unknowns: Unknowns, conditions: Conditions, compiler: Compiler):
+        self._unknowns, self._conditions, self._compiler = unknowns, conditions, compiler
+        self._candidates = list(self._each_candidate())
+        self._curved = is_curved(unknowns.mesh)
+        self._fluxes: dict[tuple[Constant, Unknown, bytes], NetFlux] = {}
+        self.found: list[Constant] = []
+
+    def _each_candidate(self) -> Iterator[Constant]:
+        for field in filter(lambda field: field.is_nodal, self._unknowns.fields):
+            mesh, counts = field.V.mesh, field.V.ufl_element().num_entity_dofs
+            linking = [dim for dim in range(mesh.topology.dim) if any(counts[dim])]
+            if linking:
+                pieces = connected_pieces(mesh, linking[0])
+            else:
+                # A wall inside the mesh parts a discontinuous pressure.
+                sealed = [f.facets[sealed_rows(f)] for _, f in self._velocities(field)]
+                walls = facet_mask(mesh, np.concatenate([np.zeros(0, np.int32), *sealed]))
+                pieces = connected_pieces(mesh, mesh.topology.dim - 1, walls)
+            for component in range(field.dofs.shape[2]):
+                yield Constant(self._unknowns, field, component, pieces, self._conditions.given)
+
+    def _velocities(self, pressure: Unknown) -> list[tuple[Unknown, DirichletFacets]]:
+        """The vector fields with Dirichlet facets that could carry a flux into its pieces."""
+        mesh = pressure.V.mesh
+        return [
+            (field, facets)
+            for field, facets in self._conditions.facets.items()
+            if field.V.mesh is mesh and tuple(field.V.value_shape) == (mesh.geometry.dim,)
+        ]
+
+    def find(self, operator: Operator, scaling: Scaling, is_symmetric: bool) -> None:
+        """Test each candidate on the operator."""
+        free = ~self._conditions.fixed[: self._unknowns.num_owned]
+        self._operator, self.found, self._constraints = operator, [], scaling.constraints
+        for constant in self._candidates:
+            is_constraint = constant.field in scaling.constraints
+            # A pinned pressure still asks for balanced fluxes.
+            tried = constant.unpinned | is_constraint
+            if not tried.any():
+                continue
+            # Unequal heights keep neighbouring pieces from cancelling each other.
+            probe = constant.vector(tried * (1 + np.arange(len(tried)) * np.pi % 1))
+            zero = FAINT if is_constraint and self._curved else COUPLED_ZERO
+            constant.unseen = tried & constant.vanishing(operator.product(probe), free, zero)
+            constant.untested = constant.unseen.copy()
+            if constant.unseen.any():
+                self.found.append(constant)
+                if not is_symmetric:
+                    image = operator.product(probe, transposed=True)
+                    constant.untested &= constant.vanishing(image, free, zero)
+
+    @cached_property
+    def _integrals(self) -> np.ndarray:
+        """The integral of each basis function."""
+        tests = [ufl.TestFunction(V) for V in self._unknowns.spaces]
+        forms = [
+            self._compiler(
+                sum(v[index] for index in np.ndindex(v.ufl_shape))
+                * ufl.dx(v.ufl_function_space().mesh)
+            )
+            for v in tests
+        ]
+        return self._unknowns.collect(self._unknowns.assemble(forms))
+
+    def _chosen(self, constraints_only: bool) -> list[Constant]:
+        return [c for c in self.found if c.field in self._constraints or not constraints_only]
+
+    def shift_to_zero_mean(self, x: np.ndarray, *, constraints_only: bool = False) -> np.ndarray:
+        """Subtract the mean of each free constant, in place."""
+        for constant in self._chosen(constraints_only):
+            integrals = self._integrals[constant.dofs]
+            means = constant.sums(integrals * x[constant.dofs]) / constant.sums(
+                integrals * constant.one
+            )
+            x[constant.dofs] -= (means * (constant.unseen & constant.unpinned))[
+                constant.piece
+            ] * constant.one
+        return x
+
+    def spread_imbalance(
+        self, residual: np.ndarray, *, constraints_only: bool = False
+    ) -> np.ndarray:
+        """Take out what no solution can balance, as a uniform source, in place."""
+        for constant in self._chosen(constraints_only):
+            integrals = self._integrals[constant.dofs]
+            net = constant.sums(constant.one * residual[constant.dofs])
+            source = (
+                net
+                * (constant.untested & constant.unpinned)
+                / constant.sums(integrals * constant.one)
+            )
+            residual[constant.dofs] -= source[constant.piece] * integrals
+        return residual
+
+    def anchors(self, *, with_constraints: bool) -> np.ndarray:
+        """Marks one owned dof for each free constant; a spring there makes a matrix regular."""
+        marks = np.zeros(self._unknowns.num_local)
+        for constant in self.found:
+            if with_constraints or constant.field not in self._constraints:
+                marks[constant.anchors(constant.unseen & constant.unpinned)] = 1
+        return self._unknowns.collect(marks) > 0
+
+    def free_constraints(self) -> Iterator[np.ndarray]:
+        """The owned coefficients of each free constant of a constraint."""
+        for constant in self._chosen(constraints_only=True):
+            for piece in np.flatnonzero(constant.unseen & constant.unpinned):
+                yield constant.vector(np.arange(constant.pieces.count) == piece)
+
+    def remove_net_flux(
+        self, values: list[np.ndarray], defect: Callable[[], np.ndarray], tolerance: float
+    ) -> float:
+        """Balance the boundary values for each constraint, in place, or refuse them.
+
+        Args:
+            values: Those of each space.
+            defect: Gives the right-hand side minus the operator applied to the present values.
+            tolerance: The share of the flux that is removed even if it is in the data.
+        """
+        unknowns, removed = self._unknowns, 0.0
+        for constant in self._chosen(constraints_only=True):
+            for field, facets in self._velocities(constant.field):
+                own = values[field.block]
+                if not any_rank(unknowns.comm, own[facets.dofs].any()):
+                    continue
+                key = constant, field, constant.untested.tobytes()
+                if key not in self._fluxes:
+                    self._fluxes[key] = NetFlux(facets, constant.pieces, constant.untested)
+                flux = self._fluxes[key]
+                # The constraint is a multiple of the flux, and may have a source.
+                probe = [np.zeros_like(array) for array in values]
+                probe[field.block] = flux.outflow(own)
+                image = self._operator.product(unknowns.join(probe)[: unknowns.num_owned])[0]
+                tested, net = (
+                    constant.sums(constant.one * image[constant.dofs]),
+                    flux.net(probe[field.block]),
+                )
+                if not tested.any():
+                    continue
+                lack = constant.sums(constant.one * defect()[constant.dofs])
+                wanted = flux.net(own) + np.divide(
+                    lack * net, tested, out=np.zeros(len(net)), where=tested != 0
+                )
+                removed += flux.remove(own, tolerance, wanted)
+        return removed
+
+    def require_balance(
+        self,
+        residual: np.ndarray,
+        sizes: np.ndarray,
+        tolerance: float,
+        *,
+        constraints_only: bool = False,
+    ) -> None:
+        """Refuse data for which the equations of a free constant contradict each other."""
+        for constant in self._chosen(constraints_only):
+            net = constant.sums(constant.one * residual[constant.dofs]) * constant.untested
+            total = constant.sums(np.abs(constant.one) * sizes[constant.dofs])
+            is_constraint = constant.field in self._constraints
+            # Free dofs then carry flux too; NetFlux has checked the data themselves.
+            faint = any(
+                key[0] is constant and not flux.is_exact for key, flux in self._fluxes.items()
+            )
+            if np.any(bad := np.abs(net) > max(tolerance, 1e-12) * total) and not faint:
+                piece = np.argmax(bad)
+                cause = (
+                    "the net flux through the boundary differs from the sources inside"
+                    if is_constraint
+                    else "its sources and boundary fluxes do not cancel"
+                )
+                raise ValueError(
+                    f"The problem has no solution: the form fixes {constant.name} only up to a "
+                    f"constant, and {cause}, by {net[piece]:.6g}, or "
+                    f"{abs(net[piece]) / total[piece]:.2g} "
+                    "of their size. Balance the data, or change a boundary condition. If this is "
+                    "the error of quadrature, raise its degree or flux_tolerance."
+                )

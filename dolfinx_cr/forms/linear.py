@@ -1,0 +1,188 @@
+"""``LinearProblem``: DOLFINx's class of that name, with our solver and checks."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+from dolfinx_cr.algebra.refinement import EPSILON, Residual, ratio, refine
+from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.forms.compiler import Compiler, as_blocks, as_vector, has_parts, spaces_of
+from dolfinx_cr.forms.problem import DEFAULT_PREFIX, Problem, as_functions
+from dolfinx_cr.forms.system import SINGULAR, System, balancing_factors
+
+
+class LinearProblem(Problem):
+    """The problem a(u, v) = L(v), with the arguments and results of DOLFINx's ``LinearProblem``.
+
+    It needs no options. It applies the gauge of even degrees, gives a constant that the form
+    leaves free a zero mean, gives CR fields the facet means of their Dirichlet data, and checks
+    the true residual. The problem owns its PETSc objects.
+
+    Args:
+        a: A bilinear form, a list of lists of them, or one form on a ``MixedFunctionSpace``.
+        L: The linear form, likewise.
+        bcs: Dirichlet conditions.
+        u: The function or functions that receive the solution; by default new ones.
+        P: A form for a preconditioner that ``petsc_options`` choose.
+        kind: The type of the matrix for such a preconditioner, such as ``"nest"``.
+        petsc_options_prefix: Prefix of this problem's PETSc options.
+        petsc_options: Options without that prefix. Any ``pc_*`` option replaces our solver.
+        form_compiler_options: As in ``dolfinx.fem.form``, like the next two.
+        jit_options: For the C compiler.
+        entity_maps: For forms on several meshes.
+        flux_tolerance: The relative imbalance of the data that is removed and not refused, where
+            the form leaves a constant free.
+
+    Attributes:
+        bcs: The conditions, which may be changed between solves.
+        info: Figures of the last solve, with the path that it took.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        P: Any = None,
+        kind: Any = None,
+        petsc_options_prefix: str = DEFAULT_PREFIX,
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
+        flux_tolerance: float = 1e-6,
+    ):
+        blocks = as_blocks(a, "a")
+        linear = as_vector(L, len(blocks), "L")
+        spaces = spaces_of(blocks, linear)
+        compiler = Compiler(spaces[0].mesh, form_compiler_options, jit_options, entity_maps)
+        system = System(blocks, spaces, compiler, petsc_options_prefix)
+        self._load = [compiler(form) for form in linear]
+        super().__init__(
+            system,
+            PETSc.KSP().create(system.comm),
+            [fem.Function(V) for V in spaces] if u is None else as_functions(u, spaces),
+            isinstance(a, Sequence) or has_parts(a),
+            bcs,
+            P,
+            kind,
+            petsc_options_prefix,
+            petsc_options,
+            flux_tolerance,
+        )
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The outer Krylov method."""
+        return self._outer
+
+    @cached_property
+    def a(self) -> Any:
+        """The compiled bilinear form."""
+        return self._compiled(self._system.blocks)
+
+    @property
+    def L(self) -> Any:
+        """The compiled linear form."""
+        return self._load if self._is_blocked else self._load[0]
+
+    def solve(self) -> Any:
+        """Solve with the present values of all data, and return ``u``.
+
+        The factorisation is kept unless the matrix has changed. After an error, ``u`` is as it was.
+
+        Raises:
+            ValueError: If the data are not finite, or contradict each other.
+            ConvergenceError: If the residual does not become small.
+        """
+        system = self._system
+        with self._solving("linear problem") as report:
+            system.update(self.bcs, report)
+            with report.phase("right-hand side"):
+                load, start = self._data(report)
+            x = self._solve_or_explain(load, start, report)
+        self._last_x = system.constants.shift_to_zero_mean(x)
+        system.unknowns.assign(x, self._functions)
+        return self.u
+
+    def _data(self, report: Report) -> tuple[np.ndarray, np.ndarray]:
+        """The balanced load, and the boundary values."""
+        system, unknowns = self._system, self._system.unknowns
+        load = unknowns.collect(unknowns.assemble(self._load))
+        if any_rank(system.comm, not np.isfinite(load).all()):
+            raise ValueError("The right-hand side has NaN or infinite values; check the data in L.")
+        values = system.conditions.values()
+
+        def start() -> np.ndarray:
+            return unknowns.join(values)[: unknowns.num_owned]
+
+        report.info.removed_flux = system.constants.remove_net_flux(
+            values, lambda: load - system.operator.product(start())[0], self._flux_tolerance
+        )
+        image, sizes = system.operator.product(x := start())
+        system.constants.require_balance(load - image, np.abs(load) + sizes, self._flux_tolerance)
+        self._last_b = np.where(system.free, load - image, x)
+        return load, x
+
+    def _solve_or_explain(self, load: np.ndarray, start: np.ndarray, report: Report) -> np.ndarray:
+        system = self._system
+        while True:
+            if self._has_users_solver:
+                self._attach_matrices(report)
+            else:
+                system.factorise(report)
+            try:
+                with report.phase("iteration"):
+                    return self._iterate(load, start.copy(), report)
+            except ConvergenceError as error:
+                cause = str(error)
+            if self._has_users_solver:
+                raise ConvergenceError(f"{cause} Try it without petsc_options.")
+            if not system.fall_back("the iteration did not converge with the cell tree", report):
+                raise ConvergenceError(f"{cause} {SINGULAR}")
+
+    def _iterate(self, load: np.ndarray, x: np.ndarray, report: Report) -> np.ndarray:
+        system, krylov, is_users = self._system, self._krylov, self._has_users_solver
+        tolerance = 0.0 if krylov.ksp.getType() == "preonly" else krylov.ksp.getTolerances()[0]
+        # A preconditioned norm may be well below the true one.
+        tolerance = min(0.1, tolerance * (1e3 if is_users else 1))
+        floor, first = krylov.ksp.getTolerances()[1] * 1e3, list[float]()
+        rounding = (1e4 if is_users else 4) * EPSILON
+
+        def measure() -> Residual:
+            image, sizes = system.operator.product(x)
+            residual = system.constants.spread_imbalance(load - image) * system.free
+            norms, bounds = system.field_norms(residual, np.abs(load) + sizes, x)
+            norm = float(np.linalg.norm(norms))
+            first.append(norm)
+            excess = max(map(ratio, norms, rounding * bounds))
+            excess = min(excess, ratio(norm, tolerance * first[0]))
+            if len(first) > 1 and global_sum(system.comm, residual @ residual) <= floor**2:
+                excess = norm = 0.0
+            report.info.residual = max(map(ratio, norms, bounds))
+            system.set_weights(balancing_factors(bounds) if len(first) > 1 else None)
+            return Residual(residual, norm, excess, EPSILON * float(np.linalg.norm(bounds)))
+
+        def correct(residual: np.ndarray, factor: float) -> bool:
+            if is_users:
+                x[:] += system.free * krylov.solve(residual, None, report)
+            else:
+                residual = system.weighted(residual, residual)
+                target = factor * float(np.sqrt(global_sum(system.comm, residual @ residual)))
+                x[:] += krylov.solve(residual, target, report)
+            return False
+
+        refine(measure, correct, max(1e-6, tolerance), report)
+        if krylov.ksp.getConvergedReason() <= 0:
+            krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
+        return x

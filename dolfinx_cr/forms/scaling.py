@@ -1,0 +1,54 @@
+"""Weights that free a system from its units, found from the operator alone."""
+
+import numpy as np
+
+from dolfinx_cr.common.parallel import any_rank
+from dolfinx_cr.forms.operator import Operator
+
+#: A constraint's diagonal gets this share of its Schur complement's, so that a front can take it
+#: as a pivot. The outer iteration removes the error.
+REGULARISATION = 1e-8
+
+
+class Scaling:
+    """Scales each field by its own block and by the Schur complement of the larger fields.
+
+    All arrays hold owned entries.
+
+    Attributes:
+        sizes: The size of each diagonal entry, after the larger fields have been eliminated.
+        columns: Weights that make those sizes one.
+        rows: The same, with a sign for each field that makes a Stokes system symmetric.
+        shift: What to add to the scaled diagonal before a factorisation without pivot search.
+        negative: Marks the dofs whose scaled pivots are negative.
+        constraints: The fields whose own block is zero.
+        is_complete: Whether every free dof has a size.
+        is_finite: Whether the operator is.
+    """
+
+    def __init__(self, operator: Operator, free: np.ndarray):
+        unknowns = operator.unknowns
+        diagonal, self.sizes = operator.block_sizes()
+        field_of = unknowns.field_of[: unknowns.num_owned]
+        has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
+        self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
+        heights = [field.rows.stop - field.rows.start for field in unknowns.fields]
+        inverse, signs, self.shift = np.zeros((3, unknowns.num_owned))
+        self.negative = np.zeros(unknowns.num_owned, dtype=bool)
+        last_pivot = 1.0
+        for count, number in enumerate(np.lexsort([np.negative(heights), ~has_block])):
+            own, sign, pivot = field_of == number, trace[number] or 1.0, 1.0
+            if count:
+                sums, schur = operator.couplings(unknowns.fields[number], inverse)
+                # The field's Schur complement is about its own block minus the sums.
+                if coupling := np.sign(unknowns.by_field(sums)[number]):
+                    sign, pivot = coupling * last_pivot, -last_pivot
+                    self.shift[own & (self.sizes < REGULARISATION * schur)] = pivot * REGULARISATION
+                self.sizes += schur
+            signs[own], self.negative[own] = sign, pivot < 0
+            known, last_pivot = own & free & (self.sizes > 0), pivot
+            inverse[known] = sign * pivot / self.sizes[known]
+        self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
+        self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
+        self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
+        self.rows = signs * self.columns

@@ -1,0 +1,215 @@
+"""The linear system of a bilinear form and its conditions, and the choice of its solver."""
+
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.algebra.krylov import Krylov
+from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.common.geometry import Orientation
+from dolfinx_cr.common.parallel import any_rank
+from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
+from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, mesh_digest
+from dolfinx_cr.forms.conditions import Conditions
+from dolfinx_cr.forms.constants import FreeConstants
+from dolfinx_cr.forms.factors import Factor, MumpsFactor, TreeFactor
+from dolfinx_cr.forms.operator import (
+    KernelOperator,
+    Operator,
+    SparseOperator,
+    obstacle_to_cell_matrices,
+)
+from dolfinx_cr.forms.scaling import Scaling
+from dolfinx_cr.forms.unknowns import Unknowns
+
+SINGULAR = (
+    "The matrix is probably singular, so that the problem has no solution: look for a missing "
+    "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
+    "unstable."
+)
+
+
+class System:
+    """An operator on the free dofs, with a factorisation as its preconditioner.
+
+    Args:
+        blocks: The bilinear form.
+        spaces: The space of each of its rows.
+        compiler: Compiles it.
+        prefix: Prefix of the PETSc options.
+
+    Attributes:
+        free: Marks the owned dofs that no condition or gauge fixes.
+        reason: Why the operator is assembled, if it is.
+        version: Counts the assemblies.
+    """
+
+    operator: Operator
+    conditions: Conditions
+    constants: FreeConstants
+    scaling: Scaling
+
+    def __init__(
+        self, blocks: Blocks, spaces: Sequence[fem.FunctionSpace], compiler: Compiler, prefix: str
+    ):
+        require_real_double(spaces[0].mesh.geometry.x.dtype)
+        self.blocks, self.compiler, self._prefix = blocks, compiler, prefix
+        self.unknowns = unknowns = Unknowns(spaces)
+        self.comm, self._orientation = unknowns.comm, Orientation(unknowns.mesh)
+        self._bcs: list[fem.DirichletBC] | None = None
+        self._mesh_state = self._data_state = b""
+        self._factor: Factor | None = None
+        self.version, self._factorised = 0, -1
+        self.reason = obstacle_to_cell_matrices(blocks, unknowns, compiler)
+        self._is_made = False
+
+    def assemble_from_now_on(self, reason: str) -> None:
+        """Hold the operator as a sparse matrix. The next ``update`` assembles it."""
+        if not self.reason:
+            self.reason, self._factor, self._is_made, self._data_state = reason, None, False, b""
+
+    def _update_conditions(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        state = mesh_digest(self.blocks)
+        is_same = self._bcs is not None and list(map(id, bcs)) == list(map(id, self._bcs))
+        if any_rank(self.comm, state != self._mesh_state or not is_same):
+            before = self.conditions.fixed if self._bcs is not None else None
+            self._bcs, self._data_state = None, b""
+            self._orientation.require_unchanged()
+            self.conditions = Conditions(self.unknowns, bcs)
+            self.constants = FreeConstants(self.unknowns, self.conditions, self.compiler)
+            self.free = ~self.conditions.fixed[: self.unknowns.num_owned]
+            if any_rank(self.comm, before is None or np.any(before != self.conditions.fixed)):
+                self._factor = None
+            self._bcs, self._mesh_state = list(bcs), state
+
+    def update(self, bcs: Sequence[fem.DirichletBC], report: Report) -> None:
+        """Follow the conditions, the mesh and the data; assemble only if they have changed."""
+        with report.phase("conditions"):
+            self._update_conditions(bcs)
+        state = data_digest(self.blocks)
+        if not any_rank(self.comm, state != self._data_state):
+            return
+        self._data_state, self.version = b"", self.version + 1
+        with report.phase("assembly"):
+            if not self._is_made:
+                vars(self).pop("operator", None)
+                free_dropped_objects(self.comm)
+                kind = SparseOperator if self.reason else KernelOperator
+                self.operator, self._is_made = kind(self.blocks, self.unknowns, self.compiler), True
+            self.operator.assemble()
+        with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
+            self.scaling = Scaling(self.operator, self.free)
+            if not self.scaling.is_finite:
+                raise ValueError(
+                    "The matrix has NaN or infinite entries; check the coefficients of the form, "
+                    "and the mesh for degenerate cells."
+                )
+            self._is_symmetric = self._test_symmetry()
+            is_local = isinstance(self.operator, KernelOperator) and self.operator.is_local
+            self.constants.find(self.operator, self.scaling, self._is_symmetric and is_local)
+        self._data_state = state
+        if not self.scaling.is_complete and not self.reason:
+            self.assemble_from_now_on("the integrals over cells do not reach every dof")
+            self.update(bcs, report)
+
+    def _test_symmetry(self) -> bool:
+        """Whether the scaled cell matrices equal their transposes, on a random vector."""
+        if not isinstance(self.operator, KernelOperator):
+            return False
+        rows, columns = self.scaling.rows * self.free, self.scaling.columns * self.free
+        x = np.random.default_rng(self.comm.rank).random(len(rows)) - 0.5
+        image, sizes = self.operator.local_product(columns * x)
+        other, _ = self.operator.local_product(rows * x, transposed=True)
+        return not any_rank(
+            self.comm,
+            np.any(np.abs(rows * image - columns * other) > 1e-12 * (1 + columns * sizes)),
+        )
+
+    def fall_back(self, reason: str, report: Report) -> bool:
+        """Change from the tree to MUMPS; returns whether there was such a change to make."""
+        if self.reason:
+            return False
+        self.assemble_from_now_on(reason)
+        self.update(self._bcs or [], report)
+        return True
+
+    def factorise(self, report: Report, *, may_lag: bool = False) -> None:
+        """Make the preconditioner fit the operator; with ``may_lag``, an older one will do."""
+        if self._factor is None or (self._factorised != self.version and not may_lag):
+            failure = self._try_to_factorise(report)
+            if failure and self.fall_back("the cell matrices alone gave a zero pivot", report):
+                failure = self._try_to_factorise(report)
+            if failure:
+                raise ConvergenceError(f"The factorisation failed. {SINGULAR}")
+        assert self._factor is not None
+        info = report.info
+        info.solver, info.factorisation, info.reason = "direct", self._factor.name, self.reason
+        info.method = f"FGMRES with {self._factor.method}"
+
+    def _try_to_factorise(self, report: Report) -> bool:
+        factor, self._factor, operator = self._factor, None, self.operator
+        if factor is None and isinstance(operator, KernelOperator):
+            factor = TreeFactor(operator, self.conditions.fixed, self._prefix)
+        elif factor is None:
+            assert isinstance(operator, SparseOperator)
+            factor = MumpsFactor(operator, self.conditions.fixed, self._prefix)
+        springs = self.constants.anchors(with_constraints=bool(self.reason))
+        try:
+            factor.factorise(self.scaling, springs, self._is_symmetric, report)
+        except ConvergenceError:
+            return True
+        self._factor, self._factorised = factor, self.version
+        return False
+
+    def lend_to(self, krylov: Krylov) -> None:
+        """Give a Krylov method the operator and the preconditioner, without a reference cycle."""
+        system = weakref.proxy(self)
+        krylov.use(
+            self.unknowns.num_owned, lambda x: system.multiply(x), lambda r: system.precondition(r)
+        )
+
+    def set_weights(self, by_field: np.ndarray | None = None) -> None:
+        """Weight the rows by the present scaling, and by a further factor for each field."""
+        self._all_weights = self.scaling.columns
+        if by_field is not None:
+            self._all_weights = (
+                self._all_weights * by_field[self.unknowns.field_of[: len(self.free)]]
+            )
+        self._fixed_weights = self._all_weights / self.scaling.columns**2
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """The weighted operator; a fixed dof has a row of its own."""
+        image = self.constants.spread_imbalance(
+            self.operator.product(x * self.free)[0], constraints_only=True
+        )
+        return self.weighted(image, x)
+
+    def weighted(self, residual: np.ndarray, at_fixed: np.ndarray) -> np.ndarray:
+        """The rows of ``multiply``, from a residual and from the values of the fixed dofs."""
+        return np.where(self.free, self._all_weights * residual, at_fixed * self._fixed_weights)
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """An approximate inverse of ``multiply``."""
+        assert self._factor is not None
+        x = self._factor.solve(residual * self.free / self._all_weights)
+        self.constants.shift_to_zero_mean(x, constraints_only=True)
+        return np.where(self.free, x, residual / self._fixed_weights)
+
+    def field_norms(
+        self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled norm of a residual in each field, and that of the terms that make it up.
+
+        A constraint's terms include a little of its own unknown, as they vanish in a fluid at rest.
+        """
+        weights = self.scaling.columns * self.free
+        terms = weights * (sizes + 1e-3 * self.scaling.sizes * np.abs(x))
+        norms, bounds = (np.sqrt(self.unknowns.by_field(v**2)) for v in (weights * residual, terms))
+        return norms, bounds
+
+
+def balancing_factors(bounds: np.ndarray) -> np.ndarray | None:
+    """Factors under which the terms of all fields are equally large, once none of them is zero."""
+    return bounds.max() / bounds if np.all(bounds > 0) else None

@@ -1,0 +1,154 @@
+"""The dofs of one or more spaces as one vector, and the fields in it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.common import IndexMap
+
+from dolfinx_cr.common.dofs import cell_dofs, component_dofs, num_owned_dofs
+from dolfinx_cr.common.geometry import num_owned_cells
+from dolfinx_cr.common.parallel import from_owners, global_sum, lasting_comm
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """One field, such as a velocity: a space, or a part of a mixed one that is not mixed itself.
+
+    Attributes:
+        V: Its space.
+        block: The number of the whole space that holds it.
+        rows: Its rows in a cell matrix.
+        dofs: Its places in the vector on the owned cells, indexed (cell, node, component).
+        name: What to call it in messages.
+    """
+
+    V: fem.FunctionSpace
+    block: int
+    rows: slice
+    dofs: np.ndarray
+    name: str
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether it consists of copies of a scalar element that needs no mapping."""
+        element = self.V.ufl_element()
+        return not (element.is_quadrature or element.is_real or element.is_symmetric) and (
+            element.basix_element.value_size == 1 and element.map_type == basix.MapType.identity
+        )
+
+
+def _leaves(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if V.ufl_element().is_mixed:
+        for part in range(V.num_sub_spaces):
+            yield from _leaves(V.sub(part))
+    else:
+        yield V
+
+
+class Unknowns:
+    """A vector holds the owned dofs of each space in turn, as in DOLFINx, and then the ghosts.
+
+    Attributes:
+        places: For each space, where its owned and ghost dofs are in the vector.
+        owned: For each space, the slice that holds its owned dofs.
+        rows: For each space, its rows in a cell matrix.
+        numbers: The global number of each dof.
+        field_of: The field of each dof.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace]):
+        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+        self.comm = lasting_comm(self.mesh.comm)
+        ends = np.cumsum([0, *map(num_owned_dofs, spaces)]).tolist()
+        self.owned = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        self.num_owned = self.num_local = ends[-1]
+        start = self.comm.exscan(self.num_owned) or 0
+        self.places, ghosts, owners = [], [], []
+        for V, owned in zip(spaces, self.owned, strict=True):
+            index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+            own, count = np.arange(owned.start, owned.stop), index_map.num_ghosts * block
+            numbers = from_owners(index_map, start + own.reshape(-1, block))
+            ghosts.append(numbers.ravel()[len(own) :])
+            owners.append(np.repeat(index_map.owners, block))
+            self.places.append(
+                np.concatenate([own, self.num_local + np.arange(count)]).astype(np.int32)
+            )
+            self.num_local += count
+        self.index_map = IndexMap(
+            self.comm, self.num_owned, np.concatenate(ghosts), np.concatenate(owners), 0
+        )
+        self.numbers = np.concatenate([start + np.arange(self.num_owned), *ghosts])
+        self._vector = la.vector(self.index_map, dtype=np.float64)
+        self._find_fields()
+
+    def _find_fields(self) -> None:
+        self.fields: list[Unknown] = []
+        self.rows: list[slice] = []
+        self.field_of, row = np.zeros(self.num_local, dtype=np.intp), 0
+        for block, whole in enumerate(self.spaces):
+            self.rows.append(slice(row, row + whole.element.space_dimension))
+            for V in _leaves(whole):
+                dofs = self.places[block][component_dofs(V)]
+                self.field_of[dofs] = len(self.fields)
+                rows = slice(row, row := row + V.element.space_dimension)
+                name = "".join(f".sub({part})" for part in V.component())
+                name = f"u[{block}]{name}" if len(self.spaces) > 1 else f"u{name}"
+                self.fields.append(Unknown(V, block, rows, dofs[: num_owned_cells(V.mesh)], name))
+
+    @cached_property
+    def cell_dofs(self) -> np.ndarray:
+        """The dof of each row of the owned cells' matrices, if all spaces share one mesh."""
+        cells = slice(num_owned_cells(self.mesh))
+        return np.hstack(
+            [p[cell_dofs(V, cells)] for p, V in zip(self.places, self.spaces, strict=True)]
+        )
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """Extend owned entries to the ghosts; in serial the argument itself may come back."""
+        if self.comm.size == 1:
+            return np.ascontiguousarray(owned, np.float64)
+        self._vector.array[: self.num_owned] = owned[: self.num_owned]
+        self._vector.scatter_forward()
+        return self._vector.array.copy()
+
+    def collect(self, local: np.ndarray) -> np.ndarray:
+        """Add the ghosts' entries to their owners', and return those."""
+        if self.comm.size > 1:
+            self._vector.array[:] = local
+            self._vector.scatter_reverse(la.InsertMode.add)
+            local[:] = self._vector.array
+        return local[: self.num_owned]
+
+    def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """One vector from the owned and ghost entries of each space."""
+        vector = np.empty(self.num_local, arrays[0].dtype)
+        for places, array in zip(self.places, arrays, strict=True):
+            vector[places] = array
+        return vector
+
+    def assign(self, owned: np.ndarray, functions: Sequence[fem.Function]) -> None:
+        """Copy a vector into a function of each space."""
+        for part, function in zip(self.owned, functions, strict=True):
+            function.x.array[: part.stop - part.start] = owned[part]
+            function.x.scatter_forward()
+
+    def by_field(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the owned entries over all ranks, for each field."""
+        owned = slice(self.num_owned)
+        return global_sum(
+            self.comm, np.bincount(self.field_of[owned], values[owned], len(self.fields))
+        )
+
+    def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
+        """This rank's contributions to a linear form with a block for each space."""
+        vector = np.zeros(self.num_local)
+        for places, form in zip(self.places, forms, strict=True):
+            if form is not None:
+                part = np.zeros(len(places))
+                fem.assemble_vector(part, form)
+                vector[places] = part
+        return vector
