@@ -133,6 +133,34 @@ def speed_3d() -> list[Target]:
     return [*targets, robustness_cost(3, 2, 14)]
 
 
+def own_form(form: str, *size: int, pair: str = "stable", factor: str | None = None) -> Case:
+    function, options = "fenics_solvers.user_form", {"form": form, "pair": pair, "factor": factor}
+    if factor is None:
+        return Case(f"{form} form", function, *size, options, repeats=3)
+    label = f"{form} form, {'CR' if pair == 'stable' else 'Taylor-Hood'} DOLFINx {factor}"
+    return peer(label, function, *size, **options)
+
+
+def forms() -> list[Target]:
+    """In 2D the peer is Taylor-Hood on the same mesh, and in 3D the same CR form."""
+    targets = []
+    for size in [(2, 2, 96), (2, 3, 64), (2, 4, 64), (2, 7, 24), (3, 2, 10), (3, 3, 7)]:
+        dim, degree, n = size
+        pair, least = ("taylor-hood", 2.5 if degree == 2 else 3) if dim == 2 else ("stable", 1.5)
+        for form, factors in [("oseen", ["lu"]), ("stokes", ["lu", "cholesky"])]:
+            base, title = own_form(form, *size), f"{dim}D ({degree}, {n}), {form} form"
+            stock = tuple(own_form(form, *size, pair=pair, factor=factor) for factor in factors)
+            targets += [
+                Target(f"{title}: DOLFINx time / ours", "seconds", stock, base, least),
+                Target(f"{title}: DOLFINx error / ours", "error", stock, base, 0.5),
+            ]
+        problem = replace(ours(*size), repeats=3)
+        targets.append(
+            Target(f"{title}: StokesProblem time / ours", "seconds", (problem,), base, 0.5)
+        )
+    return targets
+
+
 def growth(title: str, large: Case, small: Case, time: float, memory: float) -> list[Target]:
     return [
         Target(f"{title}: {what} per unknown, 10 × the size", figure, (large,), small, most=most)
@@ -269,6 +297,14 @@ def quick() -> list[Target]:
             (Case("tree", "engine.factorisation", 2, 4, 8),),
             Case("dsyrk", "engine.blas", 2, 1, 100),
         ),
+        Target(
+            "Oseen form: DOLFINx's error / ours",
+            "error",
+            (replace(own_form("oseen", 2, 3, 8, factor="lu"), repeats=1),),
+            replace(own_form("oseen", 2, 3, 8), repeats=1),
+            0.999,
+            1.001,
+        ),
         Target("iterative error / direct", "error", (parallel,), base, 0.999, 1.001),
         Target(
             "textbook constant / ours", "constant", (textbook,), inf_sup_base, 1 - 1e-7, 1 + 1e-7
@@ -278,5 +314,5 @@ def quick() -> list[Target]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (speed_2d, speed_3d, direct, accuracy, inf_sup, iterative, size)
+    for suite in (speed_2d, speed_3d, forms, direct, accuracy, inf_sup, iterative, size)
 }

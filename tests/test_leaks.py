@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_cr as cr
-from support.flows import velocity_space
+from support.flows import LU, velocity_space
+from support.forms import mixed_space, stokes_form
 from support.leaks import assert_no_leak, resident_megabytes
 from support.meshes import WORLD, side, unit_mesh
 
@@ -44,6 +45,17 @@ def solve_with_forces(comm):
     problem.boundary_force(side(domain, 0, 0))
 
 
+def own_form(newton=False, **options):
+    def solve(comm):
+        W = mixed_space(unit_mesh(2, 3, comm), 2)
+        a, L, w = stokes_form(W), ufl.TestFunction(W)[0] * ufl.dx, fem.Function(W)
+        arguments = (ufl.action(a, w) - L, w) if newton else (a, L)
+        kind = cr.NonlinearProblem if newton else cr.LinearProblem
+        kind(*arguments, bcs=[cr.dirichletbc(W.sub(0))], **options).solve()
+
+    return solve
+
+
 def stokes(dim, n, **options):
     def solve(comm):
         V = velocity_space(unit_mesh(dim, n, comm), 2)
@@ -71,6 +83,10 @@ PATHS = {
     "right inverse": lambda comm: cr.divergence_right_inverse(
         velocity_space(unit_mesh(2, 3, comm), 2), lambda x: x[0] - 0.5
     ),
+    "own form": own_form(),
+    "own form and options": own_form(petsc_options=LU),
+    "Newton": own_form(newton=True),
+    "Newton and options": own_form(newton=True, petsc_options=LU),
     "project": lambda comm: cr.project(swirl, velocity_space(unit_mesh(2, 3, comm), 2)),
     "near null space": lambda comm: cr.near_nullspace(velocity_space(unit_mesh(2, 3, comm), 2)),
     "inf-sup short cut": inf_sup("basic", 2, 5),

@@ -56,7 +56,7 @@ class Krylov:
         """Work on functions of ``size`` owned entries."""
         self._operator = Shell(operator)
         self.matrix = self._operator.as_matrix(self.ksp.comm.tompi4py(), size)
-        self.ksp.setOperators(self.matrix)
+        self.ksp.setOperators(self.matrix, self.matrix)
         self.ksp.getPC().setType("none")
         if preconditioner is not None:
             self._preconditioner = Shell(preconditioner)

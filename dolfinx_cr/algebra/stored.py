@@ -1,13 +1,61 @@
 """Cell matrices that are kept in memory, and applied to vectors of owned and ghost dofs."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
 from dolfinx_cr.algebra.native import address, allocate, call, require_indices
 
 
-class StoredMatrices:
-    """One rank's part of an operator. Results are local sums, which the caller exchanges.
+class LocalMatrices(ABC):
+    """One rank's part of an operator. Results are local sums, which the caller exchanges."""
+
+    @abstractmethod
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
+        """y += A x and sizes += |A| |x|, or the same with the transpose."""
+
+    @abstractmethod
+    def add_block_sizes(self, rows: slice, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        """Add the diagonal of a diagonal block of each matrix, and the norms of its rows."""
+
+    @abstractmethod
+    def add_couplings(
+        self, rows: slice, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        """For some rows i of each matrix, add Σ A_ij A_ji weights_j and the sum of magnitudes."""
+
+    @abstractmethod
+    def scaled(self, rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> CellMatrices:
+        """The matrices scaled on both sides, and each with ``diagonal`` added at its dofs."""
+
+
+def scale_matrices(
+    values: np.ndarray, dofs: np.ndarray, cells: np.ndarray, *vectors: np.ndarray
+) -> np.ndarray:
+    """Some of the matrices, with the weights of rows and columns and the diagonal applied."""
+    (count, size), length = dofs.shape, len(vectors[0])
+    require_indices(cells, 0, count, "cells")
+    require_indices(dofs if len(cells) == count else dofs[cells], 0, length, "dofs")
+    out = np.empty((len(cells), size, size))
+    call(
+        "scaled_matrices",
+        len(cells),
+        address(cells.astype(np.int32), np.int32, len(cells)),
+        size,
+        address(values, np.float64, count * size**2),
+        address(dofs, np.int32, count * size),
+        *(address(vector, np.float64, length) for vector in vectors),
+        address(out, np.float64, out.size),
+        address(np.empty(size), np.float64, size),
+    )
+    return out
+
+
+class StoredMatrices(LocalMatrices):
+    """A dense matrix for each cell.
 
     Attributes:
         values: The matrices, indexed (cell, row, column), for the caller to fill.
@@ -18,7 +66,7 @@ class StoredMatrices:
         self._dofs, self._num_dofs = np.ascontiguousarray(dofs, np.int32), num_dofs
         count, size = dofs.shape
         self.values = allocate(count * size**2, "the cell matrices").reshape(count, size, size)
-        self._work = np.empty(3 * size)
+        self._unwanted = np.zeros(num_dofs)
 
     def _vectors(self, *vectors: np.ndarray) -> list[object]:
         return [address(vector, np.float64, self._num_dofs) for vector in vectors]
@@ -32,40 +80,21 @@ class StoredMatrices:
         return rows.indices(self._dofs.shape[1])[:2]
 
     def add_product(
-        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray, transposed: bool
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
     ) -> None:
-        """y += A x and sizes += |A| |x|, or the same with the transpose."""
-        work = address(self._work, np.float64, 3 * self._dofs.shape[1])
-        self._call("cell_product", *self._vectors(x, y, sizes), int(transposed), work)
+        length = 3 * self._dofs.shape[1]
+        vectors = self._vectors(x, y, self._unwanted if sizes is None else sizes)
+        self._call(
+            "cell_product", *vectors, int(transposed), address(np.empty(length), np.float64, length)
+        )
 
     def add_block_sizes(self, rows: slice, diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        """Add the diagonal of a diagonal block of each matrix, and the norms of its rows."""
         self._call("block_sizes", *self._range(rows), *self._vectors(diagonal, sizes))
 
     def add_couplings(
         self, rows: slice, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
     ) -> None:
-        """For some rows i of each matrix, add Σ A_ij A_ji weights_j and the sum of magnitudes."""
         self._call("couplings", *self._range(rows), *self._vectors(weights, sums, sizes))
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> CellMatrices:
-        """The matrices scaled on both sides, and each with ``diagonal`` added at its dofs."""
-        count, size = self._dofs.shape
-
-        def matrices(cells: np.ndarray) -> np.ndarray:
-            require_indices(cells, 0, count, "cells")
-            cells, out = cells.astype(np.int32), np.empty((len(cells), size, size))
-            call(
-                "scaled_matrices",
-                len(cells),
-                address(cells, np.int32, len(cells)),
-                size,
-                address(self.values, np.float64, count * size**2),
-                address(self._dofs, np.int32, count * size),
-                *self._vectors(rows, columns, diagonal),
-                address(out, np.float64, out.size),
-                address(self._work, np.float64, size),
-            )
-            return out
-
-        return matrices
+        return lambda cells: scale_matrices(self.values, self._dofs, cells, rows, columns, diagonal)

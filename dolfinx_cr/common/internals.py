@@ -1,15 +1,18 @@
-"""Every use of a private or C++ name of DOLFINx; ``docs/development.md`` lists them.
+"""Every use of a private or C++ name of DOLFINx or FFCx; ``docs/development.md`` lists them.
 
 A ``DirichletBC`` gives its space and value as C++ objects in DOLFINx 0.11, and as their Python
 wrappers from 0.12. The functions here take both.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap
+from ffcx.codegeneration import lnodes
 
 
 def _unwrapped(wrapper: Any) -> Any:
@@ -86,3 +89,19 @@ def integrals(form: fem.Form) -> list[Integral]:
                 )
             )
     return found
+
+
+@contextmanager
+def columns_innermost() -> Iterator[None]:
+    """Have FFCx loop over the columns of a cell matrix innermost, so that kernels vectorise.
+
+    The entries are independent, so the order changes no result. Without the hook it is left alone.
+    """
+    nest = getattr(lnodes, "create_nested_for_loops", None)
+    if nest is not None:
+        lnodes.create_nested_for_loops = lambda indices, body: nest(indices[::-1], body)
+    try:
+        yield
+    finally:
+        if nest is not None:
+            lnodes.create_nested_for_loops = nest

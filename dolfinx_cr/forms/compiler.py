@@ -17,7 +17,7 @@ from dolfinx_cr.common.petsc import EXACT_TABLES
 #: A square array of bilinear forms; ``None`` is a zero block.
 type Blocks = list[list[ufl.Form | None]]
 
-_STOCK_FLAGS = ["-O2", "-g0"]
+_FLAGS, _STOCK_FLAGS = "cffi_extra_compile_args", ["-O2", "-g0"]
 
 
 def proper_form(form: Any, rank: int, name: str) -> ufl.Form | None:
@@ -125,10 +125,12 @@ class Compiler:
         self._mesh, self.entity_maps = mesh, entity_maps
         self._options = EXACT_TABLES | dict(form_compiler_options or {})
         self._jit = dict(jit_options or {})
-        if jit.get_options(self._jit)["cffi_extra_compile_args"] == _STOCK_FLAGS:
-            self._jit["cffi_extra_compile_args"] = ["-O3", "-g0", *processor_flags()]
+        self._flags = list(jit.get_options(self._jit)[_FLAGS])
+        if self._flags == _STOCK_FLAGS:
+            self._flags = ["-O3", "-g0", *processor_flags()]
 
-    def __call__(self, form: ufl.Form | None) -> fem.Form | None:
+    def __call__(self, form: ufl.Form | None, *, variant: str = "") -> fem.Form | None:
+        """Compile a form; a ``variant`` keeps its code apart in the cache."""
         if form is None:
             return None
         if form.integrals_by_type("interior_facet") and not self.entity_maps:
@@ -136,6 +138,6 @@ class Compiler:
         return fem.form(
             form,
             form_compiler_options=dict(self._options),
-            jit_options=self._jit,
+            jit_options=self._jit | {_FLAGS: self._flags + [f"-D{variant}"] * bool(variant)},
             entity_maps=self.entity_maps,
         )

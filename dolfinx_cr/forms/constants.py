@@ -1,10 +1,11 @@
 """Constants that an operator does not see, such as the pressure's in an enclosed flow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import ufl
+from scipy.sparse import csr_array
 
 from dolfinx_cr.common.geometry import facet_mask, is_curved
 from dolfinx_cr.common.parallel import any_rank, global_sum
@@ -27,9 +28,6 @@ class Constant:
     """One component of a field, constant on each connected piece.
 
     Attributes:
-        dofs: Its owned dofs.
-        one: The coefficients of the function one there.
-        piece: The piece of each.
         unpinned: Marks the pieces in which no condition sets one of them.
         unseen: Marks the pieces whose constant the operator does not see.
         untested: Marks those of them whose equations add up to zero on the left-hand side.
@@ -45,28 +43,43 @@ class Constant:
         self.unseen = self.untested = np.zeros(pieces.count, dtype=bool)
 
     @cached_property
-    def _owned(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def ones(self) -> csr_array:
+        """The owned coefficients of the function one on each piece, as rows."""
         unknowns, dofs = self._unknowns, self._cell_dofs
         local = np.zeros((3, unknowns.num_local))
         local[0, dofs], local[1, dofs] = 1, self.pieces.of_cell[:, None]
         local[2, dofs] = self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
         count, piece, one = (unknowns.collect(row) for row in local)
         own = np.flatnonzero(count)
-        return own, one[own] / count[own], np.rint(piece[own] / count[own]).astype(np.intp)
+        places = np.rint(piece[own] / count[own]).astype(np.intp), own
+        return csr_array((one[own] / count[own], places), shape=(self.pieces.count, len(count)))
 
-    dofs = property(lambda self: self._owned[0])
-    one = property(lambda self: self._owned[1])
-    piece = property(lambda self: self._owned[2])
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Test owned entries with the function one on each piece."""
+        return global_sum(self.pieces.comm, self.ones @ values)
+
+    def plain_sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up the entries at its dofs, piece by piece."""
+        return global_sum(self.pieces.comm, self._pattern @ values)
+
+    @cached_property
+    def _pattern(self) -> csr_array:
+        ones = self.ones
+        return csr_array((np.ones(ones.nnz), ones.indices, ones.indptr), shape=ones.shape)
+
+    def add(
+        self, target: np.ndarray, heights: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """Add a function with these heights; ``weights`` replace the coefficients of one."""
+        dofs = self.ones.indices
+        shape = self.ones.data if weights is None else weights.take(dofs)
+        np.add.at(target, dofs, np.repeat(heights, np.diff(self.ones.indptr)) * shape)
 
     def vector(self, heights: np.ndarray) -> np.ndarray:
         """Owned coefficients of the function that has one height on each piece."""
         vector = np.zeros(self._unknowns.num_owned)
-        vector[self.dofs] = self.one * heights[self.piece]
+        self.add(vector, heights)
         return vector
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Add up values that belong to ``dofs``, piece by piece."""
-        return global_sum(self.pieces.comm, np.bincount(self.piece, values, self.pieces.count))
 
     def vanishing(self, product: Pair, free: np.ndarray, coupled_zero: float) -> np.ndarray:
         """Mark the pieces on which the free rows of a product are zero, to rounding."""
@@ -94,12 +107,13 @@ class FreeConstants:
 
     Attributes:
         found: Those of the last operator.
+        may_be_faint: Whether the operator may see one of them faintly, as on curved cells.
     """
 
     def __init__(self, unknowns: Unknowns, conditions: Conditions, compiler: Compiler):
         self._unknowns, self._conditions, self._compiler = unknowns, conditions, compiler
         self._candidates = list(self._each_candidate())
-        self._curved = is_curved(unknowns.mesh)
+        self.may_be_faint = is_curved(unknowns.mesh)
         self._fluxes: dict[tuple[Constant, Unknown, bytes], NetFlux] = {}
         self.found: list[Constant] = []
 
@@ -138,7 +152,7 @@ class FreeConstants:
                 continue
             # Unequal heights keep neighbouring pieces from cancelling each other.
             probe = constant.vector(tried * (1 + np.arange(len(tried)) * np.pi % 1))
-            zero = FAINT if is_constraint and self._curved else COUPLED_ZERO
+            zero = FAINT if is_constraint and self.may_be_faint else COUPLED_ZERO
             constant.unseen = tried & constant.vanishing(operator.product(probe), free, zero)
             constant.untested = constant.unseen.copy()
             if constant.unseen.any():
@@ -166,13 +180,8 @@ class FreeConstants:
     def shift_to_zero_mean(self, x: np.ndarray, *, constraints_only: bool = False) -> np.ndarray:
         """Subtract the mean of each free constant, in place."""
         for constant in self._chosen(constraints_only):
-            integrals = self._integrals[constant.dofs]
-            means = constant.sums(integrals * x[constant.dofs]) / constant.sums(
-                integrals * constant.one
-            )
-            x[constant.dofs] -= (means * (constant.unseen & constant.unpinned))[
-                constant.piece
-            ] * constant.one
+            means = constant.plain_sums(self._integrals * x) / constant.sums(self._integrals)
+            constant.add(x, -means * (constant.unseen & constant.unpinned))
         return x
 
     def spread_imbalance(
@@ -180,14 +189,10 @@ class FreeConstants:
     ) -> np.ndarray:
         """Take out what no solution can balance, as a uniform source, in place."""
         for constant in self._chosen(constraints_only):
-            integrals = self._integrals[constant.dofs]
-            net = constant.sums(constant.one * residual[constant.dofs])
-            source = (
-                net
-                * (constant.untested & constant.unpinned)
-                / constant.sums(integrals * constant.one)
+            source = constant.sums(residual) / constant.sums(self._integrals)
+            constant.add(
+                residual, -source * (constant.untested & constant.unpinned), self._integrals
             )
-            residual[constant.dofs] -= source[constant.piece] * integrals
         return residual
 
     def anchors(self, *, with_constraints: bool) -> np.ndarray:
@@ -205,13 +210,13 @@ class FreeConstants:
                 yield constant.vector(np.arange(constant.pieces.count) == piece)
 
     def remove_net_flux(
-        self, values: list[np.ndarray], defect: Callable[[], np.ndarray], tolerance: float
+        self, values: list[np.ndarray], load: np.ndarray, tolerance: float
     ) -> float:
         """Balance the boundary values for each constraint, in place, or refuse them.
 
         Args:
             values: Those of each space.
-            defect: Gives the right-hand side minus the operator applied to the present values.
+            load: The right-hand side.
             tolerance: The share of the flux that is removed even if it is in the data.
         """
         unknowns, removed = self._unknowns, 0.0
@@ -227,17 +232,21 @@ class FreeConstants:
                 # The constraint is a multiple of the flux, and may have a source.
                 probe = [np.zeros_like(array) for array in values]
                 probe[field.block] = flux.outflow(own)
-                image = self._operator.product(unknowns.join(probe)[: unknowns.num_owned])[0]
+                image = self._operator.apply(unknowns.join(probe)[: unknowns.num_owned])
                 tested, net = (
-                    constant.sums(constant.one * image[constant.dofs]),
+                    constant.sums(image),
                     flux.net(probe[field.block]),
                 )
                 if not tested.any():
                     continue
-                lack = constant.sums(constant.one * defect()[constant.dofs])
-                wanted = flux.net(own) + np.divide(
-                    lack * net, tested, out=np.zeros(len(net)), where=tested != 0
-                )
+                wanted = np.divide(net, tested, out=np.zeros(len(net)), where=tested != 0)
+                if flux.is_exact:
+                    given = unknowns.join(values)[: unknowns.num_owned]
+                    wanted = flux.net(own) + wanted * constant.sums(
+                        load - self._operator.apply(given)
+                    )
+                else:
+                    wanted *= constant.sums(load)
                 removed += flux.remove(own, tolerance, wanted)
         return removed
 
@@ -251,8 +260,8 @@ class FreeConstants:
     ) -> None:
         """Refuse data for which the equations of a free constant contradict each other."""
         for constant in self._chosen(constraints_only):
-            net = constant.sums(constant.one * residual[constant.dofs]) * constant.untested
-            total = constant.sums(np.abs(constant.one) * sizes[constant.dofs])
+            net = constant.sums(residual) * constant.untested
+            total = constant.plain_sums(sizes)
             is_constraint = constant.field in self._constraints
             # Free dofs then carry flux too; NetFlux has checked the data themselves.
             faint = any(

@@ -48,7 +48,7 @@ class TreeFactor(Factor):
 
     def __init__(self, operator: KernelOperator, fixed: np.ndarray, prefix: str):
         self._operator, self._prefix, unknowns = operator, prefix, operator.unknowns
-        dofs = unknowns.cell_dofs
+        dofs = operator.dofs
         counts = np.bincount(dofs.ravel(), minlength=unknowns.num_local).astype(np.float64)
         self._cells_at = np.maximum(unknowns.collect(counts), 1)
         inner = sum(f.V.ufl_element().num_entity_dofs[-1][0] for f in unknowns.fields)
@@ -64,7 +64,7 @@ class TreeFactor(Factor):
     ) -> None:
         self._scaling, spread = scaling, self._operator.unknowns.spread
         diagonal = (scaling.shift + springs * (1 - 2 * scaling.negative)) / self._cells_at
-        matrices = self._operator.stored.scaled(
+        matrices = self._operator.matrices.scaled(
             *map(spread, (scaling.rows, scaling.columns, diagonal))
         )
         negative = spread(scaling.negative) > 0 if is_symmetric and self._has_signs else None

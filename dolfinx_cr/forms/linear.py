@@ -122,14 +122,11 @@ class LinearProblem(Problem):
         if any_rank(system.comm, not np.isfinite(load).all()):
             raise ValueError("The right-hand side has NaN or infinite values; check the data in L.")
         values = system.conditions.values()
-
-        def start() -> np.ndarray:
-            return unknowns.join(values)[: unknowns.num_owned]
-
         report.info.removed_flux = system.constants.remove_net_flux(
-            values, lambda: load - system.operator.product(start())[0], self._flux_tolerance
+            values, load, self._flux_tolerance
         )
-        image, sizes = system.operator.product(x := start())
+        x = unknowns.join(values)[: unknowns.num_owned]
+        image, sizes = system.operator.product(x)
         system.constants.require_balance(load - image, np.abs(load) + sizes, self._flux_tolerance)
         self._last_b = np.where(system.free, load - image, x)
         return load, x

@@ -44,7 +44,6 @@ class Newton:
         self.snes = PETSc.SNES().create(system.comm)
         self.snes.setTolerances(rtol=0, atol=0, stol=0, max_it=50)
         self.snes.getLineSearch().setType("bt")
-        self.snes.getLineSearch().setTolerances(maxlambda=1.0)
         self._x = PETSc.Vec().createMPI((system.unknowns.num_owned, None), comm=system.comm)
         newton = weakref.proxy(self)
         self.snes.setFunction(lambda _, x, f: newton._fill_residual(x, f), self._x.duplicate())
@@ -61,13 +60,13 @@ class Newton:
         gap = system.conditions.given[: len(x)] * (self._values - x)
         # A full step leaves rounding, which the next one takes away.
         if any_rank(system.comm, gap.any()):
-            residual += system.operator.product(gap)[0]
+            residual += system.operator.apply(gap)
         self._gap = gap
         return residual
 
     def _fill_residual(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         system = self._system
-        with self._report.phase("residual"), np.errstate(invalid="ignore", over="ignore"):
+        with self._report.phase("residual"):
             residual = system.constants.spread_imbalance(
                 self._lifted_residual(x.array_r), constraints_only=True
             )
@@ -94,7 +93,8 @@ class Newton:
             self._norm_at_factor = self._norm_at_factor if may_lag else norm
         except (ValueError, ConvergenceError) as error:
             # An exception would leave SNES in the middle of a step.
-            self._failure = error
+            self._failure = error.with_traceback(None)
+            system.drop_factor()
             self.snes.setConvergedReason(_REASONS.DIVERGED_JACOBIAN_DOMAIN)
 
     def _measure(self, x: np.ndarray) -> float:
@@ -126,22 +126,20 @@ class Newton:
     def _set_up(self, x: np.ndarray, flux_tolerance: float) -> None:
         """Find the boundary values, and refuse data without a solution."""
         system, unknowns = self._system, self._system.unknowns
-        if any_rank(system.comm, not np.isfinite(self._raw_residual(x)).all()):
+        raw = self._raw_residual(x)
+        if any_rank(system.comm, not np.isfinite(raw).all()):
             raise ValueError(
                 "The residual has NaN or infinite values at the first guess; check the data in F, "
                 "and start from a u at which it is defined."
             )
         system.update(self._bcs, self._report)
         values = system.conditions.values()
-
-        def defect() -> np.ndarray:
-            self._values = unknowns.join(values)[: unknowns.num_owned]
-            return -self._lifted_residual(x)
-
+        load = system.operator.apply(x) - raw
         self._report.info.removed_flux = system.constants.remove_net_flux(
-            values, defect, flux_tolerance
+            values, load, flux_tolerance
         )
-        self._first_sizes = np.abs(residual := defect())
+        self._values = unknowns.join(values)[: unknowns.num_owned]
+        self._first_sizes = np.abs(residual := self._lifted_residual(x))
         self._first_gaps = np.sqrt(unknowns.by_field(self._gap**2))
         sizes = self._first_sizes + system.operator.product(x + self._gap)[1]
         system.constants.require_balance(residual, sizes, flux_tolerance, constraints_only=True)
@@ -150,13 +148,17 @@ class Newton:
         """One run of SNES from the present point; returns whether it converged."""
         self._error, self._norm_at_factor, self._failure = np.inf, 0.0, None
         own = krylov.ksp.getTolerances()
+        matrices = krylov.matrix, krylov.matrix
         if self._users_matrices:
             self._users_matrices(self._report)
+            matrices = krylov.ksp.getOperators()
         elif own[0] == 0:
             krylov.ksp.setTolerances(rtol=1e-6)
-        self.snes.setJacobian(self._on_new_point, *krylov.ksp.getOperators())
+        self.snes.setJacobian(self._on_new_point, *matrices)
         try:
-            self.snes.solve(None, self._x)
+            # A step that overflows is judged by its norm.
+            with np.errstate(invalid="ignore", over="ignore"):
+                self.snes.solve(None, self._x)
         finally:
             krylov.ksp.setTolerances(*own)
         info = self._report.info
@@ -194,10 +196,15 @@ class Newton:
             "Start from a better guess, such as the solution for a milder parameter, and check "
             "that the problem has a solution."
         )
-        if self._failure is not None:
+        is_singular = reason == _REASONS.DIVERGED_LINEAR_SOLVE and not self._users_matrices
+        if isinstance(self._failure, ValueError):
             advice = f"{self._failure} {advice}"
+        elif info.newton_steps and (is_singular or self._failure):
+            advice = f"The Jacobian has become singular. {advice}"
+        elif is_singular or self._failure:
+            advice = f"{SINGULAR} Or it is so only at the first guess; then try another."
         elif reason == _REASONS.DIVERGED_LINEAR_SOLVE:
-            advice = "Try it without petsc_options." if self._users_matrices else SINGULAR
+            advice = "Try it without petsc_options."
         return (
             f"Newton's method did not converge: {reason_name(self.snes)} after {info.newton_steps} "
             f"steps, with a relative residual of {info.residual:.1e}. {advice}"

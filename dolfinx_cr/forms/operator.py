@@ -1,20 +1,22 @@
 """A bilinear form as an operator without conditions: from cell matrices, or from sparse ones."""
 
-import ctypes
 from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
 from dolfinx_cr.algebra import native
-from dolfinx_cr.algebra.native import address, call, require_indices
-from dolfinx_cr.algebra.stored import StoredMatrices
-from dolfinx_cr.common.geometry import cell_nodes, num_owned_cells
-from dolfinx_cr.common.internals import integrals
-from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.algebra.stored import LocalMatrices, StoredMatrices
+from dolfinx_cr.common.dofs import cell_dofs
+from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local
+from dolfinx_cr.forms.affine import combined_matrices, has_constant_coefficients
 from dolfinx_cr.forms.compiler import Blocks, Compiler, each_form
+from dolfinx_cr.forms.kernels import Kernels
 from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 
 _LOCAL = ("cell", "exterior_facet")
@@ -31,7 +33,7 @@ class Operator(ABC):
         """Read the present data of the form."""
 
     @abstractmethod
-    def _product(self, x: np.ndarray, transposed: bool) -> Pair: ...
+    def _product(self, x: np.ndarray, transposed: bool, with_sizes: bool) -> Pair: ...
 
     @abstractmethod
     def _block_sizes(self) -> Pair: ...
@@ -44,7 +46,11 @@ class Operator(ABC):
 
     def product(self, x: np.ndarray, *, transposed: bool = False) -> Pair:
         """A x, and |A| |x|, which sets the size of its rounding errors."""
-        return self._collected(self._product(self.unknowns.spread(x), transposed))
+        return self._collected(self._product(self.unknowns.spread(x), transposed, True))
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """A x alone."""
+        return self.unknowns.collect(self._product(self.unknowns.spread(x), False, False)[0])
 
     def block_sizes(self) -> Pair:
         """The diagonal, and the size of each row within the columns of its own field."""
@@ -77,23 +83,24 @@ class KernelOperator(Operator):
     """FFCx's kernels fill a matrix for each cell. Interior facets are applied without a matrix.
 
     Attributes:
-        stored: The cell matrices, which hold the integrals over cells and exterior facets.
-        is_local: Whether those are all.
+        dofs: The dof of each row of the cell matrices.
+        matrices: Those, with the integrals over cells and exterior facets.
     """
+
+    matrices: LocalMatrices
 
     def __init__(self, blocks: Blocks, unknowns: Unknowns, compiler: Compiler):
         self.unknowns, self._compiler = unknowns, compiler
-        self._local = [
-            (i, j, form) for i, j, a in each_form(blocks) if (form := compiler(_only(a, _LOCAL)))
-        ]
-        self._on_facets = [
-            (i, j, form) for i, j, a in each_form(blocks) if (form := _only(a, ("interior_facet",)))
-        ]
-        self.is_local = not self._on_facets
+        local, self._on_facets = (
+            [(i, j, form) for i, j, a in each_form(blocks) if (form := _only(a, kinds))]
+            for kinds in (_LOCAL, ("interior_facet",))
+        )
+        self._is_affine = has_constant_coefficients([form for *_, form in local], unknowns)
+        self._kernels = Kernels(local, unknowns, compiler, for_all_cells=not self._is_affine)
+        self.dofs = self._kernels.dofs
+        self._stored: StoredMatrices | None = None
         self._arguments = [fem.Function(V) for V in unknowns.spaces if self._on_facets]
         self._actions = {False: self._compile_actions(False)}
-        with errors_on_all_ranks(unknowns.comm):
-            self.stored = StoredMatrices(unknowns.cell_dofs, unknowns.num_local)
 
     def _compile_actions(self, transposed: bool) -> list[tuple[int, fem.Form | None]]:
         actions = []
@@ -108,62 +115,26 @@ class KernelOperator(Operator):
         return actions
 
     def assemble(self) -> None:
-        mesh, values = self.unknowns.mesh, self.stored.values
-        if any(form.needs_permutations for *_, f in self._local for form in integrals(f)):
-            mesh.topology.create_entity_permutations()
         with errors_on_all_ranks(self.unknowns.comm):
-            written = np.zeros(len(values), dtype=np.uint8)
-            for i, j, form in self._local:
-                self._tabulate(form, self.unknowns.rows[i], self.unknowns.rows[j], written)
-            values[written == 0] = 0
-
-    def _tabulate(self, form: fem.Form, rows: slice, columns: slice, written: np.ndarray) -> None:
-        mesh, values = self.unknowns.mesh, self.stored.values
-        nodes, points = cell_nodes(mesh), mesh.geometry.x
-        constants, packed = fem.pack_constants(form), fem.pack_coefficients(form)
-        shape = rows.stop - rows.start, columns.stop - columns.start
-        work = np.empty(shape[0] * shape[1] + 3 * nodes.shape[1])
-        for integral in integrals(form):
-            entities, coefficients = integral.entities, packed[integral.key]
-            count, cells = len(entities), entities[:, 0]
-            require_indices(cells, 0, num_owned_cells(mesh), "cells of an integral")
-            permutations = np.zeros(count, dtype=np.uint8)
-            if integral.needs_permutations and count:
-                of_facets = mesh.topology.get_facet_permutations().reshape(len(nodes), -1)
-                permutations = of_facets[cells, entities[:, 1]]
-            width = coefficients.size // max(count, 1)
-            sizes = np.array(
-                [values.shape[1], rows.start, columns.start, *shape, nodes.shape[1], width],
-                np.int64,
-            )
-            call(
-                "tabulate",
-                ctypes.c_void_p(integral.kernel),
-                address(sizes, np.int64, 7),
-                count,
-                address(entities, np.int32, 2 * count),
-                address(permutations, np.uint8, count),
-                address(coefficients, np.float64, count * width),
-                address(constants, np.float64, 0),
-                address(nodes, np.int32, len(values) * nodes.shape[1]),
-                address(points, np.float64, 0),
-                address(values, np.float64, values.size),
-                address(written, np.uint8, len(values)),
-                address(work, np.float64, work.size),
-            )
+            if self._is_affine and (combined := combined_matrices(self._kernels, self.unknowns)):
+                self.matrices = combined
+            else:
+                self._stored = self._stored or StoredMatrices(self.dofs, self.unknowns.num_local)
+                self._kernels.fill(self._stored.values)
+                self.matrices = self._stored
 
     def _zeros(self) -> Pair:
         return np.zeros(self.unknowns.num_local), np.zeros(self.unknowns.num_local)
 
-    def local_product(self, x: np.ndarray, *, transposed: bool = False) -> Pair:
+    def apply_cells(self, x: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """The product with the cell matrices alone."""
-        pair = self._zeros()
-        self.stored.add_product(self.unknowns.spread(x), *pair, transposed)
-        return self._collected(pair)
+        y = np.zeros(self.unknowns.num_local)
+        self.matrices.add_product(self.unknowns.spread(x), y, None, transposed)
+        return self.unknowns.collect(y)
 
-    def _product(self, x: np.ndarray, transposed: bool) -> Pair:
+    def _product(self, x: np.ndarray, transposed: bool, with_sizes: bool) -> Pair:
         y, sizes = self._zeros()
-        self.stored.add_product(x, y, sizes, transposed)
+        self.matrices.add_product(x, y, sizes if with_sizes else None, transposed)
         if transposed not in self._actions:
             self._actions[transposed] = self._compile_actions(transposed)
         for argument, places in zip(self._arguments, self.unknowns.places, strict=False):
@@ -178,13 +149,21 @@ class KernelOperator(Operator):
     def _block_sizes(self) -> Pair:
         pair = self._zeros()
         for field in self.unknowns.fields:
-            self.stored.add_block_sizes(field.rows, *pair)
+            self.matrices.add_block_sizes(field.rows, *pair)
         return pair
 
     def _couplings(self, field: Unknown, weights: np.ndarray) -> Pair:
         pair = self._zeros()
-        self.stored.add_couplings(field.rows, weights, *pair)
+        self.matrices.add_couplings(field.rows, weights, *pair)
         return pair
+
+
+def _unblocked(V: fem.FunctionSpace, places: np.ndarray) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """The same space without blocks of dofs, and the places of its dofs."""
+    space = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()]))
+    own = np.zeros(num_local(space.dofmap.index_map), dtype=places.dtype)
+    own[cell_dofs(space)] = places[cell_dofs(V)]
+    return space, own
 
 
 class SparseOperator(Operator):
@@ -196,12 +175,27 @@ class SparseOperator(Operator):
 
     def __init__(self, blocks: Blocks, unknowns: Unknowns, compiler: Compiler):
         self.unknowns = unknowns
-        self._forms = [(i, j, compiler(form)) for i, j, form in each_form(blocks)]
-        self._matrices = [fem.create_matrix(form) for *_, form in self._forms]
+        self._forms, spaces = list[tuple[Any, ...]](), unknowns.spaces
+        unblocked = cache(lambda block: _unblocked(spaces[block], unknowns.places[block]))
+        for i, j, form in each_form(blocks):
+            places = [unknowns.places[i], unknowns.places[j]]
+            # DOLFINx's own matrices take square blocks only.
+            if spaces[i].dofmap.index_map_bs != spaces[j].dofmap.index_map_bs:
+                changes = {}
+                for side, (old, block) in enumerate(zip(form.arguments(), (i, j), strict=True)):
+                    if spaces[block].dofmap.index_map_bs > 1:
+                        V, places[side] = unblocked(block)
+                        flat = np.array(list(ufl.Argument(V, side)), dtype=object)
+                        changes[old] = ufl.as_tensor(flat.reshape(old.ufl_shape).tolist())
+                form = ufl.replace(form, changes)
+            compiled = compiler(form)
+            self._forms.append((compiled, fem.create_matrix(compiled), *places))
 
-    def _entries(self, i: int, j: int, matrix: la.MatrixCSR) -> tuple[np.ndarray, ...]:
+    @staticmethod
+    def _entries(
+        matrix: la.MatrixCSR, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Rows, columns and values; further columns are only for other ranks' contributions."""
-        rows, columns = (self.unknowns.places[block] for block in (i, j))
         (height, width), indices = matrix.block_size, matrix.indices
         nodes = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
         kept = indices < len(columns) // width
@@ -212,10 +206,10 @@ class SparseOperator(Operator):
 
     def assemble(self) -> None:
         entries = []
-        for (i, j, form), matrix in zip(self._forms, self._matrices, strict=True):
+        for form, matrix, *places in self._forms:
             matrix.set_value(0)
             fem.assemble_matrix(matrix, form)
-            entries.append(self._entries(i, j, matrix))
+            entries.append(self._entries(matrix, *places))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         self.local = csr_array((values, (rows, columns)), shape=(self.unknowns.num_local,) * 2)
         self._magnitudes = self._like_local(np.abs(self.local.data))
@@ -223,10 +217,10 @@ class SparseOperator(Operator):
     def _like_local(self, values: np.ndarray) -> csr_array:
         return csr_array((values, self.local.indices, self.local.indptr), shape=self.local.shape)
 
-    def _product(self, x: np.ndarray, transposed: bool) -> Pair:
+    def _product(self, x: np.ndarray, transposed: bool, with_sizes: bool) -> Pair:
         if transposed:
             return x @ self.local, np.abs(x) @ self._magnitudes
-        return self.local @ x, self._magnitudes @ np.abs(x)
+        return self.local @ x, self._magnitudes @ np.abs(x) if with_sizes else x
 
     def _block_sizes(self) -> Pair:
         field_of, local = self.unknowns.field_of, self.local

@@ -22,6 +22,8 @@ from dolfinx_cr.forms.users_solver import REASON, Matrices
 DEFAULT_PREFIX = "dolfinx_cr_form_"
 #: A form that needs more iterations than this with the tree goes to MUMPS.
 MAX_ITERATIONS = 60
+#: Enough where the factor holds the whole form. PETSc clears many vectors at a time, at a cost.
+SHORT_RESTART = 4
 
 
 def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Function]:
@@ -82,7 +84,7 @@ class Problem:
                     defaults["pc_factor_mat_solver_type"] = "mumps"
             else:
                 ksp.setType("fgmres")
-                ksp.setGMRESRestart(MAX_ITERATIONS)
+                ksp.setGMRESRestart(SHORT_RESTART if self._system.is_local else MAX_ITERATIONS)
                 ksp.setTolerances(rtol=0, max_it=MAX_ITERATIONS)
             with prefixed_options(self._prefix, defaults, keep=True):
                 if defaults:
@@ -114,6 +116,11 @@ class Problem:
         self._krylov.ksp.setOperators(matrices.A, matrices.P or matrices.A)
         if report is not None:
             ksp, info = self._krylov.ksp, report.info
+            # The user has changed the preconditioner by hand, and our limits do not fit it.
+            rtol, _, _, limit = ksp.getTolerances()
+            if limit == MAX_ITERATIONS and "ksp_max_it" not in self._given:
+                ksp.setTolerances(rtol=rtol or 1e-8, max_it=10_000)
+                ksp.setGMRESRestart(MAX_ITERATIONS)
             info.solver = "direct" if ksp.getPC().getType() in ("lu", "cholesky") else "iterative"
             info.method, info.reason = f"{ksp.getType()} with {ksp.getPC().getType()}", REASON
 

@@ -11,7 +11,8 @@ from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
-from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, mesh_digest
+from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, each_form, mesh_digest
+from dolfinx_cr.forms.componentwise import ComponentwiseFactor, is_componentwise
 from dolfinx_cr.forms.conditions import Conditions
 from dolfinx_cr.forms.constants import FreeConstants
 from dolfinx_cr.forms.factors import Factor, MumpsFactor, TreeFactor
@@ -43,6 +44,7 @@ class System:
     Attributes:
         free: Marks the owned dofs that no condition or gauge fixes.
         reason: Why the operator is assembled, if it is.
+        is_local: Whether the form has no integral over interior facets.
         version: Counts the assemblies.
     """
 
@@ -62,8 +64,11 @@ class System:
         self._mesh_state = self._data_state = b""
         self._factor: Factor | None = None
         self.version, self._factorised = 0, -1
+        self.is_local = not any(
+            form.integrals_by_type("interior_facet") for *_, form in each_form(blocks)
+        )
         self.reason = obstacle_to_cell_matrices(blocks, unknowns, compiler)
-        self._is_made = False
+        self._is_made, self._may_part = False, True
 
     def assemble_from_now_on(self, reason: str) -> None:
         """Hold the operator as a sparse matrix. The next ``update`` assembles it."""
@@ -107,8 +112,7 @@ class System:
                     "and the mesh for degenerate cells."
                 )
             self._is_symmetric = self._test_symmetry()
-            is_local = isinstance(self.operator, KernelOperator) and self.operator.is_local
-            self.constants.find(self.operator, self.scaling, self._is_symmetric and is_local)
+            self.constants.find(self.operator, self.scaling, self._is_symmetric and self.is_local)
         self._data_state = state
         if not self.scaling.is_complete and not self.reason:
             self.assemble_from_now_on("the integrals over cells do not reach every dof")
@@ -120,15 +124,19 @@ class System:
             return False
         rows, columns = self.scaling.rows * self.free, self.scaling.columns * self.free
         x = np.random.default_rng(self.comm.rank).random(len(rows)) - 0.5
-        image, sizes = self.operator.local_product(columns * x)
-        other, _ = self.operator.local_product(rows * x, transposed=True)
-        return not any_rank(
-            self.comm,
-            np.any(np.abs(rows * image - columns * other) > 1e-12 * (1 + columns * sizes)),
-        )
+        image = rows * self.operator.apply_cells(columns * x)
+        other = columns * self.operator.apply_cells(rows * x, transposed=True)
+        return not any_rank(self.comm, np.any(np.abs(image - other) > 1e-11 * (1 + np.abs(image))))
+
+    def drop_factor(self) -> None:
+        """Make the preconditioner fail until the next factorisation."""
+        self._factor = None
 
     def fall_back(self, reason: str, report: Report) -> bool:
-        """Change from the tree to MUMPS; returns whether there was such a change to make."""
+        """Change to a more robust factorisation; returns whether there was one."""
+        if isinstance(self._factor, ComponentwiseFactor):
+            self._factor, self._may_part = None, False
+            return True
         if self.reason:
             return False
         self.assemble_from_now_on(reason)
@@ -150,12 +158,31 @@ class System:
 
     def _try_to_factorise(self, report: Report) -> bool:
         factor, self._factor, operator = self._factor, None, self.operator
-        if factor is None and isinstance(operator, KernelOperator):
-            factor = TreeFactor(operator, self.conditions.fixed, self._prefix)
-        elif factor is None:
-            assert isinstance(operator, SparseOperator)
-            factor = MumpsFactor(operator, self.conditions.fixed, self._prefix)
-        springs = self.constants.anchors(with_constraints=bool(self.reason))
+        fixed, springs = (
+            self.conditions.fixed,
+            self.constants.anchors(with_constraints=bool(self.reason)),
+        )
+        if isinstance(operator, SparseOperator):
+            factor = factor or MumpsFactor(operator, fixed, self._prefix)
+        else:
+            assert isinstance(operator, KernelOperator)
+            is_plain = (
+                self._may_part
+                and self.is_local
+                and self._is_symmetric
+                and not any_rank(self.comm, springs.any())
+            )
+            kind = (
+                ComponentwiseFactor
+                if is_plain and is_componentwise(operator, fixed)
+                else TreeFactor
+            )
+            if not isinstance(factor, kind):
+                with report.phase("analysis"):
+                    factor = kind(operator, fixed, self._prefix)
+            if isinstance(factor, ComponentwiseFactor):
+                factor.constants = self.constants
+        assert factor is not None
         try:
             factor.factorise(self.scaling, springs, self._is_symmetric, report)
         except ConvergenceError:
@@ -177,25 +204,32 @@ class System:
             self._all_weights = (
                 self._all_weights * by_field[self.unknowns.field_of[: len(self.free)]]
             )
-        self._fixed_weights = self._all_weights / self.scaling.columns**2
+        self._fixed = fixed = np.flatnonzero(~self.free)
+        self._fixed_weights = self._all_weights[fixed] / self.scaling.columns[fixed] ** 2
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """The weighted operator; a fixed dof has a row of its own."""
-        image = self.constants.spread_imbalance(
-            self.operator.product(x * self.free)[0], constraints_only=True
-        )
+        image = self.operator.apply(x * self.free)
+        if self.constants.may_be_faint:
+            self.constants.spread_imbalance(image, constraints_only=True)
         return self.weighted(image, x)
 
     def weighted(self, residual: np.ndarray, at_fixed: np.ndarray) -> np.ndarray:
         """The rows of ``multiply``, from a residual and from the values of the fixed dofs."""
-        return np.where(self.free, self._all_weights * residual, at_fixed * self._fixed_weights)
+        rows = self._all_weights * residual
+        rows[self._fixed] = at_fixed[self._fixed] * self._fixed_weights
+        return rows
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """An approximate inverse of ``multiply``."""
-        assert self._factor is not None
+        """An approximate inverse of ``multiply``; after a failed factorisation, NaN."""
+        if self._factor is None:
+            return np.full_like(residual, np.nan)
         x = self._factor.solve(residual * self.free / self._all_weights)
-        self.constants.shift_to_zero_mean(x, constraints_only=True)
-        return np.where(self.free, x, residual / self._fixed_weights)
+        # The mean can be so large that one pass leaves some of it, which the operator would see.
+        for _ in range(2 * self.constants.may_be_faint):
+            self.constants.shift_to_zero_mean(x, constraints_only=True)
+        x[self._fixed] = residual[self._fixed] / self._fixed_weights
+        return x
 
     def field_norms(
         self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
 
-from dolfinx_cr.common.dofs import cell_dofs, component_dofs, num_owned_dofs
+from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import from_owners, global_sum, lasting_comm
 
@@ -99,14 +99,6 @@ class Unknowns:
                 name = f"u[{block}]{name}" if len(self.spaces) > 1 else f"u{name}"
                 self.fields.append(Unknown(V, block, rows, dofs[: num_owned_cells(V.mesh)], name))
 
-    @cached_property
-    def cell_dofs(self) -> np.ndarray:
-        """The dof of each row of the owned cells' matrices, if all spaces share one mesh."""
-        cells = slice(num_owned_cells(self.mesh))
-        return np.hstack(
-            [p[cell_dofs(V, cells)] for p, V in zip(self.places, self.spaces, strict=True)]
-        )
-
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Extend owned entries to the ghosts; in serial the argument itself may come back."""
         if self.comm.size == 1:
@@ -136,12 +128,14 @@ class Unknowns:
             function.x.array[: part.stop - part.start] = owned[part]
             function.x.scatter_forward()
 
+    @cached_property
+    def _dofs_by_field(self) -> list[np.ndarray]:
+        field_of = self.field_of[: self.num_owned]
+        return [np.flatnonzero(field_of == number) for number in range(len(self.fields))]
+
     def by_field(self, values: np.ndarray) -> np.ndarray:
         """The sum of the owned entries over all ranks, for each field."""
-        owned = slice(self.num_owned)
-        return global_sum(
-            self.comm, np.bincount(self.field_of[owned], values[owned], len(self.fields))
-        )
+        return global_sum(self.comm, [values.take(dofs).sum() for dofs in self._dofs_by_field])
 
     def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
         """This rank's contributions to a linear form with a block for each space."""

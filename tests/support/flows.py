@@ -70,8 +70,10 @@ def force(u, p, viscosity=1.0):
     return -div(viscosity * grad(u)) + grad(p) if p != 1 else -div(viscosity * grad(u))
 
 
-def solve(a, L, bcs):
-    return LinearProblem(a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=LU).solve()
+def solve(a, L, bcs, **more):
+    return LinearProblem(
+        a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=LU, **more
+    ).solve()
 
 
 def plain_stokes(V, f, value, facets, viscosity=1.0, reaction=0.0, symmetric=False):
