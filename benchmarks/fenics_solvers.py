@@ -53,8 +53,11 @@ def _fields(domain: mesh.Mesh) -> tuple[Any, Any]:
     return ufl.as_vector(velocity), ufl.as_vector(force)
 
 
-def _error(domain: mesh.Mesh, u: Any, degree: int) -> Callable[[], float]:
-    def error() -> float:
+def _error(problem: Any, u: fem.Function, degree: int) -> Callable[[], float]:
+    """It holds on to the problem, as freeing that is no part of the time."""
+
+    def error(problem: Any = problem) -> float:
+        domain = u.function_space.mesh
         form = fem.form(grad(u - _fields(domain)[0]) ** 2 * dx(degree=2 * degree + 4))
         return float(np.sqrt(domain.comm.allreduce(fem.assemble_scalar(form))))
 
@@ -72,7 +75,7 @@ def crouzeix_raviart(
     u, _ = problem.solve()
     info = problem.info
     figures = {"unknowns": info.unknowns, "iterations": info.iterations, "method": info.method}
-    return figures | {"phases": info.timings}, _error(domain, u, degree)
+    return figures | {"phases": info.timings}, _error(problem, u, degree)
 
 
 def _no_slip(V: fem.FunctionSpace) -> fem.DirichletBC:
@@ -116,7 +119,7 @@ def monolithic(
         a, load, bcs=[bc, pinned], kind="mpi", petsc_options_prefix="peer_", petsc_options=options
     )
     u, _ = problem.solve()
-    return _figures(problem), _error(domain, u, degree)
+    return _figures(problem), _error(problem, u, degree)
 
 
 def taylor_hood_minres(dim: int, degree: int, n: int, tolerance: float) -> Outcome:
@@ -149,7 +152,7 @@ def taylor_hood_minres(dim: int, degree: int, n: int, tolerance: float) -> Outco
             database[key] = value
         solver.setFromOptions()
     u, _ = problem.solve()
-    return _figures(problem), _error(domain, u, degree)
+    return _figures(problem), _error(problem, u, degree)
 
 
 def user_form(
@@ -184,7 +187,7 @@ def user_form(
         w, info = problem.solve(), problem.info
         figures = {"unknowns": info.unknowns, "iterations": info.iterations, "phases": info.timings}
         return figures | {"method": f"{info.method}, {info.factorisation}"}, _error(
-            domain, w.sub(0), degree
+            problem, w.sub(0), degree
         )
     first_pressure = W.sub(1).dofmap.list[: int(domain.comm.rank == 0), 0].copy()
     bcs.append(fem.dirichletbc(0.0, first_pressure, W.sub(1)))
@@ -193,4 +196,4 @@ def user_form(
         a, L, bcs=bcs, petsc_options_prefix="peer_", petsc_options=options, jit_options=FAST_KERNELS
     )
     w = stock.solve()
-    return _figures(stock), _error(domain, w.sub(0), degree)
+    return _figures(stock), _error(stock, w.sub(0), degree)

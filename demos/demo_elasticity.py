@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
 from ufl import div, dx, grad, inner, pi, sin, sym
 
 import dolfinx_cr as cr
@@ -25,12 +24,6 @@ swirl = ufl.as_vector([sin(pi * x) ** 2 * sin(2 * pi * y), -sin(2 * pi * x) * si
 squeeze = sin(pi * x) * sin(pi * y) * ufl.as_vector([1, 1]) / (1 + lame)
 exact = swirl + squeeze
 load = -div(2 * sym(grad(exact))) - lame * grad(div(squeeze))
-options = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "ksp_error_if_not_converged": True,
-}
 
 # %%
 ratios = np.array([0.3, 0.49, 0.4999, 0.499999, 0.4999999])
@@ -39,13 +32,7 @@ for name, element in {"CR(2)": cr.CR(2, mesh, shape=(2,)), "Lagrange(2)": ("P", 
     V = fem.functionspace(mesh, element)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (2 * inner(sym(grad(u)), grad(v)) + lame * div(u) * div(v)) * dx
-    problem = LinearProblem(
-        a,
-        inner(load, v) * dx,
-        bcs=[cr.dirichletbc(V)],
-        petsc_options_prefix="solid_",
-        petsc_options=options,
-    )
+    problem = cr.LinearProblem(a, inner(load, v) * dx, bcs=[cr.dirichletbc(V)])
     error = fem.form(grad(problem.u - exact) ** 2 * dx(degree=8))
     computed[name] = np.zeros(len(ratios))
     for index, ratio in enumerate(ratios):

@@ -14,7 +14,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, geometry
-from dolfinx.fem.petsc import NonlinearProblem
 from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
@@ -36,17 +35,7 @@ bcs = [
 w = fem.Function(W)
 (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
 F = viscosity * inner(grad(u), grad(v)) + inner(grad(u) * u, v) - p * div(v) - q * div(u)
-options = {
-    "snes_rtol": 1e-11,
-    "snes_linesearch_type": "none",
-    "snes_error_if_not_converged": True,
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
-F *= dx(degree=3 * degree)
-NonlinearProblem(F, w, bcs=bcs, petsc_options_prefix="cylinder_", petsc_options=options).solve()
+cr.NonlinearProblem(F * dx(degree=3 * degree), w, bcs=bcs).solve()
 pressure = w.sub(1).collapse()
 
 

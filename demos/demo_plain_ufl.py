@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Stokes in plain UFL
+# # Stokes with DOLFINx's own solver
 #
 # A Taylor-Hood script with its two element lines swapped; all else is stock DOLFINx. The exact
 # solution is Poiseuille flow, which every degree from 2 reproduces to rounding.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
-from dolfinx_cr.algebra.stored import LocalMatrices, scale_matrices
+from dolfinx_cr.algebra.stored import LocalMatrices
 from dolfinx_cr.common.rows import slices
 
 
@@ -99,8 +99,7 @@ class CombinedMatrices(LocalMatrices):
             self._add(sums, rows, total)
             self._add(sizes, rows, np.abs(total))
 
-    def matrices(self) -> CellMatrices:
-        """The whole matrices."""
+    def whole(self) -> CellMatrices:
         size, factors = self.dofs.shape[1], np.hstack([block.factors for block in self.blocks])
         terms, start = np.zeros((factors.shape[1], size, size)), 0
         for block in self.blocks:
@@ -109,9 +108,3 @@ class CombinedMatrices(LocalMatrices):
             )
         flat = terms.reshape(len(terms), -1)
         return lambda cells: (factors[cells] @ flat).reshape(-1, size, size)
-
-    def scaled(self, rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> CellMatrices:
-        whole = self.matrices()
-        return lambda cells: scale_matrices(
-            whole(cells), self.dofs[cells], np.arange(len(cells)), rows, columns, diagonal
-        )

@@ -78,10 +78,13 @@ class TreeSolver(DirectSolver):
                 tree, dofs, layout.num_local, kept, symmetric=symmetric, negative=negative
             )
 
-    def factorise(self, matrices: CellMatrices) -> None:
+    def factorise(
+        self, matrices: CellMatrices | np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """The arguments are those of ``Fronts.factorise``."""
         self._is_factorised = False
         with errors_on_all_ranks(self.layout.comm):
-            self.fronts.factorise(matrices)
+            self.fronts.factorise(matrices, weights)
             remainder = self.fronts.remainder()
         if self._interface:
             self._interface.factorise(*remainder, self._symmetric, self._definite)

@@ -6,7 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_cr.algebra.native import address, allocate, blas_routine, call, require_indices
+from dolfinx_cr.algebra.native import (
+    address,
+    allocate,
+    blas_routine,
+    call,
+    prepare_to_write,
+    require_indices,
+)
 from dolfinx_cr.algebra.tree import CellTree
 from dolfinx_cr.common.petsc import ConvergenceError
 
@@ -17,6 +24,8 @@ type CellMatrices = Callable[[np.ndarray], np.ndarray]
 CHUNK_ENTRIES = 2**17
 #: So many right-hand sides go through a front together, in one register.
 _GROUP = 4
+#: The products read whole registers, also at the end of an array.
+_SLACK = 8
 _BAD_PIVOT, _NO_ROOM, _REPEATED = 1, 3, 4
 
 
@@ -164,25 +173,51 @@ class Fronts:
 
     def _allocate(self) -> None:
         for name, size in (("updates", self._updates_size), ("factor", self._factor_size)):
-            self._share(name, allocate(size, "the factorisation"), np.float64, size)
+            self._share(name, allocate(size + _SLACK, "the factorisation"), np.float64, size)
         for name, size in (("swaps", self.num_pivots), ("map", 2 * self._largest)):
             self._share(name, np.empty(size, np.int32), np.int32, size)
 
-    def factorise(self, matrices: CellMatrices) -> None:
-        """Factorise the sum of the cell matrices. Later calls reuse the memory."""
-        if "map" not in self._arrays:
+    def factorise(
+        self, matrices: CellMatrices | np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """Factorise the sum of the cell matrices. Later calls reuse the memory.
+
+        Args:
+            matrices: Those of all cells, or a function that gives some.
+            weights: For each dof, factors of its row and of its column, and a term that each of
+                its cells adds to the diagonal after that.
+        """
+        if is_fresh := "map" not in self._arrays:
             self._allocate()
         self._is_factorised = False
-        order, size = self._tree.order, self._size
+        order, size, starts = self._tree.order, self._size, self._arrays["factor_start"]
+        if weights is not None:
+            if weights.shape != (len(self.number), 3):
+                raise ValueError(f"Expected three weights for each dof, got {weights.shape}.")
+            by_dof, weights = weights, np.empty((self.num_unknowns, 3))
+            self._move_rows(by_dof, weights, inwards=True)
+        others = (
+            None if weights is None else address(weights, np.float64, 3 * self.num_unknowns),
+            address(np.empty(3 * size), np.float64, 3 * size),
+        )
         step = max(1, CHUNK_ENTRIES // max(size, 1) ** 2)
         bounds = [*self._tree.leaves[::step].tolist(), self._nodes]
         for chunk, (start, stop) in enumerate(itertools.pairwise(bounds)):
-            cells = order[chunk * step : (chunk + 1) * step]
-            values = np.ascontiguousarray(matrices(cells))
-            if values.shape != (len(cells), size, size):
+            index = order[chunk * step : (chunk + 1) * step]
+            if isinstance(matrices, np.ndarray):
+                values, count = matrices, len(order)
+            else:
+                values, count = np.ascontiguousarray(matrices(index)), len(index)
+                index = np.arange(count, dtype=np.int32)
+            if values.shape != (count, size, size):
                 raise ValueError(f"Expected matrices of size {size}, got the shape {values.shape}.")
-            pointer = address(values, np.float64, values.size)
-            if call("factorise", self._pointer, start, stop, pointer) == _BAD_PIVOT:
+            if is_fresh:
+                prepare_to_write(self._arrays["factor"][starts[start] : starts[stop]])
+            cells = (
+                address(values, np.float64, values.size),
+                address(np.append(index, index[-1:]), np.int32, len(index) + 1),
+            )
+            if call("factorise", self._pointer, start, stop, *cells, *others) == _BAD_PIVOT:
                 raise PivotError
         self._is_factorised = True
 
@@ -197,8 +232,9 @@ class Fronts:
         below = np.tri(m, dtype=bool)
         return rows - self.num_pivots, np.where(below, transposed[0].T, transposed[-1])
 
-    def _move_rows(self, rows: np.ndarray, inwards: bool) -> None:
-        (size, count), x = rows.shape, self._x
+    def _move_rows(self, rows: np.ndarray, x: np.ndarray, *, inwards: bool) -> None:
+        """Copy between rows of dofs and rows of unknowns."""
+        size, count = rows.shape
         number, values = address(self.number, np.int32, size), address(rows, np.float64, rows.size)
         work = address(x, np.float64, self.num_unknowns * x.shape[1])
         call("move_rows", size, number, count, values, x.shape[1], work, int(inwards))
@@ -226,10 +262,10 @@ class Fronts:
             self._x = _aligned(self.num_unknowns * width).reshape(-1, width)
             self._result = np.empty(b.shape)
         self._x[:] = 0
-        self._move_rows(np.ascontiguousarray(b, np.float64), inwards=True)
+        self._move_rows(np.ascontiguousarray(b, np.float64), self._x, inwards=True)
         self._sweep("forward")
         if solve_remainder is not None:
             solve_remainder(self._x[self.num_pivots :, :count])
         self._sweep("backward")
-        self._move_rows(self._result, inwards=False)
+        self._move_rows(self._result, self._x, inwards=False)
         return self._result

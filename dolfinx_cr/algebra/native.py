@@ -2,11 +2,13 @@
 
 import ctypes
 import hashlib
+import mmap
 import os
 import platform
 import secrets
 import shlex
 import subprocess
+import sys
 import tempfile
 import weakref
 from collections.abc import Sequence
@@ -168,6 +170,8 @@ def blas_routine(name: str) -> int:
 _libc = ctypes.CDLL(None)
 _libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
 _libc.free.restype, _libc.free.argtypes = None, [ctypes.c_void_p]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+_POPULATE_WRITE = 23
 
 
 def allocate(size: int, what: str) -> np.ndarray:
@@ -181,3 +185,11 @@ def allocate(size: int, what: str) -> np.ndarray:
     buffer = (ctypes.c_double * size).from_address(pointer)
     weakref.finalize(buffer, _libc.free, pointer).atexit = False
     return np.frombuffer(buffer, dtype=np.float64)
+
+
+def prepare_to_write(array: np.ndarray) -> None:
+    """Ask for the pages of a contiguous array in one call, which is quicker than fault by fault."""
+    if sys.platform == "linux" and array.nbytes > 16 * mmap.PAGESIZE:
+        skipped = -array.ctypes.data % mmap.PAGESIZE
+        # Older kernels refuse, and the pages then come as usual.
+        _libc.madvise(array.ctypes.data + skipped, array.nbytes - skipped, _POPULATE_WRITE)

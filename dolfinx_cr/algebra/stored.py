@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
-from dolfinx_cr.algebra.native import address, allocate, call, require_indices
+from dolfinx_cr.algebra.native import address, allocate, call, prepare_to_write, require_indices
 
 
 class LocalMatrices(ABC):
@@ -28,30 +28,8 @@ class LocalMatrices(ABC):
         """For some rows i of each matrix, add Σ A_ij A_ji weights_j and the sum of magnitudes."""
 
     @abstractmethod
-    def scaled(self, rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> CellMatrices:
-        """The matrices scaled on both sides, and each with ``diagonal`` added at its dofs."""
-
-
-def scale_matrices(
-    values: np.ndarray, dofs: np.ndarray, cells: np.ndarray, *vectors: np.ndarray
-) -> np.ndarray:
-    """Some of the matrices, with the weights of rows and columns and the diagonal applied."""
-    (count, size), length = dofs.shape, len(vectors[0])
-    require_indices(cells, 0, count, "cells")
-    require_indices(dofs if len(cells) == count else dofs[cells], 0, length, "dofs")
-    out = np.empty((len(cells), size, size))
-    call(
-        "scaled_matrices",
-        len(cells),
-        address(cells.astype(np.int32), np.int32, len(cells)),
-        size,
-        address(values, np.float64, count * size**2),
-        address(dofs, np.int32, count * size),
-        *(address(vector, np.float64, length) for vector in vectors),
-        address(out, np.float64, out.size),
-        address(np.empty(size), np.float64, size),
-    )
-    return out
+    def whole(self) -> CellMatrices | np.ndarray:
+        """The matrices themselves."""
 
 
 class StoredMatrices(LocalMatrices):
@@ -66,6 +44,7 @@ class StoredMatrices(LocalMatrices):
         self._dofs, self._num_dofs = np.ascontiguousarray(dofs, np.int32), num_dofs
         count, size = dofs.shape
         self.values = allocate(count * size**2, "the cell matrices").reshape(count, size, size)
+        prepare_to_write(self.values)
         self._unwanted = np.zeros(num_dofs)
 
     def _vectors(self, *vectors: np.ndarray) -> list[object]:
@@ -96,5 +75,5 @@ class StoredMatrices(LocalMatrices):
     ) -> None:
         self._call("couplings", *self._range(rows), *self._vectors(weights, sums, sizes))
 
-    def scaled(self, rows: np.ndarray, columns: np.ndarray, diagonal: np.ndarray) -> CellMatrices:
-        return lambda cells: scale_matrices(self.values, self._dofs, cells, rows, columns, diagonal)
+    def whole(self) -> np.ndarray:
+        return self.values

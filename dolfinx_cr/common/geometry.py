@@ -60,7 +60,7 @@ def cell_vertices(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.nda
     """Vertex coordinates, indexed (cell, vertex, axis); of the owned cells by default."""
     dim = mesh.topology.dim
     cells = slice(num_owned_cells(mesh)) if cells is None else cells
-    return mesh.geometry.x[:, :dim][cell_nodes(mesh)[cells, : dim + 1]]
+    return mesh.geometry.x[:, :dim].take(cell_nodes(mesh)[cells, : dim + 1], axis=0)
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Connected pieces of a distributed mesh."""
 
+import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -9,8 +11,8 @@ from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
-from dolfinx_cr.common.parallel import from_owners, global_sum, num_local
+from dolfinx_cr.common.geometry import cell_entities, facet_mask, num_owned_cells
+from dolfinx_cr.common.parallel import any_rank, from_owners, global_sum, num_local
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Pieces:
         """Mark the pieces in which some rank lists a cell."""
         return self.sum(np.ones(len(cells)), cells) > 0
 
+    def touching(self, marks: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+        """Mark the pieces with a marked dof; the first axis of ``dofs`` is the owned cells."""
+        return self.containing(
+            np.flatnonzero(marks.take(dofs)) // max(1, math.prod(dofs.shape[1:]))
+        )
+
     def first_cells(self, order: np.ndarray | None = None) -> np.ndarray:
         """The cell of each piece that comes first in an order, if this rank owns it."""
         if order is None:
@@ -39,6 +47,10 @@ class Pieces:
         return np.flatnonzero(order == first[self.of_cell])
 
 
+#: A topology never changes.
+_known = WeakKeyDictionary[Mesh, dict[int, Pieces]]()
+
+
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
     graph = coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)
@@ -46,6 +58,21 @@ def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, 
 
 def connected_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None = None) -> Pieces:
     """Group cells that are linked by entities of dimension ``dim``, other than marked walls."""
+    facet_dim = mesh.topology.dim - 1
+    if walls is not None and (
+        dim != facet_dim or any_rank(mesh.comm, np.any(walls & ~facet_mask(mesh, None)))
+    ):
+        return _find_pieces(mesh, dim, walls)
+    known = _known.setdefault(mesh, {})
+    if dim not in known:
+        by_facets = connected_pieces(mesh, facet_dim) if dim < facet_dim else None
+        known[dim] = (
+            by_facets if by_facets and by_facets.count == 1 else _find_pieces(mesh, dim, None)
+        )
+    return known[dim]
+
+
+def _find_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None) -> Pieces:
     comm = mesh.comm
     entities = cell_entities(mesh, dim)[: num_owned_cells(mesh)]
     index_map = mesh.topology.index_map(dim)

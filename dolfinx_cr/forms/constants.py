@@ -39,7 +39,7 @@ class Constant:
         self.field, self.pieces, self._unknowns = field, pieces, unknowns
         self.name = field.name + f".sub({component})" * (field.dofs.shape[2] > 1)
         self._cell_dofs = dofs = field.dofs[..., component]
-        self.unpinned = ~pieces.containing(np.flatnonzero(given[dofs].any(axis=1)))
+        self.unpinned = ~pieces.touching(given, dofs)
         self.unseen = self.untested = np.zeros(pieces.count, dtype=bool)
 
     @cached_property
@@ -87,8 +87,7 @@ class Constant:
         image, sizes = unknowns.spread(np.abs(product[0]) * free), unknowns.spread(product[1])
         for field in unknowns.fields:
             zero = OWN_ZERO if field is self.field else coupled_zero
-            bound = zero * sizes[field.dofs].max(axis=(1, 2))
-            cells = np.flatnonzero(image[field.dofs].max(axis=(1, 2)) > bound)
+            cells = np.flatnonzero(field.largest(image) > zero * field.largest(sizes))
             if field.V.mesh is self.field.V.mesh:
                 seen |= self.pieces.containing(cells)
             else:

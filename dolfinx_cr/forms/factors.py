@@ -64,9 +64,7 @@ class TreeFactor(Factor):
     ) -> None:
         self._scaling, spread = scaling, self._operator.unknowns.spread
         diagonal = (scaling.shift + springs * (1 - 2 * scaling.negative)) / self._cells_at
-        matrices = self._operator.matrices.scaled(
-            *map(spread, (scaling.rows, scaling.columns, diagonal))
-        )
+        weights = np.column_stack([spread(w) for w in (scaling.rows, scaling.columns, diagonal)])
         negative = spread(scaling.negative) > 0 if is_symmetric and self._has_signs else None
         is_same = self._solver is not None and np.array_equal(
             np.asarray(negative), np.asarray(self._negative)
@@ -84,7 +82,7 @@ class TreeFactor(Factor):
         self.method = "LU" if negative is None else "Cholesky"
         try:
             with report.phase("factorisation"):
-                self._solver.factorise(matrices)
+                self._solver.factorise(self._operator.matrices.whole(), weights)
             return
         except PivotError:
             if negative is None:

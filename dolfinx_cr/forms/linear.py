@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 from petsc4py import PETSc
@@ -46,6 +47,8 @@ class LinearProblem(Problem):
         info: Figures of the last solve, with the path that it took.
     """
 
+    _is_watched = False
+
     def __init__(
         self,
         a: Any,
@@ -83,7 +86,11 @@ class LinearProblem(Problem):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The outer Krylov method."""
+        """The outer Krylov method.
+
+        Until it is asked for, or given options, it is skipped where plain corrections do as well.
+        """
+        self._is_watched = True
         return self._outer
 
     @cached_property
@@ -153,33 +160,43 @@ class LinearProblem(Problem):
         tolerance = 0.0 if krylov.ksp.getType() == "preonly" else krylov.ksp.getTolerances()[0]
         # A preconditioned norm may be well below the true one.
         tolerance = min(0.1, tolerance * (1e3 if is_users else 1))
-        floor, first = krylov.ksp.getTolerances()[1] * 1e3, list[float]()
+        floor, history = krylov.ksp.getTolerances()[1] * 1e3, list[float]()
         rounding = (1e4 if is_users else 4) * EPSILON
+
+        is_plain = system.is_local and not (is_users or self._is_watched or self._has_ksp_options)
 
         def measure() -> Residual:
             image, sizes = system.operator.product(x)
             residual = system.constants.spread_imbalance(load - image) * system.free
             norms, bounds = system.field_norms(residual, np.abs(load) + sizes, x)
             norm = float(np.linalg.norm(norms))
-            first.append(norm)
+            history.append(norm)
             excess = max(map(ratio, norms, rounding * bounds))
-            excess = min(excess, ratio(norm, tolerance * first[0]))
-            if len(first) > 1 and global_sum(system.comm, residual @ residual) <= floor**2:
+            excess = min(excess, ratio(norm, tolerance * history[0]))
+            if len(history) > 1 and global_sum(system.comm, residual @ residual) <= floor**2:
                 excess = norm = 0.0
             report.info.residual = max(map(ratio, norms, bounds))
-            system.set_weights(balancing_factors(bounds) if len(first) > 1 else None)
+            system.set_weights(balancing_factors(bounds) if len(history) > 1 else None)
             return Residual(residual, norm, excess, EPSILON * float(np.linalg.norm(bounds)))
 
         def correct(residual: np.ndarray, factor: float) -> bool:
             if is_users:
                 x[:] += system.free * krylov.solve(residual, None, report)
-            else:
-                residual = system.weighted(residual, residual)
-                target = factor * float(np.sqrt(global_sum(system.comm, residual @ residual)))
-                x[:] += krylov.solve(residual, target, report)
+                return False
+            residual = system.weighted(residual, residual)
+            if is_plain and all(new < 1e-3 * old for old, new in pairwise(history)):
+                step = system.precondition(residual)
+                if not any_rank(system.comm, not np.isfinite(step).all()):
+                    x[:] += step
+                    report.info.iterations += 1
+                    return True
+                raise ConvergenceError("The correction has NaN or infinite values.")
+            target = factor * float(np.sqrt(global_sum(system.comm, residual @ residual)))
+            x[:] += krylov.solve(residual, target, report)
             return False
 
         refine(measure, correct, max(1e-6, tolerance), report)
+        krylov.ksp.setIterationNumber(report.info.iterations)
         if krylov.ksp.getConvergedReason() <= 0:
             krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
         return x

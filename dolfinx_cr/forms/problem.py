@@ -99,6 +99,10 @@ class Problem:
         self._used = used
 
     @property
+    def _has_ksp_options(self) -> bool:
+        return any(name.startswith("ksp_") for name in self._given)
+
+    @property
     def _has_users_solver(self) -> bool:
         return self._krylov.ksp.getPC().getType() != "python"
 

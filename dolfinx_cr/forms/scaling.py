@@ -6,8 +6,8 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.forms.operator import Operator
 
 #: A constraint's diagonal gets this share of its Schur complement's, so that a front can take it
-#: as a pivot. The outer iteration removes the error.
-REGULARISATION = 1e-8
+#: as a pivot. The outer iteration removes the error; with less, rounding would slow it down.
+REGULARISATION = 2e-7
 
 
 class Scaling:

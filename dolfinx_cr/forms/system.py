@@ -123,6 +123,15 @@ class System:
         if not isinstance(self.operator, KernelOperator):
             return False
         rows, columns = self.scaling.rows * self.free, self.scaling.columns * self.free
+        # One cell is enough to rule out most forms.
+        matrices, dofs = self.operator.matrices.whole(), self.operator.dofs[:1]
+        sample = (
+            matrices[:1] if isinstance(matrices, np.ndarray) else matrices(np.arange(len(dofs)))
+        )
+        left, right = (self.unknowns.spread(weights)[dofs] for weights in (rows, columns))
+        sample = left[:, :, None] * sample * right[:, None]
+        if any_rank(self.comm, np.any(np.abs(sample - sample.swapaxes(1, 2)) > 1e-9)):
+            return False
         x = np.random.default_rng(self.comm.rank).random(len(rows)) - 0.5
         image = rows * self.operator.apply_cells(columns * x)
         other = columns * self.operator.apply_cells(rows * x, transposed=True)

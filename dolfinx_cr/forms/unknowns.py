@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import basix
 import numpy as np
@@ -31,6 +31,10 @@ class Unknown:
     rows: slice
     dofs: np.ndarray
     name: str
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """The largest of the owned and ghost entries in each owned cell."""
+        return reduce(np.maximum, map(values.take, np.concatenate(self.dofs.T)))
 
     @property
     def is_nodal(self) -> bool:
@@ -129,13 +133,12 @@ class Unknowns:
             function.x.scatter_forward()
 
     @cached_property
-    def _dofs_by_field(self) -> list[np.ndarray]:
-        field_of = self.field_of[: self.num_owned]
-        return [np.flatnonzero(field_of == number) for number in range(len(self.fields))]
+    def _members(self) -> np.ndarray:
+        return np.eye(len(self.fields)).take(self.field_of[: self.num_owned], axis=1)
 
     def by_field(self, values: np.ndarray) -> np.ndarray:
         """The sum of the owned entries over all ranks, for each field."""
-        return global_sum(self.comm, [values.take(dofs).sum() for dofs in self._dofs_by_field])
+        return global_sum(self.comm, self._members @ values)
 
     def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
         """This rank's contributions to a linear form with a block for each space."""

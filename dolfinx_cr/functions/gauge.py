@@ -53,8 +53,8 @@ def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndar
     cells = pieces.first_cells(input_cell_numbers(V.mesh)[: len(dofs)])
     needed = np.ones((len(cells), element.block_size), dtype=bool)
     if fixed is not None:
-        for component, touched in enumerate(fixed[dofs].any(axis=1).T):
-            anchored = pieces.containing(np.flatnonzero(touched))
+        for component in range(element.block_size):
+            anchored = pieces.touching(fixed, dofs[..., component])
             needed[:, component] = ~anchored[pieces.of_cell[cells]]
     return dofs[cells, _gauge_node(element)][needed]
 

@@ -69,7 +69,7 @@ try:
     fronts.factorise(matrices)
 except KeyboardInterrupt:
     # The last pivot is untouched, so the one long call was left in its middle.
-    print(fronts._arrays["factor"][-1])
+    print(fronts._arrays["factor"][size**2 - 1])
 """
 
 

@@ -17,6 +17,7 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
         for (int64_t i = 0; i < n; i++) {
             const double *row = a + i * n;
             double s = 0, t = 0, own = work[i];
+            if (transposed && own == 0) continue;
             for (int64_t j = 0; j < n; j += 8)
                 __builtin_prefetch((void *)((uintptr_t)(row + j) + 4096), 0, 2);
             if (transposed) {
@@ -61,22 +62,4 @@ void couplings(int64_t count, int64_t n, const double *a, const int32_t *dofs, i
             }
             sums[dofs[i]] += s, sizes[dofs[i]] += t;
         }
-}
-
-/* The matrices of some cells, scaled by rows and by columns, plus a diagonal. work has n entries. */
-void scaled_matrices(int64_t count, const int32_t *cells, int64_t n, const double *all,
-                     const int32_t *all_dofs, const double *rows, const double *columns,
-                     const double *diagonal, double *restrict out, double *restrict work)
-{
-    for (int64_t k = 0; k < count; k++, out += n * n) {
-        const double *a = all + cells[k] * n * n, *next = all + cells[k + (k + 1 < count)] * n * n;
-        const int32_t *dofs = all_dofs + cells[k] * n;
-        for (int64_t j = 0; j < n; j++) work[j] = columns[dofs[j]];
-        for (int64_t i = 0; i < n; i++) {
-            double row = rows[dofs[i]];
-            for (int64_t j = 0; j < n; j += 8) __builtin_prefetch(next + i * n + j, 0, 2);
-            for (int64_t j = 0; j < n; j++) out[i * n + j] = row * a[i * n + j] * work[j];
-            out[i * n + i] += diagonal[dofs[i]];
-        }
-    }
 }

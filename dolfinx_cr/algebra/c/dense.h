@@ -4,34 +4,44 @@
 #include <math.h>
 
 #include "fronts.h"
+#include "tiles.h"
 
 /* Numbers of columns: for plain loops, and for one call of BLAS in small and in BIG arrays. */
-enum { NARROW = 8, STRIP = 24, BIG = 512, BIG_STRIP = 192, SYMMETRIC_STRIP = 1024 };
+enum { NARROW = 8, SMALL_LU = 24, STRIP = 24, BIG = 512, BIG_STRIP = 192, WIDE_STRIP = 1024 };
+enum { WHOLE, LOWER };
 /* Ctrl-C is looked for after each product with more multiplications than this. */
 static const double LONG_WORK = 1e8;
 
-/* c = beta c + alpha a b^T, for a of m by k and b of n by k. */
-static int product(const Fronts *f, int64_t m, int64_t n, int64_t k, double alpha, const double *a,
-                   int64_t lda, const double *b, int64_t ldb, double beta, double *c, int64_t ldc)
+static int checked(const Fronts *f, int64_t m, int64_t n, int64_t k)
 {
-    int s[] = {(int)m, (int)n, (int)k, (int)lda, (int)ldb, (int)ldc};
-    if (m > 0 && n > 0) f->gemm("N", "T", s, s + 1, s + 2, &alpha, a, s + 3, b, s + 4, &beta, c, s + 5);
     return (double)m * (double)n * (double)k > LONG_WORK && f->interrupted() ? INTERRUPTED : DONE;
 }
 
-/* The same on and below the diagonal of c; entries above it may change too. a and b share ld. */
-static int lower_product(const Fronts *f, int64_t m, int64_t n, int64_t k, double alpha,
-                         const double *a, const double *b, int64_t ld, double beta, double *c,
-                         int64_t ldc)
+/* c = beta c + alpha a b^T, for a of m by k and b of n by k, which share ld; beta is 0 or 1.
+ * If `lower`, only the entries on and below the diagonal of c are wanted. */
+static int product(const Fronts *f, int lower, int64_t m, int64_t n, int64_t k, double alpha,
+                   const double *a, const double *b, int64_t ld, double beta, double *c, int64_t ldc)
 {
-    int wide = a == b && n > BIG, status = DONE;
+    int status = DONE;
     for (int64_t j = 0, width; j < n && !status; j += width) {
-        width = wide ? SYMMETRIC_STRIP : n > BIG ? BIG_STRIP : STRIP;
+        int64_t i = lower ? j : 0;
+#ifdef __AVX512F__
+        width = n - j < BIG ? n - j : BIG;
+        Product strip = {a + i, b + j, c + i + j * ldc, k, ld, ld, ldc, alpha, beta};
+        tiled_product(strip, m - i, width, lower);
+#else
+        int is_square = lower && a == b && n > BIG;
+        width = is_square || !lower ? WIDE_STRIP : n > BIG ? BIG_STRIP : STRIP;
         width = width < n - j ? width : n - j;
-        int64_t i = wide ? j + width : j;
-        int s[] = {(int)width, (int)k, (int)ld, (int)ldc};
-        if (wide) f->syrk("L", "N", s, s + 1, &alpha, a + j, s + 2, &beta, c + j + j * ldc, s + 3);
-        status = product(f, m - i, width, k, alpha, a + i, ld, b + j, ld, beta, c + i + j * ldc, ldc);
+        i += is_square ? width : 0;
+        int s[] = {(int)(m - i), (int)width, (int)k, (int)ld, (int)ldc};
+        if (is_square)
+            f->syrk("L", "N", s + 1, s + 2, &alpha, a + j, s + 3, &beta, c + j + j * ldc, s + 4);
+        if (i < m)
+            f->gemm("N", "T", s, s + 1, s + 2, &alpha, a + i, s + 3, b + j, s + 3, &beta,
+                    c + i + j * ldc, s + 4);
+#endif
+        status = checked(f, m - i, width, k);
     }
     return status;
 }
@@ -65,7 +75,7 @@ static int divide(const Fronts *f, int64_t m, int64_t k, double *x, const double
     }
     int64_t h = left_half(k);
     int status = divide(f, m, h, x, t, ld);
-    if (!status) status = product(f, m, k - h, h, -1, x, ld, t + h, ld, 1, x + h * ld, ld);
+    if (!status) status = product(f, WHOLE, m, k - h, h, -1, x, t + h, ld, 1, x + h * ld, ld);
     return status ? status : divide(f, m, k - h, x + h * ld, t + h + h * ld, ld);
 }
 
@@ -87,6 +97,28 @@ static int cholesky(const Fronts *f, int64_t n, int64_t k, double *a, int64_t ld
     int64_t h = left_half(k);
     double *rest = a + h + h * ld;
     int status = cholesky(f, n, h, a, ld);
-    if (!status) status = lower_product(f, n - h, k - h, h, -1, a + h, a + h, ld, 1, rest, ld);
+    if (!status) status = product(f, LOWER, n - h, k - h, h, -1, a + h, a + h, ld, 1, rest, ld);
     return status ? status : cholesky(f, n - h, k - h, rest, ld);
+}
+
+/* What getrf does, without its cost per call. A zero pivot leaves entries that are not finite. */
+static void small_lu(int64_t k, double *a, int64_t ld, int32_t *swaps)
+{
+    for (int64_t j = 0; j < k; j++) {
+        double *column = a + j * ld;
+        int64_t best = j;
+        for (int64_t i = j + 1; i < k; i++) best = fabs(column[i]) > fabs(column[best]) ? i : best;
+        swaps[j] = (int32_t)best + 1;
+        for (double *entry = a; entry < a + k * ld && best != j; entry += ld) {
+            double kept = entry[j];
+            entry[j] = entry[best];
+            entry[best] = kept;
+        }
+        double inverse = 1 / column[j];
+        for (int64_t i = j + 1; i < k; i++) column[i] *= inverse;
+        for (int64_t l = j + 1; l < k; l++) {
+            double *restrict other = a + l * ld, top = other[j];
+            for (int64_t i = j + 1; i < k; i++) other[i] -= column[i] * top;
+        }
+    }
 }

@@ -2,6 +2,9 @@
 #include <stdint.h>
 #include <string.h>
 
+/* Parts with no more cells than this are too small to bend. */
+enum { FEW_CELLS = 48 };
+
 /* The part that is being cut is the range [low, high) of each list. */
 typedef struct {
     int64_t num_cells, degree, num_lists, leaf_size, num_nodes;
@@ -110,9 +113,11 @@ static void split(Dissection *d, int64_t low, int64_t high)
         Cut best = {1e30, d->lists, (low + high) / 2};
         for (int64_t l = 0; l < d->num_lists; l++)
             try_cuts(d, d->lists + l * d->num_cells, low, high, &best);
-        breadth_first(d, d->lists[low], low, high);
-        breadth_first(d, d->queue[high - 1], low, high);
-        try_cuts(d, d->queue, low, high, &best);
+        if (high - low > FEW_CELLS) {
+            breadth_first(d, d->lists[low], low, high);
+            breadth_first(d, d->queue[high - 1], low, high);
+            try_cuts(d, d->queue, low, high, &best);
+        }
         int64_t middle = smooth(d, &best, low, high);
         separate(d, low, middle, high);
         split(d, low, middle);

@@ -12,17 +12,33 @@ typedef struct {
     int64_t from, to, ld;
 } Columns;
 
-/* Copy a cell matrix into some columns of its front; map gives the cell's row of each front row. */
-static void copy_cell(const double *matrix, int64_t row_step, int64_t column_step,
-                      const int32_t *map, int64_t n, Columns c, double beta)
+/* Note each front row's place in the cell matrix, in map, and its weights, in work. */
+static void read_cell(const Fronts *f, int64_t node, const double *weights, double *work)
 {
+    const int32_t *dofs = f->dofs + f->cell[node] * f->cell_size;
+    for (int64_t i = 0; i < f->cell_size; i++) {
+        if (dofs[i] < 0) continue;
+        int64_t row = f->place[dofs[i]];
+        f->map[row] = (int32_t)i;
+        for (int64_t w = 0; w < 3; w++)
+            work[w * f->cell_size + row] = weights ? weights[3 * (int64_t)dofs[i] + w] : w < 2;
+    }
+}
+
+/* Copy a weighted cell matrix, or its transpose, into some columns of its front. */
+static inline void copy_cell(const Fronts *f, const double *matrix, const double *weights,
+                             int transposed, int64_t n, Columns c, double beta)
+{
+    int64_t size = f->cell_size, row_step = transposed ? 1 : size;
+    const double *of_row = weights + transposed * size, *of_column = weights + !transposed * size;
     for (int64_t j = c.from; j < c.to; j++) {
-        const double *source = matrix + map[j] * column_step;
+        const double *source = matrix + f->map[j] * (transposed ? size : 1);
         double *restrict target = c.base + (j - c.from) * c.ld;
-        if (beta == 0)
-            for (int64_t i = j; i < n; i++) target[i - c.from] = source[map[i] * row_step];
-        else
-            for (int64_t i = j; i < n; i++) target[i - c.from] += source[map[i] * row_step];
+        for (int64_t i = j; i < n; i++) {
+            double entry = source[f->map[i] * row_step] * of_row[i] * of_column[j];
+            target[i - c.from] = beta == 0 ? entry : target[i - c.from] + entry;
+        }
+        target[j - c.from] += weights[2 * size + j];
     }
 }
 
@@ -59,19 +75,17 @@ static void add_update(const double *update, const int32_t *map, const int32_t *
 }
 
 /* Add a node's cell matrix, or its children's updates, to some columns of each side. */
-static void assemble(const Fronts *f, int64_t node, const double *matrix, Columns c, double beta)
+static void assemble(const Fronts *f, int64_t node, const double *matrix, const double *weights,
+                     Columns c, double beta)
 {
-    int64_t size = f->cell_size, side_step = (c.to - c.from) * c.ld;
-    if (f->subtree[node] == node) {
-        const int32_t *dofs = f->dofs + f->cell[node] * size;
+    int64_t side_step = (c.to - c.from) * c.ld;
+    if (matrix) {
         int64_t n = num_pivots(f, node) + num_rows(f, node);
-        for (int64_t i = 0; i < size; i++)
-            if (dofs[i] >= 0) f->map[f->place[dofs[i]]] = (int32_t)i;
         if (f->sides == 2) {
-            copy_cell(matrix, size, 1, f->map, n, c, beta);
+            copy_cell(f, matrix, weights, 0, n, c, beta);
             c.base += side_step;
         }
-        copy_cell(matrix, 1, size, f->map, n, c, beta);
+        copy_cell(f, matrix, weights, 1, n, c, beta);
         return;
     }
     for (int64_t side = 0; side < f->sides && beta == 0; side++)
@@ -96,14 +110,14 @@ static int eliminate_symmetric(const Fronts *f, int64_t n, int64_t k, int64_t po
     double *rest = panel + p + p * n, *below = panel + k, *below_rest = below + p * n;
     int status = DONE;
     if (p > 0) status = cholesky(f, n, p, panel, n);
-    if (p > 0 && !status) status = lower_product(f, m, m, p, -1, below, below, n, 0, update, m);
+    if (p > 0 && !status) status = product(f, LOWER, m, m, p, -1, below, below, n, 0, update, m);
     if (p == k || status) return status;
     for (int64_t j = 0; j < k - p; j++)
         for (int64_t i = j; i < n - p; i++) rest[i + j * n] = -rest[i + j * n];
-    if (p > 0) status = lower_product(f, n - p, k - p, p, 1, panel + p, panel + p, n, 1, rest, n);
+    if (p > 0) status = product(f, LOWER, n - p, k - p, p, 1, panel + p, panel + p, n, 1, rest, n);
     if (!status) status = cholesky(f, n - p, k - p, rest, n);
     if (status) return status;
-    return lower_product(f, m, m, k - p, 1, below_rest, below_rest, n, p > 0, update, m);
+    return product(f, LOWER, m, m, k - p, 1, below_rest, below_rest, n, p > 0, update, m);
 }
 
 /* L U with row interchanges among the pivots. lower becomes L, and upper the transpose of U. */
@@ -111,11 +125,12 @@ static int eliminate_general(const Fronts *f, int64_t n, int64_t k, int32_t *swa
                              double *update)
 {
     double *upper = lower + n * k;
-    int s[] = {(int)k, (int)n}, singular;
+    int s[] = {(int)k, (int)n}, singular = 0;
     int64_t m = n - k;
     for (int64_t j = 0; j < k; j++)
         for (int64_t i = j + 1; i < k; i++) lower[j + i * n] = upper[i + j * n];
-    f->getrf(s, s, lower, s + 1, swaps, &singular);
+    if (k <= SMALL_LU) small_lu(k, lower, n, swaps);
+    else f->getrf(s, s, lower, s + 1, swaps, &singular);
     for (int64_t j = 0; j < k; j++) {
         double *own = upper + j * n, *other = upper + (swaps[j] - 1) * n, pivot = lower[j + j * n];
         if (singular || !(fabs(pivot) >= DBL_MIN && fabs(pivot) <= DBL_MAX)) return BAD_PIVOT;
@@ -130,8 +145,9 @@ static int eliminate_general(const Fronts *f, int64_t n, int64_t k, int32_t *swa
     }
     int status = divide(f, m, k, lower + k, upper, n);
     if (!status) status = divide(f, m, k, upper + k, lower, n);
-    if (!status) status = lower_product(f, m, m, k, -1, lower + k, upper + k, n, 0, update, m);
-    return status ? status : lower_product(f, m, m, k, -1, upper + k, lower + k, n, 0, update + m * m, m);
+    if (!status) status = product(f, LOWER, m, m, k, -1, lower + k, upper + k, n, 0, update, m);
+    if (status) return status;
+    return product(f, LOWER, m, m, k, -1, upper + k, lower + k, n, 0, update + m * m, m);
 }
 
 /* Close the gaps above the diagonal; the next front overwrites what is left behind. */
@@ -143,25 +159,34 @@ static void pack(double *panels, int64_t sides, int64_t n, int64_t k)
             memmove(target, panels + (side * k + j) * n + j, (size_t)(n - j) * sizeof(double));
 }
 
-/* Factorise the nodes [from, to). matrices holds those of their cells, in order and row-major. */
-int factorise(const Fronts *f, int64_t from, int64_t to, const double *matrices)
+/* Factorise the nodes [from, to). values holds row-major matrices, and index says which belongs to
+ * each of the cells, and to one more. weights, if given, has three for each unknown: factors of its
+ * row and its column, and a term that each cell adds to its diagonal. work has three for each row. */
+int factorise(const Fronts *f, int64_t from, int64_t to, const double *values, const int32_t *index,
+              const double *weights, double *work)
 {
+    int64_t area = f->cell_size * f->cell_size;
     for (int64_t node = from; node < to; node++) {
         int64_t k = num_pivots(f, node), m = num_rows(f, node), n = k + m;
         int32_t first = f->first[2 * node];
         double *panel = f->factor + f->factor_start[node], *update = f->updates + f->update_start[node];
-        const double *matrix = matrices + (f->cell[node] - f->cell[from]) * f->cell_size * f->cell_size;
+        const double *matrix = NULL;
         for (int64_t i = 0; i < k; i++) f->place[first + i] = (int32_t)i;
         for (int64_t i = 0; i < m; i++) f->place[f->rows[f->row_start[node] + i]] = (int32_t)(k + i);
+        if (f->subtree[node] == node) {
+            matrix = values + *index++ * area;
+            for (int64_t i = 0; i < area; i += 8) __builtin_prefetch(values + *index * area + i, 0, 2);
+            read_cell(f, node, weights, work);
+        }
         if (k > 0) {
-            assemble(f, node, matrix, (Columns){panel, 0, k, n}, 0);
+            assemble(f, node, matrix, work, (Columns){panel, 0, k, n}, 0);
             int status = f->sides == 2
                 ? eliminate_general(f, n, k, f->swaps + first, panel, update)
                 : eliminate_symmetric(f, n, k, f->first[2 * node + 1] - first, panel, update);
             if (status) return status;
             pack(panel, f->sides, n, k);
         }
-        assemble(f, node, matrix, (Columns){update, k, n, m}, k > 0);
+        assemble(f, node, matrix, work, (Columns){update, k, n, m}, k > 0);
     }
     return DONE;
 }
