@@ -16,7 +16,7 @@ from ufl import div, dx, grad, inner
 import dolfinx_cr as cr
 from benchmarks.flow import exact_solution
 from benchmarks.meshes import graded_square
-from dolfinx_cr.algebra.native import processor_flags
+from dolfinx_cr.forms.compiler import kernel_flags
 
 #: Figures of a solve, and a function that computes its H1 error afterwards.
 type Outcome = tuple[dict[str, Any], Callable[[], float]]
@@ -28,7 +28,7 @@ MUMPS = {
     "ksp_error_if_not_converged": True,
 }
 #: The peers' kernels are compiled as ours are.
-FAST_KERNELS = {"cffi_extra_compile_args": ["-O3", "-g0", *processor_flags()]}
+FAST_KERNELS = {"cffi_extra_compile_args": kernel_flags()}
 GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,

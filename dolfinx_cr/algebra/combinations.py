@@ -71,9 +71,9 @@ class CombinedMatrices(LocalMatrices):
     def _add(self, total: np.ndarray, rows: slice, values: np.ndarray) -> None:
         total += np.bincount(self.dofs[:, rows].ravel(), values.ravel(), len(total))
 
-    def add_block_sizes(self, rows: slice, diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        if block := self._block(rows, rows):
-            f, terms = block.factors, block.terms
+    def add_block_sizes(self, blocks: list[slice], diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        for block in filter(None, map(self._block, blocks, blocks)):
+            rows, f, terms = block.rows, block.factors, block.terms
             self._add(diagonal, rows, f @ np.einsum("tii->ti", terms))
             gram = np.einsum("sij,tij->sti", terms, terms).reshape(len(terms) ** 2, -1)
             squares = (f[:, :, None] * f[:, None]).reshape(len(f), len(gram)) @ gram

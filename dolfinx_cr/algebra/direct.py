@@ -1,6 +1,7 @@
 """Direct solvers for a sum of cell matrices: on a tree of cells, or by MUMPS on the skeleton."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
@@ -17,7 +18,8 @@ from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import errors_on_all_ranks
 from dolfinx_cr.common.petsc import LinearSolver, free_dropped_objects, ordered_cholesky
 
-#: Cells share one front while they have about this many dofs on their boundaries together.
+#: Cells share one front while they have about this many dofs on their boundaries together;
+#: with LU, half as many.
 LEAF_DOFS = 72
 
 
@@ -72,14 +74,15 @@ class TreeSolver(DirectSolver):
         kept = self._interface.dofs if self._interface else np.zeros(0, dtype=np.intp)
         with errors_on_all_ranks(layout.comm):
             dofs[layout.fixed.ravel()[dofs]] = -1
-            leaf_size = max(2, LEAF_DOFS // max(1, layout.num_outer * layout.block))
+            outer = max(1, layout.num_outer * layout.block)
+            leaf_size = max(2, LEAF_DOFS // (outer if symmetric else 2 * outer))
             tree = CellTree(cell_vertices(mesh).mean(axis=1), facets, leaf_size)
             self.fronts = Fronts(
                 tree, dofs, layout.num_local, kept, symmetric=symmetric, negative=negative
             )
 
     def factorise(
-        self, matrices: CellMatrices | np.ndarray, weights: np.ndarray | None = None
+        self, matrices: CellMatrices | np.ndarray, weights: Sequence[np.ndarray] | None = None
     ) -> None:
         """The arguments are those of ``Fronts.factorise``."""
         self._is_factorised = False

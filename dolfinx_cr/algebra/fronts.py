@@ -2,7 +2,7 @@
 
 import ctypes
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -24,15 +24,14 @@ type CellMatrices = Callable[[np.ndarray], np.ndarray]
 CHUNK_ENTRIES = 2**17
 #: So many right-hand sides go through a front together, in one register.
 _GROUP = 4
-#: The products read whole registers, also at the end of an array.
-_SLACK = 8
+#: Doubles in a cache line. The products read whole lines, also at the end of an array.
+_LINE = 8
 _BAD_PIVOT, _NO_ROOM, _REPEATED = 1, 3, 4
 
 
-def _aligned(size: int) -> np.ndarray:
-    """Zeros that start a cache line."""
-    zeros = np.zeros(size + 8)
-    return zeros[-zeros.ctypes.data % 64 // 8 :][:size]
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """All but a line's worth of some doubles, from the start of a cache line."""
+    return array[-array.ctypes.data // 8 % _LINE :][: len(array) - _LINE]
 
 
 class PivotError(ConvergenceError):
@@ -97,7 +96,8 @@ class Fronts:
         self._struct.interrupted = ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p)
         self._share("subtree", tree.subtree, np.int32, self._nodes)
         self._share("cell", tree.cell, np.int32, self._nodes)
-        self._share("dofs", np.ascontiguousarray(dofs[tree.order], np.int32), np.int32, dofs.size)
+        self._dofs = np.ascontiguousarray(dofs.take(tree.order, axis=0), np.int32)
+        self._share("dofs", self._dofs.copy(), np.int32, dofs.size)
         self._number_unknowns(num_dofs, kept, negative)
         self._find_rows()
         self._plan_memory()
@@ -173,31 +173,35 @@ class Fronts:
 
     def _allocate(self) -> None:
         for name, size in (("updates", self._updates_size), ("factor", self._factor_size)):
-            self._share(name, allocate(size + _SLACK, "the factorisation"), np.float64, size)
+            self._share(
+                name, _aligned(allocate(size + 2 * _LINE, "the factorisation")), np.float64, size
+            )
         for name, size in (("swaps", self.num_pivots), ("map", 2 * self._largest)):
             self._share(name, np.empty(size, np.int32), np.int32, size)
 
     def factorise(
-        self, matrices: CellMatrices | np.ndarray, weights: np.ndarray | None = None
+        self, matrices: CellMatrices | np.ndarray, weights: Sequence[np.ndarray] | None = None
     ) -> None:
         """Factorise the sum of the cell matrices. Later calls reuse the memory.
 
         Args:
             matrices: Those of all cells, or a function that gives some.
-            weights: For each dof, factors of its row and of its column, and a term that each of
-                its cells adds to the diagonal after that.
+            weights: Three arrays over the dofs: factors of the rows, factors of the columns, and
+                terms that each cell then adds to its diagonal.
         """
         if is_fresh := "map" not in self._arrays:
             self._allocate()
         self._is_factorised = False
         order, size, starts = self._tree.order, self._size, self._arrays["factor_start"]
-        if weights is not None:
-            if weights.shape != (len(self.number), 3):
-                raise ValueError(f"Expected three weights for each dof, got {weights.shape}.")
-            by_dof, weights = weights, np.empty((self.num_unknowns, 3))
-            self._move_rows(by_dof, weights, inwards=True)
+        if weights is not None and [w.shape for w in weights] != [self.number.shape] * 3:
+            raise ValueError("Expected three weights for each dof.")
         others = (
-            None if weights is None else address(weights, np.float64, 3 * self.num_unknowns),
+            *(
+                [address(w, np.float64, len(self.number)) for w in weights]
+                if weights
+                else [None] * 3
+            ),
+            address(self._dofs, np.int32, len(order) * size),
             address(np.empty(3 * size), np.float64, 3 * size),
         )
         step = max(1, CHUNK_ENTRIES // max(size, 1) ** 2)
@@ -226,11 +230,9 @@ class Fronts:
         if self._nodes == 0:
             return np.zeros(0, np.int32), np.zeros((0, 0))
         rows = self._arrays["rows"][slice(*self._arrays["row_start"][-2:])]
-        start, m = self._arrays["update_start"][-1], len(rows)
-        sides = self._arrays["updates"][start : start + self._sides * m * m]
-        transposed = sides.reshape(self._sides, m, m)
-        below = np.tri(m, dtype=bool)
-        return rows - self.num_pivots, np.where(below, transposed[0].T, transposed[-1])
+        places, square = rows - self.num_pivots, np.empty((len(rows),) * 2)
+        call("last_update", self._pointer, address(square, np.float64, len(rows) ** 2))
+        return places, square
 
     def _move_rows(self, rows: np.ndarray, x: np.ndarray, *, inwards: bool) -> None:
         """Copy between rows of dofs and rows of unknowns."""
@@ -241,7 +243,7 @@ class Fronts:
 
     def _sweep(self, name: str) -> None:
         x, group = self._x, min(self._x.shape[1], _GROUP)
-        work = _aligned(group * self._largest)
+        work = _aligned(np.zeros(group * self._largest + _LINE))
         arrays = address(x, np.float64, x.size), address(work, np.float64, group * self._largest)
         call(f"{name}_{group}", self._pointer, x.shape[1] // group, *arrays)
 
@@ -259,7 +261,7 @@ class Fronts:
         count = b.shape[1]
         if self._result.shape != b.shape:
             width = count if count == 1 else -(-count // _GROUP) * _GROUP
-            self._x = _aligned(self.num_unknowns * width).reshape(-1, width)
+            self._x = _aligned(np.zeros(self.num_unknowns * width + _LINE)).reshape(-1, width)
             self._result = np.empty(b.shape)
         self._x[:] = 0
         self._move_rows(np.ascontiguousarray(b, np.float64), self._x, inwards=True)

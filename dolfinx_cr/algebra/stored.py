@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
-from dolfinx_cr.algebra.native import address, allocate, call, prepare_to_write, require_indices
+from dolfinx_cr.algebra.native import address, allocate, call, require_indices
 
 
 class LocalMatrices(ABC):
@@ -18,8 +18,8 @@ class LocalMatrices(ABC):
         """y += A x and sizes += |A| |x|, or the same with the transpose."""
 
     @abstractmethod
-    def add_block_sizes(self, rows: slice, diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        """Add the diagonal of a diagonal block of each matrix, and the norms of its rows."""
+    def add_block_sizes(self, blocks: list[slice], diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        """Add the diagonal, and each row's norm within its block; these cover the rows in turn."""
 
     @abstractmethod
     def add_couplings(
@@ -44,7 +44,6 @@ class StoredMatrices(LocalMatrices):
         self._dofs, self._num_dofs = np.ascontiguousarray(dofs, np.int32), num_dofs
         count, size = dofs.shape
         self.values = allocate(count * size**2, "the cell matrices").reshape(count, size, size)
-        prepare_to_write(self.values)
         self._unwanted = np.zeros(num_dofs)
 
     def _vectors(self, *vectors: np.ndarray) -> list[object]:
@@ -67,8 +66,11 @@ class StoredMatrices(LocalMatrices):
             "cell_product", *vectors, int(transposed), address(np.empty(length), np.float64, length)
         )
 
-    def add_block_sizes(self, rows: slice, diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        self._call("block_sizes", *self._range(rows), *self._vectors(diagonal, sizes))
+    def add_block_sizes(self, blocks: list[slice], diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        starts = np.array(
+            [*(self._range(rows)[0] for rows in blocks), self._dofs.shape[1]], np.int32
+        )
+        self._call("block_sizes", address(starts, np.int32, 2), *self._vectors(diagonal, sizes))
 
     def add_couplings(
         self, rows: slice, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray

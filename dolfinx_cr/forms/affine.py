@@ -28,6 +28,7 @@ def has_constant_coefficients(forms: list[ufl.Form], unknowns: Unknowns) -> bool
     if (
         mesh.basix_cell() != SIMPLEX.get(mesh.geometry.dim)
         or mesh.ufl_domain().ufl_coordinate_element().degree > 1
+        or any(form.coefficients() for form in forms)
         or not all(field.is_nodal for field in unknowns.fields)
         or unknowns.rows[-1].stop < LEAST_ROWS
         or mesh.topology.index_map(mesh.topology.dim).size_global < LEAST_CELLS
@@ -38,10 +39,9 @@ def has_constant_coefficients(forms: list[ufl.Form], unknowns: Unknowns) -> bool
             return False
         integrand = expand_derivatives(integral.integrand())
         gradients = extract_type(integrand, ufl.classes.Grad)
-        if any(
-            extract_type(integrand, kind)
-            for kind in (ufl.Coefficient, ufl.classes.GeometricQuantity)
-        ) or any(not isinstance(gradient.ufl_operands[0], ufl.Argument) for gradient in gradients):
+        if extract_type(integrand, ufl.classes.GeometricQuantity) or any(
+            not isinstance(gradient.ufl_operands[0], ufl.Argument) for gradient in gradients
+        ):
             return False
     return bool(forms)
 

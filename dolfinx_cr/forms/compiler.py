@@ -112,6 +112,14 @@ def data_digest(blocks: Blocks) -> bytes:
     )
 
 
+def kernel_flags() -> list[str]:
+    """C flags for fast kernels. GCC vectorises short loops only if it has not unrolled them."""
+    return [
+        *("-O3", "-g0", "-ffp-contract=fast", "--param=max-completely-peel-times=1"),
+        *processor_flags(),
+    ]
+
+
 class Compiler:
     """``dolfinx.fem.form`` with the user's options, exact tables and fast machine code."""
 
@@ -127,7 +135,7 @@ class Compiler:
         self._jit = dict(jit_options or {})
         self._flags = list(jit.get_options(self._jit)[_FLAGS])
         if self._flags == _STOCK_FLAGS:
-            self._flags = ["-O3", "-g0", *processor_flags()]
+            self._flags = kernel_flags()
 
     def __call__(self, form: ufl.Form | None, *, variant: str = "") -> fem.Form | None:
         """Compile a form; a ``variant`` keeps its code apart in the cache."""

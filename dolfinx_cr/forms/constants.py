@@ -46,13 +46,18 @@ class Constant:
     def ones(self) -> csr_array:
         """The owned coefficients of the function one on each piece, as rows."""
         unknowns, dofs = self._unknowns, self._cell_dofs
-        local = np.zeros((3, unknowns.num_local))
-        local[0, dofs], local[1, dofs] = 1, self.pieces.of_cell[:, None]
-        local[2, dofs] = self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
-        count, piece, one = (unknowns.collect(row) for row in local)
-        own = np.flatnonzero(count)
-        places = np.rint(piece[own] / count[own]).astype(np.intp), own
-        return csr_array((one[own] / count[own], places), shape=(self.pieces.count, len(count)))
+        local = np.zeros(unknowns.num_local)
+
+        def gathered(values: np.ndarray | float) -> np.ndarray:
+            local[:], local[dofs] = 0, values
+            return unknowns.collect(local)
+
+        own = np.flatnonzero(gathered(1))
+        count = local[own]
+        piece = np.rint(gathered(self.pieces.of_cell[:, None])[own] / count).astype(np.intp)
+        one = gathered(self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1))
+        shape = self.pieces.count, unknowns.num_owned
+        return csr_array((one[own] / count, (piece, own)), shape=shape)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Test owned entries with the function one on each piece."""
@@ -87,7 +92,10 @@ class Constant:
         image, sizes = unknowns.spread(np.abs(product[0]) * free), unknowns.spread(product[1])
         for field in unknowns.fields:
             zero = OWN_ZERO if field is self.field else coupled_zero
-            cells = np.flatnonzero(field.largest(image) > zero * field.largest(sizes))
+            # Judged cell by cell, as the terms of a single row may be rounding themselves.
+            cells = np.flatnonzero((image > zero * sizes).take(field.dofs)) // field.height
+            cells = np.unique(cells)
+            cells = cells[field.largest(image, cells) > zero * field.largest(sizes, cells)]
             if field.V.mesh is self.field.V.mesh:
                 seen |= self.pieces.containing(cells)
             else:

@@ -64,7 +64,7 @@ class TreeFactor(Factor):
     ) -> None:
         self._scaling, spread = scaling, self._operator.unknowns.spread
         diagonal = (scaling.shift + springs * (1 - 2 * scaling.negative)) / self._cells_at
-        weights = np.column_stack([spread(w) for w in (scaling.rows, scaling.columns, diagonal)])
+        weights = [spread(w) for w in (scaling.rows, scaling.columns, diagonal)]
         negative = spread(scaling.negative) > 0 if is_symmetric and self._has_signs else None
         is_same = self._solver is not None and np.array_equal(
             np.asarray(negative), np.asarray(self._negative)

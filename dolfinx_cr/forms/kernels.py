@@ -7,9 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.algebra.native import address, call, require_indices
+from dolfinx_cr.algebra.fronts import CHUNK_ENTRIES
+from dolfinx_cr.algebra.native import address, call, prepare_to_write, require_indices
 from dolfinx_cr.common.geometry import cell_nodes
 from dolfinx_cr.common.internals import Integral, columns_innermost, integrals
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.forms.compiler import Compiler
 from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 
@@ -60,8 +62,8 @@ class Kernels:
             for field in fields:
                 is_parted = spaces[block] is not V and _is_worth_parting(field)
                 dofs = field.dofs.swapaxes(1, 2) if is_parted else field.dofs
-                rows.append(dofs.reshape(len(dofs), field.rows.stop - field.rows.start))
-        self.dofs, self._forms = np.hstack(rows), []
+                rows.append(dofs.reshape(len(dofs), field.height))
+        self.dofs, self._forms, self._has_filled = np.hstack(rows), [], False
         for i, j, form in forms:
             changes = {
                 old: ufl.Argument(spaces[block], old.number())
@@ -94,6 +96,7 @@ class Kernels:
         self, matrices: np.ndarray, nodes: np.ndarray, points: np.ndarray, cells: np.ndarray | None
     ) -> None:
         written = np.zeros(len(matrices), dtype=np.uint8)
+        is_fresh, self._has_filled = not self._has_filled, self._has_filled or cells is None
         require_indices(nodes, 0, len(points), "geometry nodes")
         for i, j, form in self._forms:
             rows, columns = self._unknowns.rows[i], self._unknowns.rows[j]
@@ -106,7 +109,7 @@ class Kernels:
                     packed[integral.key],
                 )
                 require_indices(entities[:, 0], 0, len(matrices), "cells of an integral")
-                count, width = len(entities), coefficients.size // max(len(entities), 1)
+                width = coefficients.size // max(len(entities), 1)
                 sizes = [
                     matrices.shape[1],
                     rows.start,
@@ -115,14 +118,8 @@ class Kernels:
                     nodes.shape[1],
                     width,
                 ]
-                call(
-                    "tabulate",
-                    ctypes.c_void_p(integral.kernel),
-                    address(np.array(sizes, np.int64), np.int64, 7),
-                    count,
-                    address(entities, np.int32, 2 * count),
-                    address(self._permutations(integral, count), np.uint8, count),
-                    address(coefficients, np.float64, count * width),
+                permutations = self._permutations(integral, len(entities))
+                shared = (
                     address(constants, np.float64, 0),
                     address(nodes, np.int32, len(matrices) * nodes.shape[1]),
                     address(points, np.float64, 3 * len(points)),
@@ -130,6 +127,21 @@ class Kernels:
                     address(written, np.uint8, len(matrices)),
                     address(work, np.float64, work.size),
                 )
+                for part in slices(len(entities), max(1, CHUNK_ENTRIES // matrices.shape[1] ** 2)):
+                    count, (first, last) = len(entities[part]), entities[part][[0, -1], 0]
+                    # New pages are still in the cache when the kernel fills them.
+                    if is_fresh and not written[first]:
+                        prepare_to_write(matrices[first : last + 1])
+                    call(
+                        "tabulate",
+                        ctypes.c_void_p(integral.kernel),
+                        address(np.array(sizes, np.int64), np.int64, 7),
+                        count,
+                        address(entities[part], np.int32, 2 * count),
+                        address(permutations[part], np.uint8, count),
+                        address(coefficients[part], np.float64, count * width),
+                        *shared,
+                    )
         matrices[written == 0] = 0
 
     def _permutations(self, integral: Integral, count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.compiler import Compiler, as_blocks, as_vector, has_parts, spaces_of
+from dolfinx_cr.forms.operator import Pair
 from dolfinx_cr.forms.problem import DEFAULT_PREFIX, Problem, as_functions
 from dolfinx_cr.forms.system import SINGULAR, System, balancing_factors
 
@@ -133,10 +134,19 @@ class LinearProblem(Problem):
             values, load, self._flux_tolerance
         )
         x = unknowns.join(values)[: unknowns.num_owned]
-        image, sizes = system.operator.product(x)
-        system.constants.require_balance(load - image, np.abs(load) + sizes, self._flux_tolerance)
-        self._last_b = np.where(system.free, load - image, x)
+        residual, sizes = self._residual(load, x)
+        system.constants.require_balance(residual, sizes, self._flux_tolerance)
+        np.copyto(residual, x, where=~system.free)
+        self._last_b = residual
         return load, x
+
+    def _residual(self, load: np.ndarray, x: np.ndarray) -> Pair:
+        """The residual, and the size of its terms."""
+        if not any_rank(self._system.comm, x.any()):
+            return load.copy(), np.abs(load)
+        image, sizes = self._system.operator.product(x)
+        sizes += np.abs(load)
+        return np.subtract(load, image, out=image), sizes
 
     def _solve_or_explain(self, load: np.ndarray, start: np.ndarray, report: Report) -> np.ndarray:
         system = self._system
@@ -166,9 +176,10 @@ class LinearProblem(Problem):
         is_plain = system.is_local and not (is_users or self._is_watched or self._has_ksp_options)
 
         def measure() -> Residual:
-            image, sizes = system.operator.product(x)
-            residual = system.constants.spread_imbalance(load - image) * system.free
-            norms, bounds = system.field_norms(residual, np.abs(load) + sizes, x)
+            residual, sizes = self._residual(load, x)
+            system.constants.spread_imbalance(residual)
+            residual *= system.free
+            norms, bounds = system.field_norms(residual, sizes, x)
             norm = float(np.linalg.norm(norms))
             history.append(norm)
             excess = max(map(ratio, norms, rounding * bounds))

@@ -148,8 +148,7 @@ class KernelOperator(Operator):
 
     def _block_sizes(self) -> Pair:
         pair = self._zeros()
-        for field in self.unknowns.fields:
-            self.matrices.add_block_sizes(field.rows, *pair)
+        self.matrices.add_block_sizes([field.rows for field in self.unknowns.fields], *pair)
         return pair
 
     def _couplings(self, field: Unknown, weights: np.ndarray) -> Pair:

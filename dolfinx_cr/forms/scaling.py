@@ -32,9 +32,9 @@ class Scaling:
         field_of = unknowns.field_of[: unknowns.num_owned]
         has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
         self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
-        heights = [field.rows.stop - field.rows.start for field in unknowns.fields]
-        inverse, signs, self.shift = np.zeros((3, unknowns.num_owned))
-        self.negative = np.zeros(unknowns.num_owned, dtype=bool)
+        heights = [field.height for field in unknowns.fields]
+        inverse, self.shift = np.zeros((2, unknowns.num_owned))
+        signs, pivots = np.zeros((2, len(heights)))
         last_pivot = 1.0
         for count, number in enumerate(np.lexsort([np.negative(heights), ~has_block])):
             own, sign, pivot = field_of == number, trace[number] or 1.0, 1.0
@@ -43,12 +43,15 @@ class Scaling:
                 # The field's Schur complement is about its own block minus the sums.
                 if coupling := np.sign(unknowns.by_field(sums)[number]):
                     sign, pivot = coupling * last_pivot, -last_pivot
-                    self.shift[own & (self.sizes < REGULARISATION * schur)] = pivot * REGULARISATION
+                    is_faint = own & (self.sizes < REGULARISATION * schur)
+                    np.copyto(self.shift, pivot * REGULARISATION, where=is_faint)
                 self.sizes += schur
-            signs[own], self.negative[own] = sign, pivot < 0
-            known, last_pivot = own & free & (self.sizes > 0), pivot
-            inverse[known] = sign * pivot / self.sizes[known]
+            signs[number], pivots[number], last_pivot = sign, pivot, pivot
+            if count + 1 < len(heights):
+                known = own & free & (self.sizes > 0)
+                np.divide(sign * pivot, self.sizes, out=inverse, where=known)
+        self.negative = (pivots < 0).take(field_of)
         self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
         self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
-        self.rows = signs * self.columns
+        self.rows = signs.take(field_of) * self.columns

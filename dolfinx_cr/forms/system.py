@@ -247,9 +247,15 @@ class System:
 
         A constraint's terms include a little of its own unknown, as they vanish in a fluid at rest.
         """
-        weights = self.scaling.columns * self.free
-        terms = weights * (sizes + 1e-3 * self.scaling.sizes * np.abs(x))
-        norms, bounds = (np.sqrt(self.unknowns.by_field(v**2)) for v in (weights * residual, terms))
+        weights, terms = self.scaling.columns * self.free, np.abs(x)
+        terms *= self.scaling.sizes
+        terms *= 1e-3
+        terms += sizes
+        terms *= weights
+        weights *= residual
+        norms, bounds = (
+            np.sqrt(self.unknowns.by_field(np.square(v, out=v))) for v in (weights, terms)
+        )
         return norms, bounds
 
 

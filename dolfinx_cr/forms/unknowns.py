@@ -32,9 +32,14 @@ class Unknown:
     dofs: np.ndarray
     name: str
 
-    def largest(self, values: np.ndarray) -> np.ndarray:
-        """The largest of the owned and ghost entries in each owned cell."""
-        return reduce(np.maximum, map(values.take, np.concatenate(self.dofs.T)))
+    @property
+    def height(self) -> int:
+        """Its number of rows in a cell matrix."""
+        return self.rows.stop - self.rows.start
+
+    def largest(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The largest of the owned and ghost entries in each of some owned cells."""
+        return reduce(np.maximum, map(values.take, np.concatenate(self.dofs[cells].T)))
 
     @property
     def is_nodal(self) -> bool:
@@ -60,7 +65,6 @@ class Unknowns:
         places: For each space, where its owned and ghost dofs are in the vector.
         owned: For each space, the slice that holds its owned dofs.
         rows: For each space, its rows in a cell matrix.
-        numbers: The global number of each dof.
         field_of: The field of each dof.
     """
 
@@ -75,8 +79,11 @@ class Unknowns:
         for V, owned in zip(spaces, self.owned, strict=True):
             index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
             own, count = np.arange(owned.start, owned.stop), index_map.num_ghosts * block
-            numbers = from_owners(index_map, start + own.reshape(-1, block))
-            ghosts.append(numbers.ravel()[len(own) :])
+            ghosts.append(own[:0])
+            if self.comm.size > 1:
+                ghosts[-1] = from_owners(index_map, start + own.reshape(-1, block)).ravel()[
+                    len(own) :
+                ]
             owners.append(np.repeat(index_map.owners, block))
             self.places.append(
                 np.concatenate([own, self.num_local + np.arange(count)]).astype(np.int32)
@@ -85,9 +92,14 @@ class Unknowns:
         self.index_map = IndexMap(
             self.comm, self.num_owned, np.concatenate(ghosts), np.concatenate(owners), 0
         )
-        self.numbers = np.concatenate([start + np.arange(self.num_owned), *ghosts])
-        self._vector = la.vector(self.index_map, dtype=np.float64)
+        if self.comm.size > 1:
+            self._vector = la.vector(self.index_map, dtype=np.float64)
         self._find_fields()
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The global number of each dof."""
+        return np.concatenate([np.arange(*self.index_map.local_range), self.index_map.ghosts])
 
     def _find_fields(self) -> None:
         self.fields: list[Unknown] = []

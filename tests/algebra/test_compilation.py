@@ -52,7 +52,7 @@ def test_other_flags_or_processors_get_another_file():
 
 INTERRUPT = """
 import signal, numpy as np, dolfinx_cr
-from dolfinx_cr.algebra.fronts import Fronts
+from dolfinx_cr.algebra.fronts import Fronts, PivotError
 from dolfinx_cr.algebra.tree import CellTree
 size = 6000
 tree = CellTree(np.zeros((1, 2)), np.zeros((1, 3), int), 1)
@@ -64,7 +64,10 @@ def matrices(cells):
     signal.setitimer(signal.ITIMER_REAL, 0.05)
     return matrix[None]
 
-matrix[-1, -1] = 4
+try:  # Gets the memory ready, so that the signal falls into the C code.
+    fronts.factorise(-matrix[None])
+except PivotError:
+    matrix[-1, -1] = 4
 try:
     fronts.factorise(matrices)
 except KeyboardInterrupt:

@@ -56,6 +56,7 @@ class System:
         owned = slice(domain.topology.index_map(domain.topology.dim).size_local)
         self.dofs, self.owned = numbers[self.layout.dofs(owned)], numbers[: self.layout.num_owned]
         self.kind, self.signs, self.size = kind, 1 - 2.0 * negative[self.dofs], size
+        self.numbers = numbers
         self.renew(seed)
 
     def renew(self, seed):
@@ -72,8 +73,8 @@ class System:
         np.add.at(dense, (self.dofs[..., None], self.dofs[:, None]), self.matrices)
         self.dense = WORLD.allreduce(dense)
 
-    def check(self, solver, count):
-        solver.factorise(lambda cells: self.matrices[cells])
+    def check(self, solver, count, *arguments):
+        solver.factorise(*arguments or [lambda cells: self.matrices[cells]])
         b, free = self.rng.standard_normal((self.size, count)), ~self.fixed
         expected = np.zeros_like(b)
         expected[free] = np.linalg.solve(self.dense[np.ix_(free, free)], b[free])
@@ -102,6 +103,17 @@ def test_solutions_equal_those_of_a_dense_solve(name, kind, seed, degree, block,
     system.check(solver, 1 + count % 2)
     if kind == "definite":
         system.check(SkeletonSolver(system.layout, "skeleton_"), count)
+
+
+@pytest.mark.parametrize("kind", ["definite", "general"])
+def test_weights_scale_the_matrices_and_add_to_their_diagonals(kind):
+    system = System(build(*shuffle(*moved(2, 4), 1)), 3, 2, kind, 1)
+    rows, columns, diagonal = np.random.default_rng(0).uniform(0.5, 2, (3, system.size))
+    rows = rows if kind == "general" else columns
+    cells_at = WORLD.allreduce(np.bincount(system.dofs.ravel(), minlength=system.size))
+    system.dense = rows[:, None] * system.dense * columns + np.diag(cells_at * diagonal)
+    weights = [w[system.numbers] for w in (rows, columns, diagonal)]
+    system.check(TreeSolver(system.layout, "tree_", **system.options), 1, system.matrices, weights)
 
 
 @pytest.mark.serial

@@ -105,9 +105,9 @@ void place_updates(const Fronts *f, const int32_t *depth, int64_t *start, int64_
     int64_t top[2] = {0, 0};
     peak[0] = peak[1] = 0;
     for (int64_t node = 0; node < f->num_nodes; node++) {
-        int64_t m = num_rows(f, node), own = depth[node] % 2;
+        int64_t k = num_pivots(f, node), m = num_rows(f, node), own = depth[node] % 2;
         start[node] = top[own];
-        top[own] += f->sides * m * m;
+        top[own] += f->sides == 1 ? m * m : square_step(k, m) * (2 * k + m) + 8;
         if (top[own] > peak[own]) peak[own] = top[own];
         for (int64_t child = node - 1; child >= f->subtree[node]; child = f->subtree[child] - 1)
             top[1 - own] = start[child];

@@ -8,16 +8,15 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
 {
     double *sum = work + n, *size = work + 2 * n;
     for (int64_t cell = 0; cell < count; cell++, a += n * n, dofs += n) {
-        int is_zero = 1;
-        for (int64_t i = 0; i < n; i++) {
-            work[i] = x[dofs[i]], sum[i] = size[i] = 0;
-            is_zero &= work[i] == 0;
-        }
-        if (is_zero) continue;
-        for (int64_t i = 0; i < n; i++) {
+        for (int64_t i = 0; i < n; i++) work[i] = x[dofs[i]], sum[i] = size[i] = 0;
+        /* Boundary values and constants are zero in most places. */
+        int64_t from = 0, to = n;
+        while (from < to && work[from] == 0) from++;
+        while (from < to && work[to - 1] == 0) to--;
+        if (from == to) continue;
+        for (int64_t i = transposed ? from : 0; i < (transposed ? to : n); i++) {
             const double *row = a + i * n;
             double s = 0, t = 0, own = work[i];
-            if (transposed && own == 0) continue;
             for (int64_t j = 0; j < n; j += 8)
                 __builtin_prefetch((void *)((uintptr_t)(row + j) + 4096), 0, 2);
             if (transposed) {
@@ -25,7 +24,7 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
                 for (int64_t j = 0; j < n; j++) sum[j] += row[j] * own, size[j] += fabs(row[j] * own);
             } else {
 #pragma omp simd reduction(+ : s, t)
-                for (int64_t j = 0; j < n; j++) s += row[j] * work[j], t += fabs(row[j] * work[j]);
+                for (int64_t j = from; j < to; j++) s += row[j] * work[j], t += fabs(row[j] * work[j]);
                 sum[i] = s, size[i] = t;
             }
         }
@@ -33,18 +32,20 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
     }
 }
 
-/* For the rows [from, to): add the diagonal entry, and the norm of the row within those columns. */
-void block_sizes(int64_t count, int64_t n, const double *a, const int32_t *dofs, int64_t from,
-                 int64_t to, double *diagonal, double *sizes)
+/* Add each row's diagonal entry, and its norm within its own diagonal block. The blocks start at
+ * the rows `starts`, which end with n. */
+void block_sizes(int64_t count, int64_t n, const double *a, const int32_t *dofs,
+                 const int32_t *starts, double *diagonal, double *sizes)
 {
     for (int64_t cell = 0; cell < count; cell++, a += n * n, dofs += n)
-        for (int64_t i = from; i < to; i++) {
+        for (int64_t i = 0, block = 0; i < n; i++) {
+            while (i >= starts[block + 1]) block++;
             const double *row = a + i * n;
             double sum = 0;
-            for (int64_t j = from; j < to; j += 8)
+            for (int64_t j = 0; j < n; j += 8)
                 __builtin_prefetch((void *)((uintptr_t)(row + j) + 4096), 0, 2);
 #pragma omp simd reduction(+ : sum)
-            for (int64_t j = from; j < to; j++) sum += row[j] * row[j];
+            for (int64_t j = starts[block]; j < starts[block + 1]; j++) sum += row[j] * row[j];
             diagonal[dofs[i]] += row[i], sizes[dofs[i]] += sqrt(sum);
         }
 }

@@ -32,7 +32,7 @@ static void set_positions(Dissection *d, const int32_t *list, int64_t low, int64
     for (int64_t i = low; i < high; i++) d->position[list[i]] = (int32_t)i;
 }
 
-/* Try every place in a list. The cost is the square of facets / (t (1 - t))^1.5 at the share t. */
+/* Try every place in a list. The cost is facets / (t (1 - t)) at the share t. */
 static void try_cuts(Dissection *d, const int32_t *list, int64_t low, int64_t high, Cut *best)
 {
     int64_t least = (high - low + 4) / 5, facets = 0;
@@ -40,13 +40,12 @@ static void try_cuts(Dissection *d, const int32_t *list, int64_t low, int64_t hi
     for (int64_t at = low + 1; at <= high - least; at++) {
         const int32_t *around = d->neighbours + list[at - 1] * d->degree;
         for (int64_t j = 0; j < d->degree; j++) {
-            int64_t other = d->position[around[j]];
-            facets += (other >= at && other < high) - (other >= low && other < at);
+            uint64_t other = (uint64_t)(d->position[around[j]] - low);
+            facets += (other < (uint64_t)(high - low)) - 2 * (other < (uint64_t)(at - low));
         }
+        if (at - low < least) continue;
         double balance = (double)(at - low) * (double)(high - at), size = (double)facets + 0.1;
-        balance *= balance * balance;
-        if (at - low >= least && size * size < best->cost * balance)
-            *best = (Cut){size * size / balance, list, at};
+        if (size < best->cost * balance) *best = (Cut){size / balance, list, at};
     }
 }
 

@@ -8,6 +8,10 @@
 
 #include <stdint.h>
 
+/* A loop of a constant, small length, and a function that must see such constants. */
+#define EACH(i, count) _Pragma("GCC unroll 9") for (int i = 0; i < (count); i++)
+#define INLINE static inline __attribute__((always_inline))
+
 enum { DONE = 0, BAD_PIVOT = 1, INTERRUPTED = 2, NO_ROOM = 3, REPEATED = 4 };
 
 typedef void Gemm(const char *, const char *, int *, int *, int *, double *, const double *, int *,
@@ -29,7 +33,7 @@ typedef struct {
     const int64_t *factor_start;
     double *factor;         /* for each side, k columns from the diagonal down, its entry inverted */
     const int64_t *update_start;
-    double *updates;        /* for each side, the lower triangle of an m by m array */
+    double *updates;        /* the lower triangle of m by m; for L U, the whole front of n by n */
     int32_t *swaps;         /* for L U: LAPACK's row interchanges within each block of pivots */
     int32_t *place;         /* workspace: the row of each unknown in the present front */
     int32_t *map;           /* workspace of twice the size of the largest front or cell */
@@ -47,6 +51,30 @@ static inline int64_t num_pivots(const Fronts *f, int64_t node)
 static inline int64_t num_rows(const Fronts *f, int64_t node)
 {
     return f->row_start[node + 1] - f->row_start[node];
+}
+
+/* Small fronts are most of all, and cost more in loops and calls than in arithmetic. */
+enum { FEW_PIVOTS = 9, FEW_ROWS = 64 };
+
+static inline int is_small(int64_t k, int64_t m)
+{
+    return k <= FEW_PIVOTS && m <= FEW_ROWS;
+}
+
+/* Run a statement with k as `constant`, so that its loops unroll into registers. */
+#define CASE(k, statement) case k: { enum { constant = k }; statement; break; }
+#define CASES(a, b, c, statement) CASE(a, statement) CASE(b, statement) CASE(c, statement)
+#define WITH_CONSTANT(k, statement) \
+    switch (k) { \
+        CASES(1, 2, 3, statement) CASES(4, 5, 6, statement) \
+        CASES(7, 8, 9, statement) \
+    }
+
+/* The distance between the columns of a front of L U: an odd number of cache lines, in which the
+ * pivots and the further rows each have lines of their own. */
+static inline int64_t square_step(int64_t k, int64_t m)
+{
+    return ((k + 7) / 8 + (m + 7) / 8) * 8 | 8;
 }
 
 /* Where column j starts among the packed columns of a front of n rows. */

@@ -53,6 +53,39 @@ static void NAME(backward_front)(const double *packed, int64_t n, int64_t k, Val
     }
 }
 
+/* Both steps for a front of at most FEW_PIVOTS, directly in x, where `own` is its first pivot.
+ * Vector loops would wait for the scalar stores before them, and take longer. */
+INLINE void NAME(forward_few)(const double *packed, int k, int64_t m, const int32_t *rows,
+                              int64_t count, Value *own, Value *x)
+{
+    const double *a[FEW_PIVOTS];
+    Value t[FEW_PIVOTS];
+    EACH(j, k) {
+        a[j] = column(packed, k + m, j), t[j] = own[j * count];
+        EACH(l, j) t[j] -= a[l][j] * t[l];
+        own[j * count] = t[j] *= a[j][j];
+    }
+    for (int64_t i = 0; i < m; i++) {
+        Value sum = x[rows[i] * count];
+        EACH(j, k) sum -= a[j][k + i] * t[j];
+        x[rows[i] * count] = sum;
+    }
+}
+
+INLINE void NAME(backward_few)(const double *packed, int k, int64_t m, const int32_t *rows,
+                               int64_t count, Value *own, const Value *x)
+{
+    const double *a[FEW_PIVOTS];
+    Value t[FEW_PIVOTS];
+    EACH(j, k) a[j] = column(packed, k + m, j), t[j] = own[j * count];
+    for (int64_t i = 0; i < m; i++) EACH(j, k) t[j] -= a[j][k + i] * x[rows[i] * count];
+    EACH(back, k) {
+        int j = k - 1 - back;
+        own[j * count] = t[j] *= a[j][j];
+        EACH(l, j) t[l] -= a[l][j] * t[j];
+    }
+}
+
 /* x = S L^-1 P x. The unknowns that no front eliminates receive the reduced right-hand side. */
 void NAME(forward)(const Fronts *f, int64_t count, Value *x, Value *work)
 {
@@ -60,17 +93,24 @@ void NAME(forward)(const Fronts *f, int64_t count, Value *x, Value *work)
         int64_t k = num_pivots(f, node), m = num_rows(f, node), first = f->first[2 * node];
         int64_t positive = f->sides == 1 ? f->first[2 * node + 1] - first : k;
         const int32_t *rows = f->rows + f->row_start[node];
-        for (Value *y = x; y < x + count && k > 0; y++) {
-            for (int64_t i = 0; i < k; i++) work[i] = y[(first + i) * count];
-            for (int64_t i = 0; i < m; i++) work[k + i] = y[rows[i] * count];
+        const double *packed = f->factor + f->factor_start[node];
+        for (Value *y = x, *own = x + first * count; y < x + count && k > 0; y++, own++) {
             for (int64_t i = 0; i < k && f->sides == 2; i++) {
-                Value kept = work[i];
-                work[i] = work[f->swaps[first + i] - 1];
-                work[f->swaps[first + i] - 1] = kept;
+                Value kept = own[i * count], *other = own + (f->swaps[first + i] - 1) * count;
+                own[i * count] = *other;
+                *other = kept;
             }
-            NAME(forward_front)(f->factor + f->factor_start[node], k + m, k, work);
-            for (int64_t i = 0; i < k; i++) y[(first + i) * count] = i < positive ? work[i] : -work[i];
-            for (int64_t i = 0; i < m; i++) y[rows[i] * count] = work[k + i];
+            if (is_small(k, m)) {
+                prefetch(packed, packed + f->sides * packed_start(k + m, k), 1);
+                WITH_CONSTANT(k, NAME(forward_few)(packed, constant, m, rows, count, own, y));
+            } else {
+                for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
+                for (int64_t i = 0; i < m; i++) work[k + i] = y[rows[i] * count];
+                NAME(forward_front)(packed, k + m, k, work);
+                for (int64_t i = 0; i < k; i++) own[i * count] = work[i];
+                for (int64_t i = 0; i < m; i++) y[rows[i] * count] = work[k + i];
+            }
+            for (int64_t i = positive; i < k; i++) own[i * count] = -own[i * count];
         }
     }
 }
@@ -81,12 +121,16 @@ void NAME(backward)(const Fronts *f, int64_t count, Value *x, Value *work)
     for (int64_t node = f->num_nodes - 1; node >= 0; node--) {
         int64_t k = num_pivots(f, node), m = num_rows(f, node), first = f->first[2 * node];
         const int32_t *rows = f->rows + f->row_start[node];
-        const double *packed = f->factor + f->factor_start[node];
-        for (Value *y = x; y < x + count && k > 0; y++) {
-            for (int64_t i = 0; i < k; i++) work[i] = y[(first + i) * count];
-            for (int64_t i = 0; i < m; i++) work[k + i] = y[rows[i] * count];
-            NAME(backward_front)(packed + (f->sides - 1) * packed_start(k + m, k), k + m, k, work);
-            for (int64_t i = 0; i < k; i++) y[(first + i) * count] = work[i];
-        }
+        const double *packed = f->factor + f->factor_start[node] + (f->sides - 1) * packed_start(k + m, k);
+        for (Value *y = x, *own = x + first * count; y < x + count && k > 0; y++, own++)
+            if (is_small(k, m)) {
+                prefetch(f->factor + f->factor_start[node], packed + packed_start(k + m, k), -1);
+                WITH_CONSTANT(k, NAME(backward_few)(packed, constant, m, rows, count, own, y));
+            } else {
+                for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
+                for (int64_t i = 0; i < m; i++) work[k + i] = y[rows[i] * count];
+                NAME(backward_front)(packed, k + m, k, work);
+                for (int64_t i = 0; i < k; i++) own[i * count] = work[i];
+            }
     }
 }
