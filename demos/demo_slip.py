@@ -42,7 +42,8 @@ bcs = [cr.dirichletbc(W.sub(0).sub(1), 0, axis), cr.dirichletbc(W.sub(0), (1, 0)
 
 # %% The shear stress on the wall is natural; only the normal stress enters.
 (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-n, penalty = ufl.FacetNormal(mesh), 20 * degree**2 / ufl.CellDiameter(mesh)
+# FFCx has no CellDiameter on curved cells.
+n, penalty = ufl.FacetNormal(mesh), 20 * degree**2 / abs(ufl.JacobianDeterminant(mesh)) ** 0.5
 on_wall = ufl.ds(1, domain=mesh, subdomain_data=meshtags(mesh, 1, wall, 1))
 
 

@@ -42,11 +42,12 @@ def test_plain_ufl(run):
         ("navier_stokes", [5.57953523384, 0.010618948146, 0.11752016697], [1e-3, 2e-2, 1e-2]),
         ("eigenvalues", [52.344691168, 92.124393972, 92.124393972], 1e-4),
         ("cavity", 0.117902311, 1e-3),
-        ("slip", 4 * np.pi / (np.log(3) - 20 / 41), 1e-4),
-        ("heated_cavity", [2.245, 4.522, 8.825], [3e-4, 1e-3, 1e-2]),
+        ("slip", 4 * np.pi / (np.log(3) - 20 / 41), 1e-6),
+        ("heated_cavity", [2.245, 4.522, 8.825], 3e-4),
         ("duct", 16 * 0.0351442537, 1e-3),
     ],
 )
+@pytest.mark.sweep(3)
 def test_published_value(run, name, published, tolerance):
     assert np.all(np.abs(run(name)["computed"] / np.array(published) - 1) < tolerance)
 

@@ -73,6 +73,7 @@ def test_an_old_release_is_refused_in_one_line():
 
 
 @pytest.mark.parametrize(("version", "count"), [("0.11.2", 0), ("0.12.0.dev0", 1), ("1.0", 1)])
+@pytest.mark.sweep(3)
 def test_a_newer_release_gets_one_warning(version, count):
     run = run_python(PRETEND.format(version) + "import dolfinx_cr", ranks=2)
     assert (run.returncode, run.stderr.count("UserWarning")) == (0, count)

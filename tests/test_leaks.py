@@ -100,12 +100,14 @@ PATHS = {
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.sweep(5)
 def test_new_meshes_leave_no_communicator(path):
     assert_no_leak(lambda: PATHS[path](WORLD))
 
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("path", ["augmented Lagrangian", "multigrid", "inf-sup spurious"])
+@pytest.mark.sweep(3)
 def test_nor_on_a_communicator_of_the_user(path):
     def run():
         backwards = WORLD.Split(0, -WORLD.rank)

@@ -90,12 +90,12 @@ class ComponentwiseFactor(Factor):
             places[: num_owned_dofs(V)],
         )
         self._pressures = pressure.dofs[..., 0]
-        factor = weakref.proxy(self)
+        weak_self = weakref.proxy(self)
         options = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_atol": 0, "ksp_max_it": MAX_ITERATIONS}
         self._krylov = Krylov.create(
             unknowns.comm,
             self._pressures.size,
-            lambda p: factor._schur(p),
+            lambda p: weak_self._schur(p),
             None,
             prefix + "pressure_",
             options,

@@ -45,10 +45,10 @@ class Newton:
         self.snes.setTolerances(rtol=0, atol=0, stol=0, max_it=50)
         self.snes.getLineSearch().setType("bt")
         self._x = PETSc.Vec().createMPI((system.unknowns.num_owned, None), comm=system.comm)
-        newton = weakref.proxy(self)
-        self.snes.setFunction(lambda _, x, f: newton._fill_residual(x, f), self._x.duplicate())
-        self.snes.setConvergenceTest(lambda _, count, norms: newton._test(count, *norms))
-        self._on_new_point = lambda _, x, *__: newton._linearise(x)
+        weak_self = weakref.proxy(self)
+        self.snes.setFunction(lambda _, x, f: weak_self._fill_residual(x, f), self._x.duplicate())
+        self.snes.setConvergenceTest(lambda _, count, norms: weak_self._test(count, *norms))
+        self._on_new_point = lambda _, x, *__: weak_self._linearise(x)
 
     def _raw_residual(self, x: np.ndarray) -> np.ndarray:
         unknowns = self._system.unknowns

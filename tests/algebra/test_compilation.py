@@ -21,6 +21,7 @@ print(problem.info.factorisation)
 RACE = SOLVE.replace('"square:3"', '"square:3", cr.common.parallel.MPI.COMM_SELF')
 
 
+@pytest.mark.slow
 def test_ranks_that_race_leave_one_whole_library_and_a_damaged_one_is_rebuilt(tmp_path):
     environment = {"XDG_CACHE_HOME": str(tmp_path), "DOLFINX_CR_CFLAGS": "-O0"}
     run = run_python(RACE, ranks=3, environment=environment)
@@ -31,6 +32,7 @@ def test_ranks_that_race_leave_one_whole_library_and_a_damaged_one_is_rebuilt(tm
     assert (run.stdout, run.stderr) == ("cell tree\n", "")
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "dolfinx_cr").touch()
     run = run_python(
@@ -76,5 +78,6 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_long_factorisation_of_one_front():
     assert run_python(INTERRUPT).stdout == "4.0\n"

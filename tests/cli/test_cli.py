@@ -59,6 +59,7 @@ def test_help_and_version(cli):
 @pytest.mark.parametrize(
     "example", [line for module in COMMANDS.values() for line in module.EXAMPLES]
 )
+@pytest.mark.slow
 def test_the_examples_of_the_help_run(cli, example):
     status, out, err = cli(example.replace("channel.msh", str(CHANNEL)))
     assert (status, err) == (0, "") and out

@@ -56,6 +56,7 @@ def distance_from_lagrange_member(V, degree):
 
 
 @pytest.mark.parametrize(("dim", "degree", "variant"), SPACES)
+@pytest.mark.sweep(4)
 def test_space_lies_between_lagrange_and_the_jump_conditions(dim, degree, variant):
     domain = unit_mesh(dim, 3 if dim == 2 else 2 - (degree > 6))
     V = fem.functionspace(domain, cr.CR(degree, domain, variant=variant))

@@ -34,6 +34,7 @@ def facet_means(domain, expression, facets):
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), SPACES)
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.sweep(5)
 def test_plug_inflow_between_walls(dim, degree, order):
     domain = unit_mesh(dim, 6 - dim - (dim == 3), empty_rank=order == 1)
     V, direction = velocity_space(domain, degree), np.eye(dim)[0]
@@ -47,6 +48,7 @@ def test_plug_inflow_between_walls(dim, degree, order):
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 4), (3, 2)])
 @pytest.mark.parametrize("kind", ["ufl", "callable", "function", "stock", "components"])
+@pytest.mark.sweep(7)
 def test_every_kind_of_data_keeps_its_means_in_any_order(dim, degree, kind):
     domain = unit_mesh(dim, 2)
     V, x, inlet = velocity_space(domain, degree), ufl.SpatialCoordinate(domain), side(domain, 0, 0)
@@ -148,6 +150,7 @@ def test_a_space_without_facet_dofs_gets_a_warning():
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.sweep(4)
 def test_forces_on_the_sides_of_a_cavity_balance_the_weight(dim, degree, robust):
     domain = unit_mesh(dim, 5 - dim, empty_rank=robust)
     V, weight = velocity_space(domain, degree), -np.eye(dim)[1]
@@ -197,6 +200,7 @@ def test_forces_balance_in_the_minimal_space(robust):
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
 @pytest.mark.parametrize("kind", ["ufl", "callable"])
+@pytest.mark.sweep(3)
 def test_formulas_see_the_exact_coordinate_of_a_side(dim, degree, kind):
     domain = unit_mesh(dim, 3)
     V, x, direction = velocity_space(domain, degree), ufl.SpatialCoordinate(domain), np.eye(dim)[0]

@@ -27,6 +27,7 @@ SPACES += [(3, p, "stable") for p in (2, 3, 4)]
 
 
 @pytest.mark.parametrize(("dim", "degree", "variant"), SPACES)
+@pytest.mark.sweep(7)
 def test_reconstruction_keeps_the_moments_and_commutes_with_the_divergence(dim, degree, variant):
     domain = unit_mesh(dim, 5 - dim)
     u = random_function(velocity_space(domain, degree, variant))
@@ -52,6 +53,7 @@ def test_reconstruction_at_high_degree(dim, degree):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 5), (3, 1), (3, 2), (3, 3)])
+@pytest.mark.sweep(6)
 def test_a_gradient_force_moves_nothing(dim, degree):
     domain = unit_mesh(dim, 5 - dim, empty_rank=True)
     V, x = velocity_space(domain, degree), ufl.SpatialCoordinate(domain)
@@ -64,6 +66,7 @@ def test_a_gradient_force_moves_nothing(dim, degree):
 
 
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 1, 16), (2, 2, 8), (2, 3, 8), (3, 2, 3)])
+@pytest.mark.sweep(4)
 def test_robust_error_is_independent_of_viscosity_and_optimal(dim, degree, n):
     def errors(n, viscosity):
         domain = unit_mesh(dim, n)
@@ -110,6 +113,7 @@ def test_a_free_rotation_is_refused():
 @pytest.mark.ranks3
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (3, 2)])
+@pytest.mark.sweep(6)
 def test_tractions_reaction_and_forces_are_exact_for_polynomials(dim, degree, symmetric):
     domain = unit_mesh(dim, 5 - dim, empty_rank=True)
     V, (u, p) = (
@@ -200,6 +204,7 @@ def test_changed_data_reach_the_next_solve_and_never_an_old_force():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 3)])
+@pytest.mark.sweep(2)
 def test_inflow_along_the_normal(dim, degree):
     domain = unit_mesh(dim, 2, empty_rank=True)
     V, inlet = velocity_space(domain, degree), side(domain, 1, 0)
@@ -209,6 +214,7 @@ def test_inflow_along_the_normal(dim, degree):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
+@pytest.mark.sweep(3)
 def test_uniform_flow_through_curved_cells(dim, degree):
     domain = curved_mesh(dim, 2)
     V, direction = velocity_space(domain, degree), np.eye(dim)[0]

@@ -56,6 +56,7 @@ def relative_errors(domain, degree, length=1.0, viscosity=1.0, **options):
 @pytest.mark.parametrize(
     ("length", "viscosity"), [(1e-6, 1.0), (1e5, 1e-8), (1.0, 1e-8), (1e-6, 1e8)]
 )
+@pytest.mark.sweep(5)
 def test_units_and_viscosity_do_not_matter(solver, dim, degree, n, length, viscosity):
     error, info = relative_errors(
         unit_mesh(dim, n, scale=length), degree, length, viscosity, solver=solver
@@ -77,6 +78,7 @@ def graded_towards_a_corner(levels):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("degree", [3, 4])
+@pytest.mark.sweep(4)
 def test_grading_does_not_matter(solver, degree):
     assert relative_errors(graded_towards_a_corner(14), degree, solver=solver)[0] < 1e-11
 
@@ -106,6 +108,7 @@ def test_a_long_channel_with_a_small_inf_sup_constant():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 3, 4), (3, 2, 2)])
 @pytest.mark.parametrize("case", ["variable", "symmetric", "curved"])
+@pytest.mark.sweep(7)
 def test_general_coefficients_agree_with_plain_ufl(solver, dim, degree, n, case):
     domain = curved_mesh(dim, n) if case == "curved" else unit_mesh(dim, n)
     V, x = velocity_space(domain, degree), ufl.SpatialCoordinate(domain)
@@ -157,6 +160,7 @@ def test_viscosity_that_jumps_by_orders_of_magnitude(solver):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.sweep(4)
 def test_iterations_hardly_grow_with_the_mesh(degree):
     counts = []
     for n in (16, 64):
@@ -216,6 +220,7 @@ def test_progress_goes_to_standard_error_of_rank_zero(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("power", range(5))
+@pytest.mark.sweep(5)
 def test_variable_viscosity_with_each_tetrahedral_quadrature_rule(power):
     domain = unit_mesh(3, 2)
     V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)

@@ -47,6 +47,7 @@ def errors(domain, degree, flow=smooth_flow, **options):
 @pytest.mark.parametrize(
     ("dim", "degree"), [(2, p) for p in range(1, 7)] + [(3, p) for p in range(1, 5)]
 )
+@pytest.mark.sweep(4)
 def test_polynomial_flow_is_reproduced(dim, degree):
     domain = unit_mesh(dim, 5 - dim)
     V = velocity_space(domain, degree)
@@ -63,12 +64,14 @@ def test_polynomial_flow_is_reproduced(dim, degree):
     [(2, 1, 16), (2, 2, 8), (2, 3, 8), (2, 4, 6), (2, 5, 4), (2, 6, 3)]
     + [(3, 1, 5), (3, 2, 3), (3, 3, 2), (3, 4, 3)],
 )
+@pytest.mark.sweep(7)
 def test_optimal_rates(dim, degree, n):
     coarse, fine = (errors(unit_mesh(dim, size), degree) for size in (n, 2 * n))
     rates = np.log2(coarse / fine)
     assert np.all(rates > np.array([degree, degree + 1, degree]) - 0.25), rates
 
 
+@pytest.mark.slow
 def test_exponential_convergence_in_the_degree():
     domain = unit_mesh(2, 2)
     h1 = np.array([errors(domain, degree)[0] for degree in (2, 5, 8, 11)])
@@ -80,6 +83,7 @@ def test_exponential_convergence_in_the_degree():
 @pytest.mark.parametrize(
     ("dim", "degree", "n"), [(2, 1, 12), (2, 2, 6), (2, 3, 6), (3, 1, 4), (3, 2, 3)]
 )
+@pytest.mark.sweep(5)
 def test_curved_cells_keep_the_rate(dim, degree, n):
     coarse, fine = (errors(curved_mesh(dim, size), degree) for size in (n, 2 * n))
     assert np.all(np.log2(coarse / fine)[[0, 2]] > degree - 0.25)
@@ -87,6 +91,7 @@ def test_curved_cells_keep_the_rate(dim, degree, n):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 4), (3, 2), (3, 3)])
+@pytest.mark.sweep(4)
 def test_ranks_and_solvers_agree_with_plain_ufl(dim, degree):
     def fingerprint(domain, solver):
         x = ufl.SpatialCoordinate(domain)
@@ -136,6 +141,7 @@ def stock_condition(V, value):
 
 @pytest.mark.parametrize("condition", [cr.dirichletbc, stock_condition])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 1), (3, 2)])
+@pytest.mark.sweep(3)
 def test_net_flux_is_removed_if_interpolation_made_it_and_refused_if_not(condition, dim, degree):
     domain = unit_mesh(dim, 6 - dim)
     V = velocity_space(domain, degree)
@@ -170,6 +176,7 @@ def test_a_slight_imbalance_in_a_formula_is_refused_even_on_a_coarse_mesh():
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])
+@pytest.mark.sweep(3)
 def test_lid_driven_cavity_with_conflicting_corners(dim, degree):
     domain = unit_mesh(dim, 6 - dim)
     V, direction = velocity_space(domain, degree), np.eye(dim)[0]

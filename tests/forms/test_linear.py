@@ -41,6 +41,7 @@ def assert_as_stock(a, L, bcs, path=("cell tree", "LU"), **options):
 @pytest.mark.ranks3
 @pytest.mark.sweep(3)
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 1), (2, 3), (2, 5), (3, 2), (3, 3)])
+@pytest.mark.sweep(2)
 def test_oseen_flow(dim, degree):
     domain = unit_mesh(dim, 5 - dim, empty_rank=True)
     W, x = mixed_space(domain, degree), ufl.SpatialCoordinate(domain)
@@ -68,6 +69,7 @@ def test_an_indefinite_symmetric_form_takes_lu():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("spelling", ["lists", "parts", "extracted"])
+@pytest.mark.sweep(3)
 def test_three_fields_in_blocks(spelling):
     domain = unit_mesh(2, 3)
     V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
@@ -179,6 +181,7 @@ def test_other_meshes_go_to_mumps():
 @pytest.mark.parametrize(
     ("dim", "degree", "n", "method"), [(2, 3, 11, "Cholesky"), (3, 2, 4, "pressure CG")]
 )
+@pytest.mark.sweep(2)
 def test_constant_coefficients_on_many_cells(dim, degree, n, method):
     """These take their cell matrices from a few model cells."""
     domain = unit_mesh(dim, n, empty_rank=True)

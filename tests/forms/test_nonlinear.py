@@ -18,6 +18,7 @@ def navier_stokes(u, p, v, q, nu, f):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("case", ["mixed", "parts", "lists", "options", "upwind"])
+@pytest.mark.sweep(3)
 def test_polynomial_navier_stokes_flow(case):
     domain = unit_mesh(2, 3, empty_rank=case == "mixed")
     exact, pressure = polynomial_flow(ufl.SpatialCoordinate(domain), 2)

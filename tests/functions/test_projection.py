@@ -23,6 +23,7 @@ MESHES = {
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 3), (2, 4), (3, 2)])
 @pytest.mark.parametrize("kind", MESHES)
+@pytest.mark.sweep(5)
 def test_a_member_is_its_own_projection(kind, dim, degree):
     domain = MESHES[kind](dim)
     u = random_function(velocity_space(domain, degree))
@@ -99,6 +100,7 @@ def elastic_energy(V):
         (3, 2, (3,), 9),
     ],
 )
+@pytest.mark.sweep(3)
 def test_near_null_space_is_the_kernel_without_conditions(dim, degree, shape, count):
     domain = unit_mesh(dim, 2, empty_rank=True)
     V = fem.functionspace(domain, cr.CR(degree, domain, shape=shape, variant="stable"))
@@ -115,6 +117,7 @@ def test_near_null_space_is_the_kernel_without_conditions(dim, degree, shape, co
 
 
 @pytest.mark.parametrize(("degree", "shape"), [(2, ()), (4, ()), (2, (2,))])
+@pytest.mark.sweep(3)
 def test_gamg_iterations_stop_doubling(degree, shape):
     def iterations(n, told):
         domain = unit_mesh(2, n)

@@ -26,6 +26,7 @@ CASES = [(2, 1), (2, 2), (2, 3), (2, 4), (3, 2), (3, 3), (3, 4)]
 
 
 @pytest.mark.parametrize(("dim", "degree"), [*CASES, (2, 7), (3, 1)])
+@pytest.mark.sweep(5)
 def test_polynomial_flow_through_mixed_element_and_collapse(dim, degree):
     domain = unit_mesh(dim, 5 - dim)
     x = ufl.SpatialCoordinate(domain)
@@ -70,6 +71,7 @@ def test_any_position_in_a_mixed_element(dim, degree, position):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 4), (3, 3)])
+@pytest.mark.sweep(2)
 def test_projection_with_the_element_last_in_a_mixed_element(dim, degree):
     domain = unit_mesh(dim, 2)
     parts = [cr.CR(2, domain), cr.CR(degree, domain, shape=(dim,))]
@@ -104,6 +106,7 @@ def test_mixed_function_space_with_block_assembly():
 
 
 @pytest.mark.parametrize("degree", [3, 4])
+@pytest.mark.sweep(2)
 def test_nonlinear_problem(degree):
     domain = unit_mesh(2, 3)
     V = fem.functionspace(domain, cr.CR(degree, domain))
@@ -118,6 +121,7 @@ def test_nonlinear_problem(degree):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (2, 4), (3, 2), (3, 3)])
+@pytest.mark.sweep(4)
 def test_broken_divergence_theorem_with_facet_integrals(dim, degree):
     domain = unit_mesh(dim, 2)
     u, n = random_function(velocity_space(domain, degree)), ufl.FacetNormal(domain)
@@ -128,6 +132,7 @@ def test_broken_divergence_theorem_with_facet_integrals(dim, degree):
 
 
 @pytest.mark.parametrize(("dim", "degree"), CASES)
+@pytest.mark.sweep(4)
 def test_to_dg_is_exact(dim, degree):
     domain = unit_mesh(dim, 2)
     u = random_function(
@@ -141,6 +146,7 @@ def test_to_dg_is_exact(dim, degree):
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 4), (3, 2), (3, 4), (2, 3)])
 @pytest.mark.parametrize("pieces", [1, 2])
+@pytest.mark.sweep(7)
 def test_projection_and_neumann_problem_with_gauge(dim, degree, pieces):
     domain = unit_mesh(dim, 2, empty_rank=True) if pieces == 1 else two_pieces(dim, 2)
     V = fem.functionspace(domain, cr.CR(degree, domain, variant="stable"))
@@ -173,6 +179,7 @@ def test_pure_neumann_poisson_problem_with_a_multiplier():
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (2, 4), (3, 2), (3, 3)])
+@pytest.mark.sweep(4)
 def test_dirichletbc_takes_every_kind_of_value_and_subspace(dim, degree):
     domain = unit_mesh(dim, 2)
     V = velocity_space(domain, degree)

@@ -184,6 +184,7 @@ def test_missing_files_and_unknown_types(folder):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.sweep(5)
 def test_a_truncated_file_never_gives_part_of_the_mesh(tmp_path, name):
     """Formats with no end mark can lose their trailing tags unseen, but never cells."""
     whole = put(tmp_path / name, SAMPLES[name]).read_bytes()

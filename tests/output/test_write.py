@@ -160,6 +160,7 @@ cr.write("flow.bp", fem.Function(fem.functionspace(mesh, cr.CR(3))))
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_rank_that_fails_inside_the_writer_leaves_none_waiting(tmp_path):
     run = run_python(FAILS_INSIDE_ADIOS, ranks=2, cwd=tmp_path)
     assert run.returncode != 0 and "Is a directory" in run.stderr

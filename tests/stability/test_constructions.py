@@ -114,6 +114,7 @@ def test_critical_edges_of_the_kuhn_cube():
 @pytest.mark.parametrize(
     "case", ["crossing", "fan", "diagonal-3", "edge-2", "edge-3", "edge-4", "kuhn-2"]
 )
+@pytest.mark.sweep(6)
 def test_critical_pressures_escape_lagrange_but_not_crouzeix_raviart(case, degree):
     rng = np.random.default_rng(degree)
     if case in REFERENCE:
@@ -162,6 +163,7 @@ def test_a_whole_mesh_as_macro_element_matches_the_reference(name):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (2, 4), (3, 2)])
+@pytest.mark.sweep(4)
 def test_right_inverse_of_the_divergence(dim, degree):
     domain = unit_mesh(dim, 5 - dim)
     V = velocity_space(domain, degree)
@@ -187,6 +189,7 @@ def test_a_spurious_mode_has_no_preimage():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("degree", [3, 5])
+@pytest.mark.sweep(2)
 def test_minimal_method_is_exact_for_polynomials_on_a_mesh_with_critical_vertices(degree):
     domain = reference_mesh("crossed-2", empty_rank=True)
     V = cr.minimal_space(domain, degree)

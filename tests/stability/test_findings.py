@@ -64,6 +64,7 @@ def test_the_shared_coefficient_differs_between_the_cells_in_exact_arithmetic(de
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_stokes_solutions_in_the_printed_space_do_not_converge():
     """No member approximates the velocity, so the discrete solution cannot either."""
     errors = []
@@ -108,6 +109,7 @@ def test_the_cell_function_carries_no_flux():
 @pytest.mark.parametrize(
     ("name", "degree", "count"), [("kuhn-2", 3, 18), ("unstructured-cube", 4, 108)]
 )
+@pytest.mark.sweep(2)
 def test_higher_basic_pairs_are_not_stable(name, degree, count):
     V = velocity_space(reference_mesh(name), degree, "basic")
     result = cr.inf_sup(V, num_modes=1)
@@ -119,6 +121,7 @@ def test_higher_basic_pairs_are_not_stable(name, degree, count):
     ("degree", "n", "count"),
     [(3, 1, 11), (3, 2, 3), (3, 3, 3), (4, 1, 5), (4, 2, 0), (5, 1, 14), (5, 2, 2)],
 )
+@pytest.mark.sweep(7)
 def test_even_the_maximal_space_has_spurious_modes(degree, n, count):
     """The counts are those of the independent dense program."""
     result = cr.inf_sup(cr.maximal_space(kuhn_cube(n), degree))

@@ -72,6 +72,7 @@ def test_the_mean_of_the_quadratic_cell_function():
 
 @pytest.mark.serial
 @pytest.mark.parametrize("degree", DEGREES)
+@pytest.mark.sweep(5)
 def test_the_divergences_of_the_bubbles_reach_every_pressure_of_zero_mean(degree):
     """The bubbles lie in the element, whose own derivatives then give their divergence."""
     cell = basix.CellType.tetrahedron
@@ -90,6 +91,7 @@ def test_the_divergences_of_the_bubbles_reach_every_pressure_of_zero_mean(degree
 
 
 @pytest.mark.parametrize("degree", [2, 3, 4, 5])
+@pytest.mark.sweep(4)
 def test_the_space_with_zero_boundary_values_holds_the_functions_of_the_proof(degree):
     points, cells = shuffle(*moved(3, 2))
     domain, inner = build(points, cells), np.flatnonzero((points % 1 > 0).all(axis=1))[0]
