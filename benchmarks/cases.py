@@ -269,6 +269,18 @@ def inf_sup() -> list[Target]:
     ]
 
 
+def reading() -> list[Target]:
+    """From 0.2 to 2 million cells."""
+    names = "text.msh binary.msh hdf5.xdmf text.vtk packed.vtu text.mesh text.inp text.vol".split()
+    sizes = [(name, 2, 316, 1000) for name in names] + [("binary.msh", 3, 32, 69)]
+    targets = []
+    for name, dim, *ns in sizes:
+        small, large = (Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=2) for n in ns)
+        title = f"{dim}D {name}: time per cell, 10 × the size"
+        targets.append(Target(title, "seconds_per_unknown", (large,), small, most=1.2))
+    return targets
+
+
 def quick() -> list[Target]:
     """Every solver once, on a tiny mesh: this shows only that the benchmarks work."""
     base, inf_sup_base = ours(2, 4, 8), Case("inf_sup", "inf_sup_solvers.ours", 2, 2, 8)
@@ -315,5 +327,5 @@ def quick() -> list[Target]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (speed_2d, speed_3d, forms, direct, accuracy, inf_sup, iterative, size)
+    for suite in (speed_2d, speed_3d, forms, direct, accuracy, inf_sup, iterative, size, reading)
 }

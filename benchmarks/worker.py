@@ -34,7 +34,8 @@ def main() -> None:
     figures, error = function(*arguments, case["n"], **options)
     seconds = comm.allreduce(time.perf_counter() - start, op=MPI.MAX)
     signal.alarm(0)
-    result = figures | {"seconds": seconds, "memory_gib": peak_gib(), "idle_gib": idle}
+    # A case that has to prepare something times itself.
+    result = {"seconds": seconds, "memory_gib": peak_gib(), "idle_gib": idle} | figures
     result["error"] = error() if case["check"] else None
     if comm.rank == 0:
         print(json.dumps(result))

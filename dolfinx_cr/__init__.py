@@ -1,109 +1,25 @@
 """Crouzeix-Raviart finite elements of any degree for FEniCSx."""
 
-try:
-    # The binary wheel of DOLFINx finds its MPI library only if mpi4py has loaded it.
-    from mpi4py import MPI as _MPI  # noqa: F401
-
-    import dolfinx as _dolfinx
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"dolfinx_cr needs DOLFINx 0.11, but {error.name} is missing. On Linux x86-64, run "
-        "pip install '.[binary]' in a clone of dolfinx_cr. Elsewhere, install fenics-dolfinx "
-        "from conda-forge, or use the dolfinx/dolfinx Docker image.",
-        name=error.name,
-    ) from error
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
 
 from dolfinx_cr.common.versions import check_dolfinx as _check_dolfinx
 
-# Before the imports below, which an old DOLFINx would fail with a less helpful message.
-_check_dolfinx(_dolfinx.__version__)
-
-from dolfinx_cr.algebra.report import SolveInfo
-from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.elements.family import CR, MAX_DEGREE, ElementInfo, element_info
-from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
-from dolfinx_cr.flow.forces import boundary_flux, boundary_force
-from dolfinx_cr.flow.stokes.problem import StokesProblem
-from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
-from dolfinx_cr.forms.linear import LinearProblem
-from dolfinx_cr.forms.nonlinear import NonlinearProblem
-from dolfinx_cr.functions.dirichlet import dirichletbc
-from dolfinx_cr.functions.discontinuous import to_dg
-from dolfinx_cr.functions.gauge import gauge
-from dolfinx_cr.functions.near_nullspace import near_nullspace
-from dolfinx_cr.functions.projection import project
-from dolfinx_cr.functions.reconstruction import reconstruct
-from dolfinx_cr.functions.subspace import Subspace
-from dolfinx_cr.meshes.mesh_data import MeshData
-from dolfinx_cr.meshes.raw import MeshError, MeshWarning
-from dolfinx_cr.meshes.read import read_mesh
-from dolfinx_cr.output.plot import Curves, FieldPanel, save_picture
-from dolfinx_cr.output.write import write
-from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
-from dolfinx_cr.stability.critical import (
-    CriticalSet,
-    critical_edges,
-    critical_pressures,
-    critical_vertices,
-)
-from dolfinx_cr.stability.inf_sup import InfSupResult, inf_sup
-from dolfinx_cr.stability.mesh_report import MeshReport, mesh_report
-from dolfinx_cr.stability.minimal import minimal_space
-from dolfinx_cr.stability.pairs import stokes_pair
-from dolfinx_cr.stability.patches import (
-    KernelDimensions,
-    PatchKernels,
-    macro_element_kernel,
-    patch_kernels,
-)
-
 __version__ = "0.1.0"
 
-__all__ = [
-    "CR",
-    "ConvergenceError",
-    "CriticalSet",
-    "Curves",
-    "ElementInfo",
-    "FieldPanel",
-    "InfSupResult",
-    "KernelDimensions",
-    "LinearProblem",
-    "MAX_DEGREE",
-    "MeshData",
-    "MeshError",
-    "MeshReport",
-    "MeshWarning",
-    "NonlinearProblem",
-    "PatchKernels",
-    "SolveInfo",
-    "StokesProblem",
-    "Subspace",
-    "boundary_flux",
-    "boundary_force",
-    "cell_function",
-    "critical_edges",
-    "critical_pressures",
-    "critical_vertices",
-    "dirichletbc",
-    "divergence_right_inverse",
-    "element_info",
-    "facet_function",
-    "gauge",
-    "inf_sup",
-    "jacobi_q",
-    "macro_element_kernel",
-    "maximal_space",
-    "mesh_report",
-    "minimal_space",
-    "near_nullspace",
-    "patch_kernels",
-    "printed_space",
-    "project",
-    "read_mesh",
-    "reconstruct",
-    "save_picture",
-    "stokes_pair",
-    "to_dg",
-    "write",
-]
+_check_dolfinx()
+
+if TYPE_CHECKING:
+    from dolfinx_cr._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        """DOLFINx is loaded on first use, so that the command answers ``--help`` without it."""
+        public = _import_module("dolfinx_cr._public") if name == "__all__" or name[0] != "_" else None
+        if public is None or name not in ("__all__", *public.__all__):
+            raise AttributeError(f"module 'dolfinx_cr' has no attribute {name!r}")
+        globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

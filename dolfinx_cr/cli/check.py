@@ -8,23 +8,12 @@ from mpi4py import MPI
 
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import SIMPLEX, count_facets, facet_mask
-from dolfinx_cr.elements.family import MAX_DEGREE
+from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.meshes.read import read_mesh
 from dolfinx_cr.stability.critical import EXACT, CriticalSet, critical_entities
 from dolfinx_cr.stability.mesh_report import mesh_report
 
-EXAMPLES = ["check channel.msh", "check square-crossed:4 --near 0.05 --json"]
 LISTED = 10
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of this subcommand."""
-    parser.add_argument(
-        "--near",
-        type=float,
-        default=0.1,
-        help="nearness up to which a place is nearly critical (default 0.1)",
-    )
 
 
 def _places(found: CriticalSet, exact: bool) -> list[dict[str, Any]]:
@@ -44,7 +33,7 @@ def _describe(title: str, places: list[dict[str, Any]]) -> str:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Carry out the subcommand."""
-    data = read_mesh(arguments.mesh, MPI.COMM_WORLD)
+    data = read_mesh(arguments.mesh, MPI.COMM_WORLD, facets=arguments.facets)
     mesh = data.mesh
     report, found = mesh_report(mesh), critical_entities(mesh, arguments.near)
     boundaries = [

@@ -10,42 +10,12 @@ from dolfinx import fem
 
 from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.inputs import group_mask
+from dolfinx_cr.cli.options import CONDITIONS
 from dolfinx_cr.common.facets import normal_axes
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.meshes.mesh_data import MeshData
-
-_OPTIONS = {
-    "velocity": ("NAME=UX,UY", "a given velocity"),
-    "traction": ("NAME=TX,TY", "a given traction"),
-    "outflow": ("NAME", "the natural condition: zero traction"),
-    "slip": ("NAME", "a symmetry plane, normal to an axis"),
-    "no-slip": ("NAME", "a wall; the default on the boundary"),
-}
-
-
-def _labelled(kind: str, text: str) -> tuple[str, str]:
-    return kind, text
-
-
-def add_condition_options(parser: argparse.ArgumentParser) -> None:
-    """One option per kind of condition; all go into one list, in the order given."""
-    group = parser.add_argument_group(
-        "conditions, by boundary name or number; on an overlap the later counts"
-    )
-    for kind, (metavar, text) in _OPTIONS.items():
-        flags = [f"--{kind}", *["--dirichlet"] * (kind == "velocity")]
-        group.add_argument(
-            *flags,
-            dest="conditions",
-            action="append",
-            default=[],
-            type=partial(_labelled, kind),
-            metavar=metavar,
-            help=text,
-        )
-
 
 @dataclass
 class Conditions:
@@ -64,11 +34,11 @@ def make_conditions(
     chosen, values = np.full(len(boundary), -1), []
     for index, (kind, text) in enumerate(given):
         names, formula = text, "0"
-        if "=" in _OPTIONS[kind][0]:
+        if "=" in CONDITIONS[kind][0]:
             names, _, formula = text.rpartition("=")
             if not names:
-                raise ValueError(f"--{kind} {text}: write it as {_OPTIONS[kind][0]}")
-        mask = group_mask(data, names.strip())
+                raise ValueError(f"--{kind} {text}: write it as {CONDITIONS[kind][0]}")
+        mask = group_mask(data, names)
         if kind in ("traction", "outflow") and count_facets(mesh, mask & ~boundary):
             raise ValueError(f"--{kind} {text}: these facets are not all on the boundary")
         chosen[mask] = index

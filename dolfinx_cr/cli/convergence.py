@@ -17,26 +17,7 @@ from dolfinx_cr.meshes.read import read_mesh
 from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.stability.mesh_report import mesh_report
 
-EXAMPLES = ["convergence --degree 3 --plot", "convergence lshape:2 --degree 1-10"]
-DEFAULT_MESH = "square:2"
 _NORMS = {"velocity_h1": "velocity H1", "velocity_l2": "velocity L2", "pressure_l2": "pressure L2"}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of this subcommand."""
-    add = parser.add_argument
-    add(
-        "--degree",
-        "-p",
-        type=inputs.degrees,
-        default=[2],
-        help="one for an h study, a range for a p study",
-    )
-    add("--study", choices=("h", "p"), help="h with a range of degrees refines for each of them")
-    add("--levels", type=int, default=4, help="meshes in an h study (default 4)")
-    add("--pressure-robust", action="store_true", help="use the pressure-robust method")
-    inputs.add_plot_option(parser, "where the plot of the errors goes")
-    add("--no-plot", action="store_true", help="draw no picture")
 
 
 def _meshes(name: str, mesh: Mesh, levels: int) -> Iterator[Mesh]:
@@ -71,7 +52,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if study == "h" and not 2 <= levels <= 12:
         raise ValueError(f"--levels must lie between 2 and the limit of 12, not {levels}")
     picture = inputs.optional_picture(arguments, inputs.default_path(arguments, ".png"))
-    coarsest = inputs.load_mesh(arguments.mesh, arguments.degree[-1], levels - 1).mesh
+    coarsest = inputs.load_mesh(arguments, arguments.degree[-1], levels - 1).mesh
     meshes = list(_meshes(arguments.mesh, coarsest, levels))
     rows: list[dict[str, Any]] = []
     with Progress(coarsest.comm, "convergence") as progress:

@@ -7,16 +7,12 @@ import numpy as np
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import facet_mask
-from dolfinx_cr.output.plot import Curves, FieldPanel, save_picture
+from dolfinx_cr.output.fields import FieldPanel
+from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.stability.critical import critical_entities
 from dolfinx_cr.stability.inf_sup import inf_sup
-from dolfinx_cr.stability.pairs import PAIRS, stokes_pair
+from dolfinx_cr.stability.pairs import stokes_pair
 
-EXAMPLES = [
-    "infsup channel.msh --degree 4",
-    "infsup square-crossed:4 --degree 1-6 --pair scott-vogelius --plot",
-    "infsup cube:2 --degree 2 --variant stable --json",
-]
 _COLUMNS = {
     "degree": "degree",
     "velocity_dofs": "velocity dofs",
@@ -27,27 +23,6 @@ _COLUMNS = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of this subcommand."""
-    add = parser.add_argument
-    add(
-        "--degree",
-        "-p",
-        type=inputs.degrees,
-        required=True,
-        help="velocity degrees: 4, 1-6 or 1,3,5",
-    )
-    add("--pair", "--variant", choices=PAIRS, default="basic", help="default: basic CR")
-    add("--outflow", action="append", default=[], metavar="NAME", help="a boundary that is no wall")
-    add("--norm", choices=("seminorm", "full"), default="seminorm", help="broken H1 (semi)norm")
-    add(
-        "--threshold", type=float, default=1e-5, help="a mode below this is spurious (default 1e-5)"
-    )
-    inputs.add_plot_option(
-        parser, "draw the worst pressure mode and the constant against the degree"
-    )
-
-
 def run(arguments: argparse.Namespace) -> Outcome:
     """Carry out the subcommand."""
     picture = (
@@ -55,7 +30,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         if arguments.plot is None
         else inputs.picture_path(arguments, inputs.default_path(arguments, ".png"))
     )
-    data = inputs.load_mesh(arguments.mesh, arguments.degree[-1])
+    data = inputs.load_mesh(arguments, arguments.degree[-1])
     mesh, walls = data.mesh, facet_mask(data.mesh, None)
     for names in arguments.outflow:
         walls &= ~inputs.group_mask(data, names)

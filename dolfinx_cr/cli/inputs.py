@@ -1,4 +1,4 @@
-"""Arguments that several subcommands share, and the limits on their size."""
+"""The meshes, boundaries and paths that several subcommands take, and the limits on their size."""
 
 import argparse
 import re
@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_cr.common.geometry import SIMPLEX, facet_mask
 from dolfinx_cr.common.parallel import on_root
-from dolfinx_cr.elements.family import MAX_DEGREE, checked_degree
+from dolfinx_cr.elements.family import checked_degree
 from dolfinx_cr.meshes.builtin import builtin_size, is_builtin
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.read import read_mesh
@@ -20,33 +20,6 @@ from dolfinx_cr.output.plot import check_picture_path
 
 #: Most unknowns in one problem, counted as cells × (dimension + 1) × dim P_{p-1}.
 MAX_UNKNOWNS = 50_000_000
-
-
-def degrees(text: str) -> list[int]:
-    """Degrees written as 4, 1-6 or 1,3,5."""
-    found: set[int] = set()
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*([0-9]{1,18})(?:(?:-|:|\.\.)([0-9]{1,18}))?\s*", part)
-        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
-        if not 1 <= first <= last:
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a positive integer, or a rising range such as 1-6"
-            )
-        if last > max(MAX_DEGREE.values()):
-            raise argparse.ArgumentTypeError(
-                f"{last} is past the limit of {MAX_DEGREE['triangle']} in 2D and "
-                f"{MAX_DEGREE['tetrahedron']} in 3D"
-            )
-        found |= set(range(first, last + 1))
-    return sorted(found)
-
-
-def one_degree(text: str) -> int:
-    """A single degree."""
-    degree, *others = degrees(text)
-    if others:
-        raise argparse.ArgumentTypeError("give a single degree")
-    return degree
 
 
 def require_size(dim: int, cells: int, degree: int) -> None:
@@ -65,12 +38,12 @@ def is_builtin_mesh(name: str) -> bool:
     return on_root(MPI.COMM_WORLD, lambda: is_builtin(name))
 
 
-def load_mesh(name: str, degree: int, refinements: int = 0) -> MeshData:
+def load_mesh(arguments: argparse.Namespace, degree: int, refinements: int = 0) -> MeshData:
     """Read a mesh for a problem of this degree; a built-in one is checked before it is made."""
-    if is_builtin_mesh(name):
+    if is_builtin_mesh(name := arguments.mesh):
         dim, _, cells = builtin_size(name)
         require_size(dim, cells * 2 ** (dim * refinements), degree)
-    data = read_mesh(name)
+    data = read_mesh(name, facets=arguments.facets)
     dim = data.mesh.topology.dim
     cells = data.mesh.topology.index_map(dim).size_global
     require_size(dim, cells * 2 ** (dim * refinements), degree)
@@ -79,17 +52,8 @@ def load_mesh(name: str, degree: int, refinements: int = 0) -> MeshData:
 
 def group_mask(data: MeshData, names: str) -> np.ndarray:
     """Mark the facets of one boundary, or of several that are separated by commas."""
-    parts = (
-        [names] if names in data.facet_names().values() else [n.strip() for n in names.split(",")]
-    )
+    parts = [names] if data.tags_of(names) else [name.strip() for name in names.split(",")]
     return facet_mask(data.mesh, data.facets(*parts))
-
-
-def add_plot_option(parser: argparse.ArgumentParser, what: str) -> None:
-    """``--plot``, with or without a file name."""
-    parser.add_argument(
-        "--plot", nargs="?", const="", metavar="FILE", help=f"{what} (.png, .pdf or .svg)"
-    )
 
 
 def default_path(arguments: argparse.Namespace, suffix: str) -> Path:

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.catalogue import MAX_DEGREE, VARIANTS
 from dolfinx_cr.common.geometry import SIMPLEX, require_simplex_mesh
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.elements._workarounds import repair_collapse
@@ -21,9 +22,6 @@ from dolfinx_cr.elements.facet_functions import facet_function_element
 from dolfinx_cr.elements.gauss_points import gauss_point_element
 from dolfinx_cr.elements.polynomials import require_integer
 
-#: Highest degree by cell. Beyond it Basix may not recognise the dof permutations.
-MAX_DEGREE = {"triangle": 20, "tetrahedron": 10}
-VARIANTS = ("basic", "stable")
 
 #: A ``basix.ufl`` element; Basix has no public name for their base class.
 type Element = Any

@@ -12,6 +12,7 @@ from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
 from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.flow.quadrature import with_bounded_degree
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import standalone
 from dolfinx_cr.functions.reconstruction import reconstruct
@@ -99,7 +100,7 @@ def boundary_force(
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
         residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
         residual += ufl.inner(traction, on_walls) * ds(1) - ufl.inner(traction, v) * ds(0)
-        components.append(-fem.assemble_scalar(fem.form(residual)))
+        components.append(-fem.assemble_scalar(fem.form(with_bounded_degree(residual, V))))
     return global_sum(mesh.comm, components)
 
 

@@ -6,19 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_cr.common.catalogue import BUILTIN_MESHES
 from dolfinx_cr.meshes.raw import MAX_CELLS, SIMPLICES, Block, MeshError, RawMesh, outer_facets
 
-#: Cells per square or cube of the grid, by name.
-BUILTIN_MESHES = {
-    "square": 2,
-    "square-right": 2,
-    "square-left": 2,
-    "square-left-right": 2,
-    "square-right-left": 2,
-    "square-crossed": 4,
-    "lshape": 6,
-    "cube": 6,
-}
 _SIDES = {
     2: ["left", "right", "bottom", "top"],
     3: ["left", "right", "front", "back", "bottom", "top"],

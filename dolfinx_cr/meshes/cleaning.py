@@ -1,15 +1,21 @@
 """From the contents of a file to a valid simplex mesh, on one rank."""
 
 from dataclasses import dataclass
+import itertools
 from math import comb
 
 import basix
 import numpy as np
 
 from dolfinx_cr.common.geometry import SIMPLEX, affine_jacobians, invert
+from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.rows import number_rows
 from dolfinx_cr.meshes.hidden_walls import hidden_walls
-from dolfinx_cr.meshes.raw import SIMPLICES, Block, MeshError, RawMesh, check_count, place
+from dolfinx_cr.meshes.joining import renumbered
+from dolfinx_cr.meshes.node_sets import NodeSets
+from dolfinx_cr.meshes.raw import SIMPLICES, Block, MeshError, RawMesh, check_count, listing, place
+
+_AS_FACET_FILE = "give it beside its mesh, as read_mesh(mesh, facets=...) or with --facets"
 
 
 @dataclass
@@ -46,14 +52,26 @@ def geometry_element(dim: int, degree: int) -> basix.finite_element.FiniteElemen
     )
 
 
-def _cells(blocks: list[Block]) -> tuple[int, int, np.ndarray]:
-    """Dimension, degree and nodes of the cells, each listed once."""
-    dim = max((block.dim for block in blocks), default=0)
-    if dim < 2:
+def require_domain(raw: RawMesh) -> None:
+    """Refuse a file without cells, or without their points."""
+    is_tagged = any(block.tags is not None and len(block.tags) for block in raw.blocks)
+    if is_tagged and (raw.dim == 1 or not len(raw.points)):
+        raise MeshError(
+            f"it has no triangles or tetrahedra of a domain, so it is a facet file: {_AS_FACET_FILE}. "
+            "Or, in Gmsh, put the domain into a physical group too"
+        )
+    if raw.dim < 2:
         raise MeshError(
             "it has no triangles or tetrahedra; in Gmsh, mesh the domain and put it into a "
             "physical group"
         )
+    if not len(raw.points):
+        raise MeshError("it has no points; export the mesh with its geometry")
+
+
+def _cells(blocks: list[Block]) -> tuple[int, int, np.ndarray]:
+    """Dimension, degree and nodes of the cells, each listed once."""
+    dim = max(block.dim for block in blocks)
     top = [block for block in blocks if block.dim == dim]
     kinds = sorted({block.kind for block in top})
     if others := [kind for kind in kinds if kind not in SIMPLICES]:
@@ -83,7 +101,7 @@ def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
     if np.any(extent[dim:] > 1e-10 * extent.max() + 1e-15 * np.abs(points[:, dim:]).max(initial=0)):
         raise MeshError(
             "it is a surface in 3D; give triangles in a plane of constant z, or tetrahedra (in "
-            "Gmsh, put the volume into a physical group)"
+            f"Gmsh, put the volume into a physical group). If it is a facet file, {_AS_FACET_FILE}"
         )
     return np.ascontiguousarray(points[:, :dim])
 
@@ -122,8 +140,8 @@ def _entities(cells: np.ndarray, tdim: int, dim: int) -> np.ndarray:
     return np.sort(cells[:, corners].reshape(-1, dim + 1), axis=1)
 
 
-def _boundary(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The boundary facets, and a warning if neighbouring cells overlap."""
+def _facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """A row of ``_entities`` for each facet, marks for the boundary, and a warning of overlaps."""
     dim = points.shape[1]
     facets = _entities(cells, dim, dim - 1)
     number, first = number_rows(facets)
@@ -141,17 +159,17 @@ def _boundary(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, list[s
             f"cells overlap at the facet at {place(points[facets[first[same_side][0]]])}, so "
             "results will be wrong there; untangle the mesh"
         )
-    return facets[first[count == 1]], warnings
+    return first, count == 1, warnings
 
 
 def _groups(
-    blocks: list[Block], renumber: np.ndarray, cells: np.ndarray, closure: np.ndarray, tdim: int
-) -> tuple[Groups, int]:
-    """Find tagged elements of one dimension in the mesh; also count those that are not there."""
+    blocks: list[Block], cells: np.ndarray, closure: np.ndarray, tdim: int
+) -> tuple[Groups, np.ndarray]:
+    """Find tagged elements of one dimension in the mesh; also give the tags of the others."""
     dim = blocks[0].dim
-    listed = np.sort(renumber[np.concatenate([b.nodes[:, : dim + 1] for b in blocks])], axis=1)
+    listed = np.sort(np.concatenate([b.nodes[:, : dim + 1] for b in blocks]), axis=1)
     tags = np.concatenate([block.tags for block in blocks])
-    is_used = np.zeros(len(renumber) + 1, dtype=bool)
+    is_used = np.zeros(cells.max() + 2, dtype=bool)
     is_used[listed] = True
     near = cells[is_used[cells[:, : tdim + 1]].sum(axis=1) > dim]
     present = _entities(near, tdim, dim)
@@ -159,7 +177,8 @@ def _groups(
     entity = first[number[len(present) :]]
     found = entity < len(present)
 
-    entity, tags = np.unique(np.column_stack([entity[found], tags[found]]), axis=0).T
+    pairs, lost = np.column_stack([entity[found], tags[found]]), tags[~found]
+    entity, tags = pairs[number_rows(pairs)[1]].T
     values, column, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     order = np.lexsort((tags, sizes[column], entity))
     entity, start, row = np.unique(entity[order], return_index=True, return_inverse=True)
@@ -169,29 +188,69 @@ def _groups(
     combination, examples = number_rows(table)
     members = [values[columns[columns >= 0]].tolist() for columns in table[examples]]
     cell, local = np.divmod(entity, len(closure))
-    return Groups(near[cell[:, None], closure[local]], combination, members), int((~found).sum())
+    return Groups(near[cell[:, None], closure[local]], combination, members), lost
 
 
-def clean(raw: RawMesh) -> CleanMesh:
+def _all_groups(raw: RawMesh, cells: np.ndarray, closures: list[np.ndarray]) -> dict[int, Groups]:
+    groups, dim = {}, len(closures) - 1
+    for entity_dim, closure in enumerate(closures):
+        tagged = [b for b in raw.blocks if b.dim == entity_dim and b.tags is not None]
+        lost = [np.asarray(b.tags) for b in tagged if b.kind not in SIMPLICES]
+        if simplices := [b for b in tagged if b.kind in SIMPLICES and len(b.nodes)]:
+            groups[entity_dim], missing = _groups(simplices, cells, closure, dim)
+            lost.append(missing)
+        tags = np.concatenate([np.zeros(0, dtype=np.int64), *lost])
+        keys = [(entity_dim, tag) for tag in np.unique(tags).tolist()]
+        # Meshers number all points and curves of a geometry, also those that only construct it.
+        if names := [raw.names.get(key, key[1]) for key in keys if entity_dim == dim - 1 or key in raw.names]:
+            what = "facets" if entity_dim == dim - 1 else ("vertices", "edges")[entity_dim]
+            raw.warnings.append(
+                f"{len(tags)} tagged elements, of {listing(names)}, are not {what} of any cell, and "
+                "are ignored"
+            )
+    return groups
+
+
+def _warn_of_large_tags(groups: dict[int, Groups], warnings: list[str]) -> None:
+    for own in groups.values():
+        if large := substitutes(own):
+            changes = listing(f"{old} is {new}" for old, new in large.items())
+            warnings.append(f"DOLFINx's mesh tags have 32 bits, so in them {changes}")
+
+
+def substitutes(groups: Groups) -> dict[int, int]:
+    """A free number of 32 bits for each tag that needs more."""
+    tags = {tag for members in groups.members for tag in members}
+    free = (number for number in itertools.count(1) if number not in tags)
+    return dict(zip(sorted(tag for tag in tags if not -(2**31) <= tag < 2**31), free, strict=False))
+
+
+def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
     """Drop unused points and repeated cells, and refuse what is no simplex mesh of a domain."""
-    blocks = [block for block in raw.blocks if len(block.nodes)]
-    if any(not 0 <= b.nodes.min() <= b.nodes.max() < len(raw.points) for b in blocks):
-        raise MeshError("an element refers to a node that is not in the file; export it again")
-    dim, degree, cells = _cells(blocks)
-    used = np.unique(cells)
-    renumber = np.full(len(raw.points), -1)
-    renumber[used] = np.arange(len(used))
-    points, cells = _coordinates(np.asarray(raw.points, dtype=float)[used], dim), renumber[cells]
+    require_domain(raw)
+    raw.blocks = [block for block in raw.blocks if len(block.nodes)]
+    every, is_used = np.asarray(raw.points, dtype=float), np.zeros(len(raw.points), dtype=bool)
+    dim, degree, cells = _cells(renumbered(raw, every, np.arange(len(every))).blocks)
+    is_used[cells] = True
+    renumber = np.where(is_used, np.cumsum(is_used) - 1, -1)
+    points, cells = _coordinates(every[is_used], dim), renumber[cells]
+    if dim == 2 and every.shape[1] > 2 and 4 * np.sum(every[:, 2] != every[is_used][0, 2]) > len(every):
+        raw.warnings.append(
+            f"many of its points lie off the plane of its triangles; if it is a facet file, {_AS_FACET_FILE}"
+        )
+    raw = renumbered(raw, points, renumber)
     _require_measure(points, cells, degree)
-    boundary, warnings = _boundary(points, cells)
-    warnings += hidden_walls(points, boundary)
-
-    groups = {}
-    for entity_dim, closure in enumerate(geometry_element(dim, degree).entity_closure_dofs):
-        tagged = [b for b in blocks if b.kind == SIMPLICES[entity_dim] and b.tags is not None]
-        if not tagged:
-            continue
-        groups[entity_dim], lost = _groups(tagged, renumber, cells, np.array(closure), dim)
-        if entity_dim == dim - 1 and lost:
-            warnings.append(f"{lost} tagged elements are not facets of any cell, and are ignored")
-    return CleanMesh(points, cells, degree, groups, raw.names, raw.warnings + warnings)
+    closures = [np.array(closure) for closure in geometry_element(dim, degree).entity_closure_dofs]
+    rows, is_outer, overlaps = _facets(points, cells)
+    if not raw.node_sets:
+        rows, is_outer = rows[is_outer], is_outer[is_outer]
+    facets = cells[rows[:, None] // (dim + 1), closures[-2][rows % (dim + 1)]]
+    raw.warnings[:0] = overlaps + hidden_walls(points, facets[is_outer, :dim])
+    if raw.node_sets:
+        NodeSets(raw, points, facets, is_outer).add_groups()
+    groups = _all_groups(raw, cells, closures)
+    if facet_file and not groups[dim - 1].members:
+        raise MeshError(f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it")
+    _warn_of_large_tags(groups, raw.warnings)
+    names = {key: printable(name) for key, name in raw.names.items()}
+    return CleanMesh(points, cells, degree, groups, names, list(dict.fromkeys(raw.warnings)))

@@ -13,14 +13,15 @@ from dolfinx import io, mesh
 from dolfinx.graph import adjacencylist
 from dolfinx.io import gmsh
 
+from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.parallel import from_owners, num_local
-from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element
-from dolfinx_cr.meshes.raw import MeshError
+from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
+from dolfinx_cr.meshes.raw import MeshError, listing
 
 
-def _spelling(name: str | int) -> str | int:
+def _spelling(name: str | int) -> str:
     """An accent may be one character or two."""
-    return unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+    return unicodedata.normalize("NFC", printable(str(name)))
 
 
 class MeshData(gmsh.MeshData):
@@ -44,17 +45,26 @@ class MeshData(gmsh.MeshData):
         dim = self.mesh.topology.dim - 1
         return {tag: self.group_names.get((dim, tag), str(tag)) for tag in self.facet_groups}
 
+    def tags_of(self, group: str | int) -> list[int]:
+        """The tags with this name or else this number; letter case counts where it decides."""
+        names = {tag: _spelling(name) for tag, name in self.facet_names().items()}
+        wanted = _spelling(group)
+        tags = [tag for tag, name in names.items() if name == wanted and isinstance(group, str)]
+        tags = tags or [tag for tag in names if str(tag) == wanted]
+        alike = [t for t, n in names.items() if n.strip().casefold() == wanted.strip().casefold()]
+        return tags or alike * (len({names[tag] for tag in alike}) == 1)
+
     def facets(self, *groups: str | int) -> np.ndarray:
         """The local facets in any of the groups with these names or numbers."""
-        names, parts = self.facet_names(), []
+        parts = []
         for group in groups:
-            tags = [tag for tag, name in names.items() if _spelling(name) == _spelling(group)]
-            tags = tags or [tag for tag in names if str(tag) == str(group)]
-            if not tags:
-                known = [n if n == str(tag) else f"{n} ({tag})" for tag, n in names.items()]
+            is_tag = not isinstance(group, str) and group in self.facet_groups
+            if not (tags := [int(group)] if is_tag else self.tags_of(group)):
+                names = self.facet_names().items()
+                known = [n if n == str(tag) else f"{n} ({tag})" for tag, n in names]
                 raise MeshError(
                     f"{self.source}: unknown boundary {group!r}; "
-                    + (f"the known ones are {', '.join(known)}" if known else "it names none")
+                    + (f"the known ones are {listing(known, 40)}" if known else "it names none")
                 )
             parts += [self.facet_groups[tag] for tag in tags]
         return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *parts]))
@@ -76,6 +86,18 @@ def _distribute_groups(
     combination = from_owners(topology.index_map(dim), combination)
     entities = np.flatnonzero(combination >= 0).astype(np.int32)
     return entities, combination[entities]
+
+
+def _whole_groups(
+    entities: np.ndarray, combination: np.ndarray, members: list[list[int]]
+) -> dict[int, np.ndarray]:
+    """The entities that have each tag."""
+    ends = np.cumsum(np.bincount(combination, minlength=len(members)))
+    parts: dict[int, list[np.ndarray]] = {}
+    for tags, own in zip(members, np.split(entities[np.argsort(combination)], ends), strict=False):
+        for tag in tags:
+            parts.setdefault(tag, []).append(own)
+    return {tag: np.sort(np.concatenate(parts[tag])) for tag in sorted(parts)}
 
 
 def _without_arrays(data: CleanMesh) -> CleanMesh:
@@ -100,12 +122,11 @@ def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[s
     facet_groups = {}
     for entity_dim, groups in data.groups.items():
         entities, combination = _distribute_groups(domain, entity_dim, groups)
-        leading = np.array([members[0] for members in groups.members], dtype=np.int32)
+        small = substitutes(groups)
+        leading = np.array([small.get(own[0], own[0]) for own in groups.members], dtype=np.int32)
         tags[dim - entity_dim] = mesh.meshtags(domain, entity_dim, entities, leading[combination])
         if entity_dim == dim - 1:
-            for tag in sorted({tag for members in groups.members for tag in members}):
-                contains = np.array([tag in members for members in groups.members])
-                facet_groups[tag] = entities[contains[combination]]
+            facet_groups = _whole_groups(entities, combination, groups.members)
     named = {name: gmsh.PhysicalGroup(*group) for group, name in data.names.items()}
     result = MeshData(domain, tags[0], tags[1], tags[2], tags[3], named)
     result.source, result.group_names, result.facet_groups = source, data.names, facet_groups

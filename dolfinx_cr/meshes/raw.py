@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import CellType
@@ -58,23 +59,63 @@ class Block:
 
 @dataclass
 class RawMesh:
-    """The unchecked contents of a file; ``names`` maps a group's (dimension, tag) to its name."""
+    """The unchecked contents of a file.
+
+    Attributes:
+        points: Their coordinates; none if the elements refer to the points of another file.
+        blocks: The elements.
+        names: The name of a group, by dimension and tag.
+        warnings: What was assumed or left out.
+        node_sets: Named rows of ``points``, from which boundaries are still to be inferred.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    _last_tag: int = 0
+    _counted: int = 0
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of an element."""
+        return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
+
+    def free_tag(self) -> int:
+        """A number that no group has yet."""
+        for block in self.blocks[self._counted :]:
+            if block.tags is not None:
+                self._last_tag = int(block.tags[block.tags < 2**30].max(initial=self._last_tag))
+        self._counted, self._last_tag = len(self.blocks), max(self._last_tag, len(self.names)) + 1
+        return self._last_tag
+
+    def add_group(self, name: str, parts: list[Block]) -> None:
+        """Give some elements a name, and a new number."""
+        if parts := [part for part in parts if len(part.nodes)]:
+            tag = self.free_tag()
+            for part in parts:
+                self.blocks.append(Block(part.kind, part.nodes, np.full(len(part.nodes), tag)))
+                self.names[part.dim, tag] = name
+
+
+def listing(items: Any, most: int = 5) -> str:
+    """The first few of some names, for a message."""
+    names = [str(item)[:60] for item in items]
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def to_basix_order(
     kind: str, nodes: np.ndarray, permutation: Callable[[CellType, int], np.ndarray]
 ) -> np.ndarray:
     """Reorder the nodes of curved triangles and tetrahedra; all formats put vertices first."""
+    if kind in SIMPLICES and nodes.shape[1] <= DIMENSION[kind]:
+        raise MeshError(f"it has a {kind} with only {nodes.shape[1]} nodes; export it again")
     if kind not in SIMPLICES[2:] or nodes.shape[1] == DIMENSION[kind] + 1:
         return nodes
     try:
         return nodes[:, permutation(CellType[kind], nodes.shape[1])]
-    except (RuntimeError, IndexError):
+    except (RuntimeError, IndexError, TypeError):
         raise MeshError(
             f"DOLFINx cannot read a {kind} with {nodes.shape[1]} nodes in this format; "
             "export the mesh with a lower order"
@@ -93,14 +134,31 @@ def check_count(count: float, what: str, available: float = np.inf) -> int:
     return int(count)
 
 
-def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each of the ``wanted`` node numbers stands in ``labels``."""
-    order = np.argsort(labels)
-    if np.any(np.diff(labels[order]) == 0):
-        raise MeshError("two nodes have the same number; export the mesh again")
-    if wanted.size and not np.isin(wanted, labels).all():
-        raise MeshError("an element refers to a node that is not in the file; export it again")
-    return order[np.searchsorted(labels[order], wanted)]
+def missing_node() -> MeshError:
+    """The error for an element whose node does not exist."""
+    return MeshError("an element refers to a node that is not in the file; export it again")
+
+
+class Labels:
+    """The numbers that a file gives to its nodes or elements, in any order and with gaps."""
+
+    def __init__(self, labels: np.ndarray, what: str = "nodes"):
+        self._order = np.argsort(labels, kind="stable")
+        self._sorted = labels[self._order]
+        if np.any(repeated := np.diff(self._sorted) == 0):
+            raise MeshError(
+                f"two {what} have the same number, {self._sorted[np.argmax(repeated)]}; export the "
+                "mesh again"
+            )
+
+    def find(self, wanted: np.ndarray) -> np.ndarray:
+        """Where each of the ``wanted`` numbers stands, or -1."""
+        if not (count := len(self._sorted)):
+            return np.full(wanted.shape, -1)
+        has_gaps = self._sorted[-1] - self._sorted[0] >= count
+        at = np.searchsorted(self._sorted, wanted) if has_gaps else wanted - self._sorted[0]
+        at = np.clip(at, 0, count - 1)
+        return np.where(self._sorted[at] == wanted, self._order[at], -1)
 
 
 def place(coordinates: np.ndarray) -> str:
@@ -116,13 +174,6 @@ def outer_facets(cells: np.ndarray) -> np.ndarray:
     return facets[example[np.bincount(number) == 1]]
 
 
-def split_by_tag(kind: str, nodes: np.ndarray, tags: np.ndarray | None) -> list[Block]:
-    """Blocks for formats in which a tag of zero or less means none."""
-    if tags is None:
-        return [Block(kind, nodes)]
-    return [Block(kind, nodes[tags > 0], tags[tags > 0]), Block(kind, nodes[tags <= 0])]
-
-
 def kind_of(name: str) -> str:
     """The kind of element that a type name of meshio, XDMF or Medit stands for."""
     stems = {"vert": "point", "line": "interval", "edge": "interval", "curve": "interval"}
@@ -135,7 +186,6 @@ def kind_of(name: str) -> str:
     stems = {kind[:3]: kind for kind in DIMENSION if not kind.startswith("po")} | stems
     plain = (
         name.lower()
-        .removeprefix("vtk_lagrange_")
         .replace("polyvert", "vert")
         .replace("polyline", "line")
     )

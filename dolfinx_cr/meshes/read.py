@@ -1,73 +1,93 @@
-"""``read_mesh``: choose a reader, and turn whatever goes wrong into one clear error."""
+"""``read_mesh``: read and check a mesh on one rank, with one clear error for whatever is wrong."""
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.parallel import errors_on_all_ranks
 from dolfinx_cr.meshes.builtin import builtin_mesh, is_builtin
-from dolfinx_cr.meshes.cleaning import CleanMesh, clean
-from dolfinx_cr.meshes.formats.abaqus import read_abaqus
-from dolfinx_cr.meshes.formats.gmsh import read_gmsh
-from dolfinx_cr.meshes.formats.medit import read_medit
-from dolfinx_cr.meshes.formats.netgen import read_netgen
-from dolfinx_cr.meshes.formats.vtk import read_vtk
-from dolfinx_cr.meshes.formats.xdmf import read_xdmf
+from dolfinx_cr.meshes.cleaning import CleanMesh, clean, require_domain
+from dolfinx_cr.meshes.formats.recognise import reader_for
+from dolfinx_cr.meshes.formats.source import load
+from dolfinx_cr.meshes.joining import with_facets
 from dolfinx_cr.meshes.mesh_data import MeshData, distribute
-from dolfinx_cr.meshes.raw import MeshError, MeshWarning
+from dolfinx_cr.meshes.raw import MeshError, MeshWarning, RawMesh
 
-READERS = {
-    ".msh": read_gmsh,
-    ".xdmf": read_xdmf,
-    ".xmf": read_xdmf,
-    ".vtk": read_vtk,
-    ".vtu": read_vtk,
-    ".mesh": read_medit,
-    ".inp": read_abaqus,
-    ".vol": read_netgen,
-    ".vol.gz": read_netgen,
-}
+#: A file with more warnings than this gets a count of the rest.
+MAX_WARNINGS = 12
 
 
-def _read_and_clean(path: Path) -> CleanMesh:
-    if not is_builtin(str(path)) and not path.is_file():
-        raise FileNotFoundError(
-            f"{path}: no such file; check the path, or use a built-in mesh such as square:8"
-        )
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Name the file in any error."""
     try:
-        if is_builtin(str(path)):
-            return clean(builtin_mesh(str(path)))
-        if path.stat().st_size == 0:
-            raise MeshError("the file is empty; export it again")
-        readers = [read for suffix, read in READERS.items() if path.name.lower().endswith(suffix)]
-        if not readers:
-            raise MeshError(f"unknown file type; use one of {', '.join(READERS)}")
-        return clean(readers[0](path))
+        yield
     except MeshError as error:
-        raise MeshError(f"{path}: {error}") from None
-    except PermissionError:
+        raise MeshError(printable(f"{path}: {error}")) from None
+    except MemoryError:
+        raise MeshError(
+            f"{path}: out of memory while reading it; use a smaller mesh or a larger machine"
+        ) from None
+    except OSError:
         raise
     except Exception as error:
         detail = " ".join(f"{type(error).__name__}: {error}".split())[:120]
         raise MeshError(
-            f"{path}: it is truncated or corrupt ({detail}); export it again"
+            printable(f"{path}: it cannot be read ({detail}); export it again, or in another format")
         ) from error
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
+def _read_file(path: Path, advice: str) -> RawMesh:
+    if not path.is_file():
+        cause = "it is a folder" if path.is_dir() else "no such file"
+        cause = f"it is a link to {path.readlink()}, which is missing" if path.is_symlink() else cause
+        raise FileNotFoundError(f"{path}: {cause}; check the path{advice}")
+    data = load(path)
+    return reader_for(path, data)(path, data)
+
+
+def read_and_clean(path: Path, facets: Path | None = None) -> CleanMesh:
+    """The checked contents of a mesh file and its facet file, on this rank alone."""
+    with np.errstate(all="ignore"):
+        with _blaming(path):
+            if is_builtin(str(path)):
+                raw = builtin_mesh(str(path))
+            else:
+                raw = _read_file(path, ", or use a built-in mesh such as square:8")
+            if facets is None:
+                return clean(raw)
+            require_domain(raw)
+        with _blaming(facets):
+            tags = _read_file(facets, "")
+            tags.warnings = [f"in {facets.name}, {message}" for message in tags.warnings]
+            raw = with_facets(raw, tags, path.stem)
+        with _blaming(path):
+            return clean(raw, facet_file=facets.name)
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> MeshData:
     """Read a mesh of triangles or tetrahedra on rank 0, check it, and distribute it.
 
     Curved cells stay curved, a constant z coordinate and unused points are dropped, and cells
     are ghosted across facets, so that ``dS`` integrals work.
 
     Args:
-        path: The file. Its extension, in either case, names the format. Or a built-in mesh,
-            such as ``"square:8"``, ``"square-crossed:4"``, ``"lshape:4"`` or ``"cube:3"``.
+        path: The file, whose content tells its format. Or a built-in mesh, such as
+            ``"square:8"``, ``"square-crossed:4"``, ``"lshape:4"`` or ``"cube:3"``.
         comm: The ranks that share the mesh.
+        facets: A second file, in any of the formats, with the tagged facets of this mesh.
 
     Returns:
         A ``dolfinx.io.gmsh.MeshData``, whose ``facets("inlet")`` gives facets by name.
@@ -76,9 +96,12 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
         FileNotFoundError: If there is no such file.
         MeshError: If the file holds no valid mesh. It is a ``ValueError``.
     """
-    with errors_on_all_ranks(comm), np.errstate(all="ignore"):
-        data = _read_and_clean(Path(path)) if comm.rank == 0 else None
+    with errors_on_all_ranks(comm):
+        files = Path(path), None if facets is None else Path(facets)
+        data = read_and_clean(*files) if comm.rank == 0 else None
     result, messages = distribute(comm, data, str(path))
+    if len(messages) > MAX_WARNINGS:
+        messages[MAX_WARNINGS:] = [f"it has {len(messages) - MAX_WARNINGS} more warnings"]
     for message in messages:
-        warnings.warn(f"{path}: {message}", MeshWarning, stacklevel=2)
+        warnings.warn(printable(f"{path}: {message}"), MeshWarning, stacklevel=2)
     return result

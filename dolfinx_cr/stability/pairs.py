@@ -4,6 +4,7 @@ import basix.ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.catalogue import PAIRS
 from dolfinx_cr.common.geometry import require_simplex_mesh
 from dolfinx_cr.elements.family import CR, checked_degree
 from dolfinx_cr.functions.subspace import Subspace
@@ -11,7 +12,6 @@ from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
 from dolfinx_cr.stability.minimal import minimal_space
 
 _SUBSPACES = {"minimal": minimal_space, "maximal": maximal_space, "printed": printed_space}
-PAIRS = ("basic", "stable", *_SUBSPACES, "scott-vogelius", "taylor-hood", "mini", "equal-order")
 
 
 def stokes_pair(

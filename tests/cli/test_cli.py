@@ -13,11 +13,14 @@ import ufl
 
 import dolfinx_cr as cr
 from dolfinx_cr.cli.formulas import parse_formula
-from dolfinx_cr.cli.main import COMMANDS, main
+from dolfinx_cr.cli.main import main
+from dolfinx_cr.cli.options import COMMANDS
 from support.files import gmsh_2
 from support.meshes import REFERENCE, WORLD, unit_mesh
+from support.processes import run_python
 
 CHANNEL = Path(__file__).parents[2] / "demos" / "meshes" / "channel.msh"
+FILES = Path(__file__).parents[1] / "data" / "meshes"
 
 
 @pytest.fixture
@@ -57,12 +60,46 @@ def test_help_and_version(cli):
 
 
 @pytest.mark.parametrize(
-    "example", [line for module in COMMANDS.values() for line in module.EXAMPLES]
+    "example", [line for command in COMMANDS.values() for line in command.examples]
 )
 @pytest.mark.slow
 def test_the_examples_of_the_help_run(cli, example):
     status, out, err = cli(example.replace("channel.msh", str(CHANNEL)))
     assert (status, err) == (0, "") and out
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("line", ["--help", "--version", "solve --help", "solve square --wrong"])
+def test_help_and_wrong_options_do_not_load_dolfinx(line):
+    run = run_python(
+        "import atexit, runpy, sys\n"
+        "atexit.register(lambda: print({'dolfinx', 'petsc4py', 'scipy'} & set(sys.modules)))\n"
+        f"sys.argv[1:] = {line.split()}\n"
+        "runpy.run_module('dolfinx_cr', run_name='__main__')"
+    )
+    assert "dolfinx-cr" in run.stdout + run.stderr and run.stdout.endswith("set()\n")
+
+
+def test_facet_files_and_awkward_names(results):
+    found = results(f"check {FILES / 'pair_mesh.xdmf'} --facets {FILES / 'pair_facets.xdmf'}")
+    assert [(b["tag"], b["num_facets"]) for b in found["boundaries"]] == [(1, 1), (2, 1)]
+    for name, inlet, outlet in [
+        ("gmsh_names.msh", "in <a> & 'b' = c, d", 'out "x" y'),
+        ("salome_negative.vtu", "-6", "-7"),
+    ]:
+        words = ["solve", str(FILES / name), "--velocity", f"{inlet}=1,0", "--outflow", outlet]
+        fluxes = {b["name"]: b["flux"] for b in results(shlex.join(words) + " -p 2 --no-plot")["boundaries"]}
+        assert (fluxes[inlet], fluxes[outlet]) == pytest.approx((-1, 1))
+
+
+def test_plot_leaves_the_mesh_alone(results):
+    assert results("infsup --plot square:2 -p 2")["plot"] == "square-2_infsup.png"
+
+
+def test_a_long_sum_is_solved(results):
+    """The forces on the walls balance the load, ∫ 400 x y."""
+    found = results(f"solve square:2 -p 2 --no-plot --force {'+'.join(['x*y'] * 400)},0")
+    assert sum(b["force"][0] for b in found["boundaries"]) == pytest.approx(100)
 
 
 def test_check(results):
@@ -106,7 +143,7 @@ def test_solve_with_tractions_and_symmetry_planes_in_3d(results):
         "solve cube:2 -p 2 --traction left=1,0,0 --outflow right --slip front,back,bottom"
     )
     assert found["boundaries"][1]["flux"] == pytest.approx(1 / 3)
-    assert (found["variant"], found["plot"]) == ("stable", None)
+    assert (found["variant"], found["plot"]) == ("stable", "cube-2_solve.png")
 
 
 def test_convergence(results):
@@ -140,6 +177,16 @@ def test_convergence(results):
         ("solve square:3000 -p 20", "limit of 50,000,000"),
         ("infsup square:2 -p 1-999999999", "limit"),
         ("convergence --levels 40", "limit"),
+        ("check", "MESH"),
+        ("solve square:2 -p 2 --force ((x^30)^30)^30,0", "power of 27000 is past the limit of 1000"),
+        ("solve square:2 -p 2 --viscosity 0,01", "decimal comma"),
+        ("solve square:2 -p 2 --velocity top=0,5,0", "decimal comma"),
+        ("solve square:2 -p 2 --flux-tolerance 0,1", "decimal comma"),
+        ("solve square:2 -p 2 --outflow left,right,top,bottom --force 1,0", "give it --no-slip"),
+        ("solve square:2 -p 2 --outflow left,right --slip top,bottom", "boundary --no-slip"),
+        ("solve square:2 -p 2 --velocity left=1,0", "--outflow, or raise --flux-tolerance"),
+        (f"solve {CHANNEL.with_stem('channel_curved')} -p 2 --pressure-robust", "out --pressure-robust"),
+        (f"check {FILES / 'pair_facets.xdmf'}", "beside its mesh, with --facets"),
     ],
 )
 def test_errors_are_one_line(cli, folder, line, cause):
@@ -169,6 +216,8 @@ def test_without_matplotlib(cli, monkeypatch):
         ("2*x^2 + 1", 1.5),
         ("-y^2", -0.0625),
         ("2^3^2", 512),
+        ("1 - x - y + 2 - 4 - 8 + x", -9.25),
+        ("1 / x / y * 2 / 4 / 8 * x", 0.25),
         ("sin(pi*x) / 1e1", 0.1),
         ("max(x, y) - log(e)", -0.5),
     ],

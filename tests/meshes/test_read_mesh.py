@@ -163,7 +163,7 @@ SEVENTH = np.vstack([POINTS, [0.5, 2, 0]])
         (gmsh_2(points=SEVENTH, extra=[(2, 9, 1, 4, 6)]), "shared by three"),
         (gmsh_2(cells=[]), "no triangles"),
         (gmsh_2(cells=[[0, 1, 40]]), "node that is not in the file"),
-        (gmsh_2().replace(b"2.2 0", b"4.0 0"), "format 4.0"),
+        (gmsh_2().replace(b"2.2 0", b"3.0 0"), "format 3.0"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -176,7 +176,7 @@ def test_missing_files_and_unknown_types(folder):
     with pytest.raises(FileNotFoundError, match="nothing.msh"):
         cr.read_mesh(folder / "nothing.msh", WORLD)
     with pytest.raises(cr.MeshError, match="unknown file type"):
-        read(folder, "a.stl", b"solid")
+        read(folder, "a.xyz", b"anything")
     for name, cause in [("square:0", "positive integer"), ("cube:100000", "limit")]:
         with pytest.raises(cr.MeshError, match=cause):
             cr.read_mesh(name, WORLD)

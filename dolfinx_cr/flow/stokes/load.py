@@ -21,12 +21,12 @@ from dolfinx_cr.common.geometry import (
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
 from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
 
 type Tractions = Iterable[tuple[npt.ArrayLike, FieldLike]]
 
-MAX_QUADRATURE_DEGREE = 30
 
 
 def _cell_moments(
@@ -63,7 +63,7 @@ def _default_degree(system: StokesSystem, field: Field) -> int:
     )
     if field.constant is None:
         degree = max(degree, 2 * system.reference.degree + 2)
-    return min(degree, max(MAX_QUADRATURE_DEGREE, 2 * top_degree + 4))
+    return min(degree, highest_degree(system.V))
 
 
 def _converged_degree(system: StokesSystem, force: Field, degree: int) -> int:

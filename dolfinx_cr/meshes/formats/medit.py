@@ -3,15 +3,18 @@
 import re
 from pathlib import Path
 
+import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from dolfinx_cr.meshes.formats.text import Numbers, integers, read_text
+from dolfinx_cr.meshes.formats.numbers import Numbers, integers, one_integer
+from dolfinx_cr.meshes.formats.source import plain_text
 from dolfinx_cr.meshes.raw import (
+    Block,
     MeshError,
     RawMesh,
     check_count,
     kind_of,
-    split_by_tag,
+    listing,
     to_basix_order,
 )
 
@@ -29,32 +32,55 @@ _NODES = {
     "hexahedra": 8,
     "hexahedraq2": 27,
 }
+_HARMLESS = re.compile(
+    r"meshversionformatted|dimension|identifier|geometry|meshsupportofvertices|corners|ridges"
+    r"|required\w+|parallel\w+|normal\w+|tangent\w+|\w+ongeometr\w+|\w+onsupport\w+|subdomainfrom\w+"
+    r"|angleofcornerbound|boundingbox|time|iterations|[di]?solat\w+|hosolat\w+|\w+globalid|comments"
+)
+_CELLS = re.compile(r"edges|triangle|quad|tetra|prism|penta|pyramid|hexa|polygon|polyhedra|boundarypoly")
 
 
-def read_medit(path: Path) -> RawMesh:
+def _table(body: bytes, width: int, what: str) -> np.ndarray:
+    numbers = Numbers(body)
+    count = check_count(numbers.one(), what, numbers.remaining)
+    table = numbers.take(count * (width + 1)).reshape(count, width + 1)
+    numbers.require_end()
+    return table
+
+
+def read_medit(path: Path, data: bytes) -> RawMesh:
     """Read points and elements; reference numbers become tags."""
-    text = re.sub(r"#.*", "", read_text(path)).lower()
-    _, *parts = re.split(r"(?<!\S)(?!nan|inf)([a-z]\w+)(?!\S)", text)
-    sections = list(zip(parts[::2], parts[1::2], strict=True))
-    header = dict(sections)
-    if not {"meshversionformatted", "dimension", "vertices"} <= header.keys():
-        raise MeshError("it is truncated, or not a Medit file; export it again")
-    widths = _NODES | {"vertices": Numbers(header["dimension"].encode()).one()}
-    blocks = []
+    text = re.sub(rb'"[^"]*"|#.*', b"", plain_text(data)).lower()
+    _, *parts = re.split(rb"([a-z](?<!\S.)(?!an\b|nf\b)\w+)", text)
+    sections = list(zip(map(bytes.decode, parts[::2]), parts[1::2], strict=True))
+    keywords = [keyword for keyword, _ in sections]
+    for keyword in ("Dimension", "Vertices"):
+        if (count := keywords.count(keyword.lower())) != 1:
+            cause = "it holds several meshes" if count else f"it is truncated, or lacks {keyword}"
+            raise MeshError(f"{cause}; export it again")
+    if (dim := one_integer(dict(sections)["dimension"], "dimension")) not in (2, 3):
+        raise MeshError(f"its dimension is {dim}; give a mesh in 2D or 3D")
+    vertices = _table(dict(sections)["vertices"], dim, "vertices")
+    raw, unknown = RawMesh(vertices[:, :-1], []), []
     for keyword, body in sections:
-        if re.fullmatch(r"(triangles|tetrahedra)p[3-9]", keyword):
-            raise MeshError("it has Medit cells beyond order 2; export it in Gmsh format")
-        if keyword not in widths:
+        if keyword in _NODES:
+            kind, table = kind_of(keyword), integers(_table(body, _NODES[keyword], keyword))
+            nodes = to_basix_order(kind, table[:, :-1] - 1, cell_perm_vtk)
+            raw.blocks.append(Block(kind, nodes, table[:, -1]))
+        elif keyword in ("vertices", "end") or _HARMLESS.fullmatch(keyword):
             continue
-        numbers = Numbers(body.encode())
-        count = check_count(numbers.one(), keyword, numbers.remaining)
-        table = numbers.take(count * (widths[keyword] + 1)).reshape(count, widths[keyword] + 1)
-        numbers.require_end()
-        if keyword == "vertices":
-            points = table[:, :-1]
-        else:
-            kind, table = kind_of(keyword), integers(table)
-            blocks += split_by_tag(
-                kind, to_basix_order(kind, table[:, :-1] - 1, cell_perm_vtk), table[:, -1]
+        elif _CELLS.match(keyword) and body.strip() != b"0":
+            raise MeshError(
+                f"its keyword {keyword} is not read; export triangles or tetrahedra of order 1 or "
+                "2 in the usual order of nodes, or use Gmsh's format"
             )
-    return RawMesh(points, blocks)
+        else:
+            unknown.append(keyword)
+    if unknown:
+        raw.warnings.append(f"its keyword {listing(unknown)} is unknown, and is not read")
+    # Only vertices of cells have a place in the mesh, and 0 is what all the others have.
+    corners = [block.nodes[:, : block.dim + 1].ravel() for block in raw.blocks if block.dim == raw.dim]
+    marked = np.flatnonzero(vertices[:, -1])
+    if corners and len(marked := marked[np.isin(marked, np.concatenate(corners))]):
+        raw.blocks.append(Block("point", marked[:, None], integers(vertices[marked, -1])))
+    return raw

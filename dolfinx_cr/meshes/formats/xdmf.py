@@ -1,105 +1,199 @@
-"""XDMF, with its data inline or in HDF5.
+"""XDMF's grids.
 
-The grids are looked up here: meshio exits on DOLFINx's nested grids, and DOLFINx's reader
-needs their names and cannot check a file before it builds the mesh.
+They are looked up here: meshio exits on DOLFINx's nested grids, and DOLFINx's reader needs their
+names and cannot check a file before it builds the mesh.
 """
 
+import re
 from collections.abc import Iterator
-from math import prod
+from itertools import islice
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from dolfinx_cr.meshes.formats.text import integers, parse_numbers, read_text
-from dolfinx_cr.meshes.raw import Block, MeshError, RawMesh, check_count, kind_of, to_basix_order
+from dolfinx_cr.meshes.formats.cell_data import Indexed, with_tags
+from dolfinx_cr.meshes.formats.numbers import integers, one_integer, record_starts, rows_at, truncated
+from dolfinx_cr.meshes.formats.source import parse_xml
+from dolfinx_cr.meshes.formats.xdmf_items import Item
+from dolfinx_cr.meshes.joining import add_groups, join_pieces, on_points_of
+from dolfinx_cr.meshes.raw import (
+    DIMENSION,
+    SIMPLICES,
+    Block,
+    MeshError,
+    RawMesh,
+    check_count,
+    kind_of,
+    to_basix_order,
+)
 
-#: Kind and number of nodes of the codes in a mixed topology.
-_MIXED = {1: ("point", 1), 2: ("interval", 2), 34: ("interval", 3), 4: ("triangle", 3)}
-_MIXED |= {36: ("triangle", 6), 6: ("tetrahedron", 4), 38: ("tetrahedron", 10)}
-_MIXED |= {5: ("quadrilateral", 4), 7: ("pyramid", 5), 8: ("prism", 6), 9: ("hexahedron", 8)}
-
-
-def _array(parent: ElementTree.Element, folder: Path) -> np.ndarray:
-    """The values of an element's data item."""
-    import h5py
-
-    (item,) = parent.findall("DataItem")
-    shape, text = tuple(map(int, item.attrib["Dimensions"].split())), (item.text or "").strip()
-    check_count(max(shape[0] if len(shape) > 1 else 0, prod(shape) // 40), "rows of data")
-    if item.get("Format", "XML") == "XML":
-        return parse_numbers(text).reshape(shape)
-    if item.get("Format") != "HDF":
-        raise MeshError("its data are neither inline nor in HDF5; export it in one of these ways")
-    name, _, location = text.rpartition(":")
-    if not (folder / name).is_file():
-        raise MeshError(f"its data file {name} is missing; keep the two files together")
-    with h5py.File(folder / name, "r") as file:
-        if file[location].size != prod(shape):
-            raise MeshError(f"its counts do not match the data in {name}; export it again")
-        return file[location][()].reshape(shape)
+#: Kind and number of nodes of the codes in a mixed topology; after 1 to 3, that number follows.
+_MIXED = {1: ("point", 0), 2: ("interval", 0), 3: ("polygon", 0), 34: ("interval", 3)}
+_MIXED |= {4: ("triangle", 3), 36: ("triangle", 6), 6: ("tetrahedron", 4), 38: ("tetrahedron", 10)}
+_MIXED |= {5: ("quadrilateral", 4), 35: ("quadrilateral", 9), 37: ("quadrilateral", 8)}
+_MIXED |= {7: ("pyramid", 5), 39: ("pyramid", 13), 8: ("prism", 6), 40: ("prism", 15)}
+_MIXED |= {41: ("prism", 18), 9: ("hexahedron", 8), 48: ("hexahedron", 20), 50: ("hexahedron", 27)}
+MAX_GRIDS = 100_000
 
 
-def _mixed_runs(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    start, window = 0, 64
-    while start < len(values):
-        kind, width = _MIXED[values[start]]
-        stride = width + 1 + (values[start] <= 2)
-        count = min(window, (len(values) - start) // stride)
-        rows = values[start : start + count * stride].reshape(count, stride)
-        alike = rows[:, 0] == rows[0, 0]
-        count = count if alike.all() else int(np.argmin(alike))
-        yield kind, rows[:count, -width:]
-        start, window = start + count * stride, 4 * count + 4
-
-
-def _tags(grid: ElementTree.Element, folder: Path, count: int) -> np.ndarray | None:
-    """The grid's first attribute with one whole number per cell."""
-    attributes = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
-    for attribute in sorted(attributes, key=lambda item: item.get("Name") != "gmsh:physical"):
-        values = _array(attribute, folder).ravel()
-        if len(values) == count and np.all(values % 1 == 0) and np.all(np.abs(values) < 2**31):
-            return integers(values)
-    return None
-
-
-def _blocks(grid: ElementTree.Element, topology: ElementTree.Element, folder: Path) -> list[Block]:
-    name = topology.get("TopologyType") or topology.attrib["Type"]
-    announced = check_count(int(topology.get("NumberOfElements", 0)), "cells")
-    nodes = integers(_array(topology, folder))
-    if name.lower() == "mixed":
-        runs = list(_mixed_runs(nodes.ravel()))
+def _points(geometry: Item) -> np.ndarray:
+    kind = geometry.get("GeometryType", "Type", default="xyz")
+    if kind in ("xy", "xyz"):
+        values = geometry.array()
+        width = values.shape[-1] if values.ndim > 1 and values.shape[-1] in (2, 3) else len(kind)
+        if values.size % width:
+            raise truncated(" within its points")
+        points = values.reshape(-1, width)
+    elif kind in ("x_y", "x_y_z"):
+        columns = [item.values().ravel() for item in geometry.children("DataItem")]
+        if len(columns) not in (2, 3) or len(set(map(len, columns))) > 1:
+            raise truncated(" within its points")
+        points = np.column_stack(columns)
     else:
-        runs = [(kind_of(name), nodes if nodes.ndim == 2 else nodes.reshape(announced, -1))]
-    tags = _tags(grid, folder, sum(len(rows) for _, rows in runs))
-    blocks, start = [], 0
-    for kind, rows in runs:
-        own = None if tags is None else tags[start : start + len(rows)]
-        blocks.append(Block(kind, to_basix_order(kind, rows, cell_perm_vtk), own))
-        start += len(rows)
+        raise MeshError(f"its geometry of the type {kind.upper()[:30]} is not read; export XYZ points")
+    origin = np.pad(geometry.numbers("Origin"), (0, 3))[: points.shape[1]]
+    return points + origin if origin.any() else points
+
+
+def _mixed(values: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    # A record's length depends on its code, and for some codes on the next entry.
+    keys = np.where((values <= 3) & (values > 0), -4 * np.abs(np.roll(values, -1)) - values, values)
+
+    def layout(key: int) -> tuple[str, int, int]:
+        width, code = divmod(-key, 4) if key < 0 else (0, key)
+        if code not in _MIXED or not (width := width or _MIXED[code][1]):
+            raise MeshError(f"it has cells of XDMF type {code}; mesh with triangles or tetrahedra")
+        return _MIXED[code][0], 1 + (key < 0), width
+
+    starts = record_starts(keys, slice(0, 1), lambda header: sum(layout(int(header[0]))[1:]))[:-1]
+    for key in np.unique(keys[starts]).tolist():
+        (kind, skipped, width), places = layout(key), np.flatnonzero(keys[starts] == key)
+        name = "polyline" if key < 0 and kind == "interval" else kind
+        yield name, rows_at(values, starts[places] + skipped, width), places
+
+
+def _elements(topology: Item) -> list[Indexed]:
+    name = topology.get("TopologyType", "Type")
+    if name.endswith("mesh"):
+        raise MeshError(f"it is a structured grid ({name}); mesh with triangles or tetrahedra")
+    sizes = integers(topology.numbers("NumberOfElements" if topology.get("NumberOfElements") else "Dimensions"))
+    announced, values = check_count(sizes[0] if len(sizes) else 0, "cells"), integers(topology.array())
+    if name == "mixed":
+        parts = list(_mixed(values.ravel()))
+    else:
+        stated = re.search(r"_(\d{1,3})$", name)
+        width = one_integer(topology.get("NodesPerElement", default="0"), "NodesPerElement")
+        width = width or (values.shape[1] if values.ndim == 2 and values.shape[1] > 1 else 0)
+        width = width or (int(stated[1]) if stated else values.size // announced if announced else 0)
+        width = width or DIMENSION[kind_of(name)] + 1
+        if width < 0 or values.size % width or (announced and announced * width != values.size):
+            raise truncated(" within its cells")
+        rows = values.reshape(-1, width)
+        if len(order := integers(topology.numbers("Order"))) and np.any(order != np.arange(len(order))):
+            if width != DIMENSION[kind_of(name)] + 1:
+                raise MeshError("its topology has an Order of nodes; export them in the usual order")
+        parts = [(name, rows, np.arange(len(rows)))]
+    blocks, base = [], one_integer(topology.get("BaseOffset", "Offset", default="0"), "BaseOffset")
+    for name, rows, places in parts:
+        kind, width = kind_of(name), rows.shape[1]
+        kind = "triangle" if (kind, width) == ("polygon", 3) else kind
+        if name == "polyline" and width > 2:
+            rows = np.stack([rows[:, :-1], rows[:, 1:]], axis=2).reshape(-1, 2)
+            places = np.repeat(places, width - 1)
+        blocks.append((Block(kind, to_basix_order(kind, rows - base, cell_perm_vtk)), places))
     return blocks
 
 
-def read_xdmf(path: Path) -> RawMesh:
-    """Read the first mesh, and the mesh tags that refer to its points."""
-    grids = ElementTree.fromstring(read_text(path).lstrip()).iter("Grid")
-    with_cells = [(grid, item) for grid in grids for item in grid.findall("Topology")]
-    if not with_cells or (geometry := with_cells[0][0].find("Geometry")) is None:
-        raise MeshError("it has no grid with a topology and a geometry; export the mesh with it")
-    points = _array(geometry, path.parent)
-    width = 2 if geometry.get("GeometryType", geometry.get("Type")) == "XY" else 3
-    raw = RawMesh(points if points.ndim == 2 else points.reshape(-1, width), [])
-    first_name = with_cells[0][0].get("Name")
-    for grid, topology in with_cells:
-        own = grid.find("Geometry")
-        pointers = [item.get("xpointer", "") for item in grid if item.tag.endswith("include")]
-        if own is None:
-            shares_points = any(f"'{first_name}'" in p or "@Name" not in p for p in pointers)
+def _read_grid(grid: Item, is_step: bool) -> RawMesh:
+    """One grid; the floating-point attributes of a time step are results, and no tags."""
+    geometries, parts = grid.children("Geometry"), _elements(grid.children("Topology")[0])
+    raw = RawMesh(_points(geometries[0]) if geometries else np.zeros((0, 3)), [])
+    count, arrays = sum(len(np.unique(places)) for _, places in parts), {}
+    for attribute in grid.children("Attribute"):
+        centre, items = attribute.get("Center", default="node"), attribute.children("DataItem")
+        is_whole = any("int" in item.get("NumberType", "DataType") for item in items)
+        if centre in ("face", "edge") and is_whole:
+            raw.warnings.append(f"its attribute {attribute.name} on each {centre} is not read")
+        elif centre == "cell" and (is_whole or not is_step):
+            if (values := attribute.array().ravel()).size == count:
+                arrays[attribute.name + " (again)" * (attribute.name in arrays)] = values
+            elif not count or values.size % count:
+                raise truncated(f" within its attribute {attribute.name}")
+    raw.blocks = with_tags(parts, arrays, raw.warnings)
+    for information in grid.children("Information"):
+        pattern = r'<map key="(.*?)" dim="(\d)">(-?\d{1,18})<'
+        for name, dim, tag in re.findall(pattern, information.element.text or ""):
+            raw.names[int(dim), int(tag)] = name
+    for group in grid.children("Set"):
+        kind = group.get("SetType", "Type", default="node")
+        if kind == "node":
+            raw.node_sets[group.name] = integers(group.array().ravel())
+        elif kind == "cell":
+            members = integers(group.array().ravel())
+            raw.add_group(group.name, [Block(b.kind, b.nodes[np.isin(at, members)]) for b, at in parts])
         else:
-            shares_points = "".join(own.itertext()).split() == "".join(geometry.itertext()).split()
-        if shares_points:
-            raw.blocks += _blocks(grid, topology, path.parent)
-        elif own is not None and not raw.warnings:
-            raw.warnings.append("it holds several meshes, of which the first is read")
+            raw.warnings.append(f"its set {group.name} of the type {kind} is not read")
     return raw
+
+
+def _geometry_of(grid: Item) -> bytes:
+    return b"".join(_points(item).tobytes() for item in grid.children("Geometry")[:1])
+
+
+def _each_mesh(parent: Item, warnings: list[str], is_step: bool) -> Iterator[tuple[str, RawMesh]]:
+    """The name and the contents of each grid; of a time series, those of its first step."""
+    grids = parent.children("Grid")
+    if parent.get("CollectionType") == "temporal" and grids:
+        if _geometry_of(grids[0]) != (_geometry_of(grids[-1]) or _geometry_of(grids[0])):
+            warnings.append("it holds several meshes, one for each time, of which the first is read")
+        grids, is_step = grids[:1], True
+    for grid in grids:
+        if grid.get("GridType") == "subset":
+            warnings.append(f"its subset {grid.name} is not read; store it as mesh tags")
+        elif grid.children("Topology"):
+            yield grid.name, _read_grid(grid, is_step)
+        else:
+            inner = list(islice(_each_mesh(grid, warnings, is_step), MAX_GRIDS))
+            is_partition = grid.get("GridType") == "collection" and len(inner) > 1
+            if is_partition and all(len(raw.points) and raw.dim == inner[0][1].dim for _, raw in inner):
+                inner = [(grid.name, join_pieces([raw for _, raw in inner]))]
+            yield from inner
+
+
+def _name_single_groups(grids: list[tuple[str, RawMesh]]) -> None:
+    """Where several grids hold tags of one dimension, one with a single value is that group."""
+    for dim in range(len(SIMPLICES)):
+        tagged = [
+            (name, raw, np.unique(np.concatenate(tags)))
+            for name, raw in grids
+            if (tags := [b.tags for b in raw.blocks if b.dim == dim and b.tags is not None])
+        ]
+        for name, raw, values in tagged * (len(tagged) > 1):
+            if len(values) == 1 and name:
+                raw.names.setdefault((dim, int(values[0])), name)
+
+
+def read_xdmf(path: Path, data: bytes) -> RawMesh:
+    """Read the first mesh, and the grids of tags that belong to it."""
+    root, warnings = parse_xml(data), list[str]()
+    domains = Item(root, root, path).children("Domain")
+    grids = [grid for domain in domains for grid in _each_mesh(domain, warnings, False)]
+    if not grids:
+        raise MeshError("it has no grid with a topology and a geometry; export the mesh with it")
+    _name_single_groups(grids)
+    mesh = max((raw for _, raw in grids), key=lambda raw: (len(raw.points) > 0, raw.dim))
+    for name, raw in grids:
+        if raw is mesh:
+            continue
+        if not len(raw.points) or np.array_equal(raw.points, mesh.points):
+            add_groups(mesh, raw, name)
+        elif raw.dim == mesh.dim or mesh.dim < 2:
+            warnings.append("it holds several meshes, of which the first is read")
+        else:
+            try:
+                add_groups(mesh, on_points_of(mesh, raw), name)
+            except MeshError:
+                warnings.append(f"its grid {name} does not lie on the first mesh, and is not read")
+    mesh.warnings += warnings
+    return mesh

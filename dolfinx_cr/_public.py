@@ -1,0 +1,91 @@
+"""The public names. ``dolfinx_cr`` imports them when the first one is asked for."""
+
+from dolfinx_cr.common.catalogue import MAX_DEGREE
+from dolfinx_cr.algebra.report import SolveInfo
+from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.elements.family import CR, ElementInfo, element_info
+from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
+from dolfinx_cr.flow.forces import boundary_flux, boundary_force
+from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
+from dolfinx_cr.forms.linear import LinearProblem
+from dolfinx_cr.forms.nonlinear import NonlinearProblem
+from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.functions.discontinuous import to_dg
+from dolfinx_cr.functions.gauge import gauge
+from dolfinx_cr.functions.near_nullspace import near_nullspace
+from dolfinx_cr.functions.projection import project
+from dolfinx_cr.functions.reconstruction import reconstruct
+from dolfinx_cr.functions.subspace import Subspace
+from dolfinx_cr.meshes.mesh_data import MeshData
+from dolfinx_cr.meshes.raw import MeshError, MeshWarning
+from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.output.fields import FieldPanel
+from dolfinx_cr.output.plot import Curves, save_picture
+from dolfinx_cr.output.write import write
+from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
+from dolfinx_cr.stability.critical import (
+    CriticalSet,
+    critical_edges,
+    critical_pressures,
+    critical_vertices,
+)
+from dolfinx_cr.stability.inf_sup import InfSupResult, inf_sup
+from dolfinx_cr.stability.mesh_report import MeshReport, mesh_report
+from dolfinx_cr.stability.minimal import minimal_space
+from dolfinx_cr.stability.pairs import stokes_pair
+from dolfinx_cr.stability.patches import (
+    KernelDimensions,
+    PatchKernels,
+    macro_element_kernel,
+    patch_kernels,
+)
+
+__all__ = [
+    "CR",
+    "ConvergenceError",
+    "CriticalSet",
+    "Curves",
+    "ElementInfo",
+    "FieldPanel",
+    "InfSupResult",
+    "KernelDimensions",
+    "LinearProblem",
+    "MAX_DEGREE",
+    "MeshData",
+    "MeshError",
+    "MeshReport",
+    "MeshWarning",
+    "NonlinearProblem",
+    "PatchKernels",
+    "SolveInfo",
+    "StokesProblem",
+    "Subspace",
+    "boundary_flux",
+    "boundary_force",
+    "cell_function",
+    "critical_edges",
+    "critical_pressures",
+    "critical_vertices",
+    "dirichletbc",
+    "divergence_right_inverse",
+    "element_info",
+    "facet_function",
+    "gauge",
+    "inf_sup",
+    "jacobi_q",
+    "macro_element_kernel",
+    "maximal_space",
+    "mesh_report",
+    "minimal_space",
+    "near_nullspace",
+    "patch_kernels",
+    "printed_space",
+    "project",
+    "read_mesh",
+    "reconstruct",
+    "save_picture",
+    "stokes_pair",
+    "to_dg",
+    "write",
+]

@@ -1,0 +1,26 @@
+"""The library's advice names Python calls; on the command line it must name options."""
+
+import re
+
+_IN_OPTIONS = {
+    r"Add a condition with dolfinx_cr\.dirichletbc, or pass bcs=None for no-slip walls\.": (
+        "Leave a boundary out of --outflow and --traction, or give it --no-slip or --velocity."
+    ),
+    r"Add a condition on that component": "Give a boundary --no-slip or --velocity",
+    r"Fix all components on some facet": "Give a boundary --no-slip or --velocity",
+    r"leave the outlet without a Dirichlet condition": "give the outlet --outflow",
+    r"create the element with variant=": "use variant=",
+    r' or a larger ksp_max_it': "",
+    r'\b(variant|solver)=["\'](\w+)["\']': r"--\1 \2",
+    r"or pressure_robust=False": "or leave out --pressure-robust",
+    r"\btolerance and flux_tolerance\b|\bflux_tolerance\b": "--flux-tolerance",
+    r"\bwith inf_sup\b": "with dolfinx-cr infsup",
+    r"as read_mesh\(mesh, facets=\.\.\.\) or ": "",
+}  # fmt: skip
+
+
+def in_options(message: str) -> str:
+    """A message of the library, as the command prints it."""
+    for pattern, replacement in _IN_OPTIONS.items():
+        message = re.sub(pattern, replacement, message)
+    return message
