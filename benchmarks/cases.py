@@ -271,11 +271,22 @@ def inf_sup() -> list[Target]:
 
 def reading() -> list[Target]:
     """From 0.2 to 2 million cells."""
-    names = "text.msh binary.msh hdf5.xdmf text.vtk packed.vtu text.mesh text.inp text.vol".split()
+    names = [
+        "text.msh",
+        "binary.msh",
+        "hdf5.xdmf",
+        "text.vtk",
+        "packed.vtu",
+        "text.mesh",
+        "text.inp",
+        "text.vol",
+    ]
     sizes = [(name, 2, 316, 1000) for name in names] + [("binary.msh", 3, 32, 69)]
     targets = []
     for name, dim, *ns in sizes:
-        small, large = (Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=2) for n in ns)
+        small, large = (
+            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=2) for n in ns
+        )
         title = f"{dim}D {name}: time per cell, 10 × the size"
         targets.append(Target(title, "seconds_per_unknown", (large,), small, most=1.2))
     return targets

@@ -26,7 +26,10 @@ FILES: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Callable[[], None]]:
-    raw, (file_format, options) = builtin_mesh(f"{'square' if dim == 2 else 'cube'}:{n}"), FILES[name]
+    raw, (file_format, options) = (
+        builtin_mesh(f"{'square' if dim == 2 else 'cube'}:{n}"),
+        FILES[name],
+    )
     cells, facets = raw.blocks
     kinds = ("line", "triangle", "tetra")[dim - 2 :]
     tags = [np.asarray(facets.tags), np.ones(len(cells.nodes), dtype=int)]
@@ -40,4 +43,7 @@ def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Call
         start = time.perf_counter()
         data = cr.read_mesh(Path(folder, name))
         seconds = time.perf_counter() - start
-    return {"seconds": seconds, "unknowns": data.mesh.topology.index_map(dim).size_global}, lambda: None
+    return {
+        "seconds": seconds,
+        "unknowns": data.mesh.topology.index_map(dim).size_global,
+    }, lambda: None

@@ -15,7 +15,9 @@ else:
 
     def __getattr__(name: str) -> Any:
         """DOLFINx is loaded on first use, so that the command answers ``--help`` without it."""
-        public = _import_module("dolfinx_cr._public") if name == "__all__" or name[0] != "_" else None
+        public = (
+            _import_module("dolfinx_cr._public") if name == "__all__" or name[0] != "_" else None
+        )
         if public is None or name not in ("__all__", *public.__all__):
             raise AttributeError(f"module 'dolfinx_cr' has no attribute {name!r}")
         globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})

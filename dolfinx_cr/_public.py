@@ -1,13 +1,15 @@
 """The public names. ``dolfinx_cr`` imports them when the first one is asked for."""
 
-from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.algebra.report import SolveInfo
+from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.elements.family import CR, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
+from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
+from dolfinx_cr.forms.convection import convection
 from dolfinx_cr.forms.linear import LinearProblem
 from dolfinx_cr.forms.nonlinear import NonlinearProblem
 from dolfinx_cr.functions.dirichlet import dirichletbc
@@ -56,6 +58,7 @@ __all__ = [
     "MeshError",
     "MeshReport",
     "MeshWarning",
+    "NavierStokesProblem",
     "NonlinearProblem",
     "PatchKernels",
     "SolveInfo",
@@ -64,6 +67,7 @@ __all__ = [
     "boundary_flux",
     "boundary_force",
     "cell_function",
+    "convection",
     "critical_edges",
     "critical_pressures",
     "critical_vertices",

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 
 from dolfinx_cr.common.progress import Progress
@@ -23,6 +23,9 @@ class SolveInfo:
         factorisation: On the direct path, ``"cell tree"`` or ``"MUMPS"``.
         reason: Why a user's form did not take the cell tree; empty if it did.
         newton_steps: Steps of Newton's method, for a nonlinear problem.
+        factorisations: How many were made, for a user's form or Navier-Stokes flow.
+        time_steps: Those that were yielded.
+        rejected_steps: Those that were taken back for their error.
     """
 
     solver: str = ""
@@ -35,6 +38,9 @@ class SolveInfo:
     factorisation: str = ""
     reason: str = ""
     newton_steps: int = 0
+    factorisations: int = 0
+    time_steps: int = 0
+    rejected_steps: int = 0
 
 
 class Report:
@@ -47,10 +53,14 @@ class Report:
         """Show the progress of a run of iterations that is not counted yet."""
         self.progress.show(f"iteration {self.info.iterations + count}, residual {residual:.1e}")
 
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        """Time a phase."""
+    def phase(self, name: str) -> AbstractContextManager[None]:
+        """Show a phase, and time it."""
         self.progress.show(name)
+        return self.timer(name)
+
+    @contextmanager
+    def timer(self, name: str) -> Iterator[None]:
+        """Time a phase that is too brief to show."""
         start = time.perf_counter()
         yield
         self.info.timings[name] = self.info.timings.get(name, 0.0) + time.perf_counter() - start

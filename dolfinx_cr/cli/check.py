@@ -7,8 +7,8 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_cr.cli.output import Outcome, table
-from dolfinx_cr.common.geometry import SIMPLEX, count_facets, facet_mask
 from dolfinx_cr.common.catalogue import MAX_DEGREE
+from dolfinx_cr.common.geometry import SIMPLEX, count_facets, facet_mask
 from dolfinx_cr.meshes.read import read_mesh
 from dolfinx_cr.stability.critical import EXACT, CriticalSet, critical_entities
 from dolfinx_cr.stability.mesh_report import mesh_report

@@ -1,8 +1,6 @@
 """Boundary conditions from the command line."""
 
-import argparse
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.meshes.mesh_data import MeshData
+
 
 @dataclass
 class Conditions:

@@ -1,7 +1,6 @@
 """The meshes, boundaries and paths that several subcommands take, and the limits on their size."""
 
 import argparse
-import re
 import warnings
 from math import comb
 from pathlib import Path

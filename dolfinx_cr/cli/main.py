@@ -63,7 +63,9 @@ def _run(arguments: argparse.Namespace) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             outcome = command.run(arguments)
     except (ValueError, OSError, ConvergenceError, ModuleNotFoundError) as error:
-        named = str(error).startswith(tuple(str(Path(f)) for f in (arguments.mesh, arguments.facets) if f))
+        named = str(error).startswith(
+            tuple(str(Path(f)) for f in (arguments.mesh, arguments.facets) if f)
+        )
         _say("error", error if named else f"{arguments.mesh}: {error}")
         return 1
     except (KeyboardInterrupt, Exception) as error:

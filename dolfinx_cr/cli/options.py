@@ -92,7 +92,9 @@ def _infsup(parser: argparse.ArgumentParser) -> None:
     add("--pair", "--variant", choices=PAIRS, default="basic", help="default: basic CR")
     add("--outflow", action="append", default=[], metavar="NAME", help="a boundary that is no wall")
     add("--norm", choices=("seminorm", "full"), default="seminorm", help="broken H1 (semi)norm")
-    add("--threshold", type=_number, default=1e-5, help="a mode below it is spurious (default 1e-5)")
+    add(
+        "--threshold", type=_number, default=1e-5, help="a mode below it is spurious (default 1e-5)"
+    )
     _add_plot(parser, "draw the worst pressure mode, and the constant by degree", by_default=False)
 
 
@@ -105,9 +107,16 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--pressure-robust", action="store_true", help="keep gradient forces out of the velocity")
     add("--symmetric-gradient", action="store_true", help="use the strain in the viscous term")
     add("--solver", choices=("auto", "direct", "iterative"), default="auto")
-    add("--flux-tolerance", type=_number, default=1e-6, help="relative net flux to remove, not refuse")
+    add(
+        "--flux-tolerance",
+        type=_number,
+        default=1e-6,
+        help="relative net flux to remove, not refuse",
+    )
     add("--output", "-o", type=Path, metavar="FILE", help=".pvd or .bp (default MESH_solve.pvd)")
-    _add_plot(parser, "the picture, by default beside the output; in 3D of a slice", by_default=True)
+    _add_plot(
+        parser, "the picture, by default beside the output; in 3D of a slice", by_default=True
+    )
     group = parser.add_argument_group(
         "conditions, by boundary name or number; on an overlap the later counts"
     )
@@ -125,7 +134,13 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
 def _convergence(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--degree", "-p", type=_degrees, default=[2], help="one for an h study, a range for a p study")
+    add(
+        "--degree",
+        "-p",
+        type=_degrees,
+        default=[2],
+        help="one for an h study, a range for a p study",
+    )
     add("--study", choices=("h", "p"), help="h with a range of degrees refines for each of them")
     add("--levels", type=int, default=4, help="meshes in an h study (default 4)")
     add("--pressure-robust", action="store_true", help="use the pressure-robust method")
@@ -194,7 +209,9 @@ def _parser() -> argparse.ArgumentParser:
         subparser = subparsers.add_parser(name, **texts, **_with_examples(command.examples))
         text = _MESH_HELP + f"; by default {command.default_mesh}" * bool(command.default_mesh)
         subparser.add_argument("mesh", metavar="MESH", help=text).required = False
-        subparser.add_argument("--facets", metavar="FILE", help="a second file, with the facet tags")
+        subparser.add_argument(
+            "--facets", metavar="FILE", help="a second file, with the facet tags"
+        )
         subparser.add_argument("--json", action="store_true", help="print the results as JSON")
         command.add_options(subparser)
     return parser
@@ -202,7 +219,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def _attach_values(words: Sequence[str]) -> list[str]:
     """Write ``--force -y,x`` as one word, or argparse would take the value for an option."""
-    takers, result = ["--force", "--viscosity", "--dirichlet", *(f"--{k}" for k in CONDITIONS)], list[str]()
+    takers, result = (
+        ["--force", "--viscosity", "--dirichlet", *(f"--{k}" for k in CONDITIONS)],
+        list[str](),
+    )
     for word in words:
         if result and result[-1] in takers and word.startswith("-") and not word.startswith("--"):
             result[-1] += f"={word}"

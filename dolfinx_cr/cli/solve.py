@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import asdict
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -21,7 +20,6 @@ from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.output.fields import flow_panels
 from dolfinx_cr.output.plot import save_picture
 from dolfinx_cr.output.write import check_output_path, write
-
 
 
 def run(arguments: argparse.Namespace) -> Outcome:

@@ -32,6 +32,7 @@ class FacetRule:
         dim = mesh.topology.dim
         self.mesh, self.cells, self.local = mesh, cells, local
         self.facet_points, self.points, self.weights = facet_quadrature(dim, degree)
+        self._tables, self._projections = dict[int, np.ndarray](), dict[int, np.ndarray]()
         self.normals = np.empty((len(cells), len(self.weights), dim))
         for facet, points in enumerate(self.points):
             inverse, determinant = invert(jacobians_at(mesh, cells[local == facet], points))
@@ -61,7 +62,24 @@ class FacetRule:
 
     def tabulate(self, element: FiniteElement) -> np.ndarray:
         """A scalar Basix element's shape functions, indexed (reference facet, point, dof)."""
-        return np.array([element.tabulate(0, x)[0, :, :, 0] for x in self.points])
+        if (key := element.hash()) not in self._tables:
+            self._tables[key] = np.array([element.tabulate(0, x)[0, :, :, 0] for x in self.points])
+        return self._tables[key]
+
+    def at_nodes(
+        self, lagrange: FiniteElement, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Project values (facet, point, component) onto the traces of a Lagrange element.
+
+        Returns:
+            The element's nodes on each facet, and the values there.
+        """
+        closure = np.array(lagrange.entity_closure_dofs[-2])
+        if (key := lagrange.hash()) not in self._projections:
+            shapes = np.take_along_axis(self.tabulate(lagrange), closure[:, None], axis=2)
+            weighted = shapes.swapaxes(1, 2) * self.weights
+            self._projections[key] = np.linalg.solve(weighted @ shapes, weighted)
+        return closure[self.local], self._projections[key][self.local] @ values
 
     def traces(self, element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
         """Values (facet, point, component) of coefficients indexed (facet, dof, component)."""

@@ -2,9 +2,10 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -119,7 +120,7 @@ class Field:
             return np.asarray(self.value.value, dtype=np.float64)
         return self.value if isinstance(self.value, np.ndarray) else None
 
-    @property
+    @cached_property
     def degree(self) -> int:
         """Polynomial degree as UFL estimates it; a guess for a callable."""
         if self.is_ufl:
@@ -136,7 +137,7 @@ class Field:
             for part in np.array_split(cells, 1 + len(cells) * len(points) // 2**16):
                 yield self._values(None, points, part)
 
-    @property
+    @cached_property
     def uses_normal(self) -> bool:
         """Whether the data contain ``FacetNormal``, and so exist only on facets."""
         return self.is_ufl and bool(extract_type(self.value, ufl.FacetNormal))
@@ -145,7 +146,16 @@ class Field:
         """The data for use in a form; a callable is interpolated with this degree. Collective."""
         if not self.is_callable:
             return self.value if self.is_ufl else fem.Constant(self.mesh, self.value)
-        function = fem.Function(fem.functionspace(self.mesh, ("DG", degree, self.shape or None)))
+        # These dofs are moments inside the cell, so data may jump from one cell to the next.
+        element = basix.ufl.element(
+            "DG",
+            self.mesh.basix_cell(),
+            degree,
+            basix.LagrangeVariant.legendre,
+            shape=self.shape or None,
+            dtype=self.mesh.geometry.x.dtype,
+        )
+        function = fem.Function(fem.functionspace(self.mesh, element))
         with errors_on_all_ranks(self.mesh.comm):
             function.interpolate(self.at_coordinates)
         return function
@@ -219,7 +229,7 @@ class Snapshot:
     def __init__(self, *fields: Field):
         self._mesh = fields[0].mesh
         self._watched = [(field, field.last_points) for field in fields]
-        self._digest = self._present()
+        self.digest = self._present()
 
     def _present(self) -> bytes:
         digest = hashlib.sha256(self._mesh.geometry.x.tobytes())
@@ -231,4 +241,4 @@ class Snapshot:
 
     def is_outdated(self) -> bool:
         """Whether anything has changed since the snapshot was taken."""
-        return any_rank(self._mesh.comm, self._digest != self._present())
+        return any_rank(self._mesh.comm, self.digest != self._present())

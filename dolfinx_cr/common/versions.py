@@ -15,7 +15,10 @@ def dolfinx_version() -> str:
     spec = None if "dolfinx" in sys.modules else find_spec("dolfinx")
     if spec and spec.origin:
         folder = Path(spec.origin).parents[1]
-        records = [*folder.glob("fenics_dolfinx-*.dist-info"), *folder.glob("dolfinx_solver_*.dist-info")]
+        records = [
+            *folder.glob("fenics_dolfinx-*.dist-info"),
+            *folder.glob("dolfinx_solver_*.dist-info"),
+        ]
         if len(records) == 1:
             return records[0].stem.partition("-")[2]
     return importlib.import_module("dolfinx").__version__

@@ -22,7 +22,6 @@ from dolfinx_cr.elements.facet_functions import facet_function_element
 from dolfinx_cr.elements.gauss_points import gauss_point_element
 from dolfinx_cr.elements.polynomials import require_integer
 
-
 #: A ``basix.ufl`` element; Basix has no public name for their base class.
 type Element = Any
 

@@ -1,5 +1,7 @@
 """The force and the flux of a flow on a set of facets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -9,7 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
-from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.quadrature import with_bounded_degree
@@ -32,6 +34,82 @@ def _facet_sizes_at_dofs(V: fem.FunctionSpace, mask: np.ndarray) -> np.ndarray:
     closure = np.array(V.ufl_element().basix_element.entity_closure_dofs[-2])
     dofs = np.take_along_axis(component_dofs(V, cells), closure[local, :, None], axis=1)
     return sum_at_dofs(V, dofs, sizes[:, None, None])
+
+
+class ForceTests:
+    """The test functions whose momentum residuals give the force on some facets.
+
+    Each facet takes the integral of its own stress. What the residual of a dof has beyond those
+    integrals goes to its facets in proportion to their sizes.
+
+    Attributes:
+        functions: One for each direction.
+        cells: The owned and ghost cells on which they live.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        facets: npt.ArrayLike,
+        interior_walls: npt.ArrayLike,
+        space: fem.FunctionSpace | EnrichedLagrange | None = None,
+    ):
+        mesh, chosen = V.mesh, facet_mask(V.mesh, facets)
+        if count_facets(mesh, chosen) == 0:
+            raise ValueError(
+                "There is no facet in the list; check the tag or marker that selects them."
+            )
+        walls = facet_mask(mesh, None) | facet_mask(mesh, interior_walls) | chosen
+        tests = space.lagrange if isinstance(space, EnrichedLagrange) else V
+        total = _facet_sizes_at_dofs(tests, walls)
+        share = _facet_sizes_at_dofs(tests, chosen) / np.where(total > 0, total, 1)
+        self.cells = np.flatnonzero(share[component_dofs(tests)].any(axis=(1, 2))).astype(np.int32)
+        near = facet_mask(mesh, np.unique(cell_entities(mesh, mesh.topology.dim - 1)[self.cells]))
+        self._ds, self._mesh = _from_each_cell(mesh, walls & near, chosen), mesh
+        self.functions, self._on_walls = [], []
+        for direction in np.eye(mesh.topology.dim):
+            on_walls, v = fem.Function(tests), fem.Function(tests)
+            dirichletbc(tests, direction, np.flatnonzero(walls)).set(on_walls.x.array)
+            v.x.array[:] = share * on_walls.x.array
+            if tests is not V:
+                v, continuous = fem.Function(V), v
+                v.interpolate(continuous)
+            self.functions.append(v)
+            self._on_walls.append(on_walls)
+
+    def corrections(self, stress: ufl.core.expr.Expr, degree: int | None = None) -> list[ufl.Form]:
+        """What to add to the residual of each function."""
+        traction = stress * ufl.FacetNormal(self._mesh)
+        own, every = (self._ds(part, degree=degree) for part in (1, 0))
+        return [
+            ufl.inner(traction, on_walls) * own - ufl.inner(traction, v) * every
+            for v, on_walls in zip(self.functions, self._on_walls, strict=True)
+        ]
+
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        """This rank's part of each function's value under a load, given by its owned entries."""
+        return np.array([v.x.array[: len(load)] @ load for v in self.functions])
+
+
+def stokes_force(
+    tests: ForceTests,
+    u: fem.Function,
+    fields: Sequence[Field],
+    symmetric: bool,
+    pressure_robust: bool,
+) -> np.ndarray:
+    """The force, given the pressure, viscosity, reaction and body force as fields."""
+    V, info = u.function_space, require_velocity_space(u.function_space)
+    pressure, nu, sigma, force = (field.as_ufl(info.degree + 3) for field in fields)
+    strain = ufl.grad(u) + ufl.grad(u).T if symmetric else ufl.grad(u)
+    stress, components = nu * strain - pressure * ufl.Identity(info.dim), []
+    for v, correction in zip(tests.functions, tests.corrections(stress), strict=True):
+        load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
+        residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
+        components.append(
+            -fem.assemble_scalar(fem.form(with_bounded_degree(residual + correction, V)))
+        )
+    return global_sum(V.mesh.comm, components)
 
 
 def boundary_force(
@@ -73,35 +151,8 @@ def boundary_force(
         scalars = {"pressure": p, "viscosity": viscosity, "reaction coefficient": reaction}
         fields = [Field(mesh, value, (), name) for name, value in scalars.items()]
         fields.append(Field(mesh, f, (info.dim,), "force"))
-    pressure, nu, sigma, force = (field.as_ufl(info.degree + 3) for field in fields)
-    strain = ufl.grad(u) + ufl.grad(u).T if symmetric_gradient else ufl.grad(u)
-    stress = nu * strain - pressure * ufl.Identity(info.dim)
-
-    # Each facet takes the integral of its own stress. What the residual of a dof has beyond
-    # those integrals goes to its facets in proportion to their sizes.
-    chosen = facet_mask(mesh, facets)
-    if count_facets(mesh, chosen) == 0:
-        raise ValueError(
-            "There is no facet in the list; check the tag or marker that selects them."
-        )
-    walls = facet_mask(mesh, None) | facet_mask(mesh, interior_walls) | chosen
-    tests = space.lagrange if isinstance(space, EnrichedLagrange) else V
-    total = _facet_sizes_at_dofs(tests, walls)
-    share = _facet_sizes_at_dofs(tests, chosen) / np.where(total > 0, total, 1)
-    ds, traction = _from_each_cell(mesh, walls, chosen), stress * ufl.FacetNormal(mesh)
-    components = []
-    for direction in np.eye(info.dim):
-        on_walls, v = fem.Function(tests), fem.Function(tests)
-        dirichletbc(tests, direction, np.flatnonzero(walls)).set(on_walls.x.array)
-        v.x.array[:] = share * on_walls.x.array
-        if tests is not V:
-            v, continuous = fem.Function(V), v
-            v.interpolate(continuous)
-        load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
-        residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
-        residual += ufl.inner(traction, on_walls) * ds(1) - ufl.inner(traction, v) * ds(0)
-        components.append(-fem.assemble_scalar(fem.form(with_bounded_degree(residual, V))))
-    return global_sum(mesh.comm, components)
+    tests = ForceTests(V, facets, interior_walls, space)
+    return stokes_force(tests, u, fields, symmetric_gradient, pressure_robust)
 
 
 def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:

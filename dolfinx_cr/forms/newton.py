@@ -29,8 +29,10 @@ class Newton:
 
     Attributes:
         snes: PETSc's solver. Its tolerances are zero unless the user sets them.
+        load: Owned entries of a right-hand side that the forms do not hold.
     """
 
+    load: np.ndarray | float = 0.0
     _failure: Exception | None
     _error: float
     _norm_at_factor: float
@@ -50,13 +52,14 @@ class Newton:
         self.snes.setConvergenceTest(lambda _, count, norms: weak_self._test(count, *norms))
         self._on_new_point = lambda _, x, *__: weak_self._linearise(x)
 
-    def _raw_residual(self, x: np.ndarray) -> np.ndarray:
+    def raw_residual(self, x: np.ndarray) -> np.ndarray:
+        """The forms' value less the load, at all owned dofs."""
         unknowns = self._system.unknowns
         unknowns.assign(x, self._functions)
-        return unknowns.collect(unknowns.assemble(self._forms))
+        return unknowns.collect(unknowns.assemble(self._forms)) - self.load
 
     def _lifted_residual(self, x: np.ndarray) -> np.ndarray:
-        system, residual = self._system, self._raw_residual(x)
+        system, residual = self._system, self.raw_residual(x)
         gap = system.conditions.given[: len(x)] * (self._values - x)
         # A full step leaves rounding, which the next one takes away.
         if any_rank(system.comm, gap.any()):
@@ -126,7 +129,7 @@ class Newton:
     def _set_up(self, x: np.ndarray, flux_tolerance: float) -> None:
         """Find the boundary values, and refuse data without a solution."""
         system, unknowns = self._system, self._system.unknowns
-        raw = self._raw_residual(x)
+        raw = self.raw_residual(x)
         if any_rank(system.comm, not np.isfinite(raw).all()):
             raise ValueError(
                 "The residual has NaN or infinite values at the first guess; check the data in F, "
@@ -248,7 +251,7 @@ class Newton:
         # What was spread as a source must not have grown with the solution.
         sizes = self._first_sizes + system.operator.product(x)[1]
         system.constants.require_balance(
-            self._raw_residual(x), sizes, flux_tolerance, constraints_only=True
+            self.raw_residual(x), sizes, flux_tolerance, constraints_only=True
         )
         unknowns.assign(
             system.constants.shift_to_zero_mean(x, constraints_only=not report.info.newton_steps),

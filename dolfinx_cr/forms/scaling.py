@@ -26,7 +26,7 @@ class Scaling:
         is_finite: Whether the operator is.
     """
 
-    def __init__(self, operator: Operator, free: np.ndarray):
+    def __init__(self, operator: Operator, free: np.ndarray, regularisation: float):
         unknowns = operator.unknowns
         diagonal, self.sizes = operator.block_sizes()
         field_of = unknowns.field_of[: unknowns.num_owned]
@@ -43,8 +43,8 @@ class Scaling:
                 # The field's Schur complement is about its own block minus the sums.
                 if coupling := np.sign(unknowns.by_field(sums)[number]):
                     sign, pivot = coupling * last_pivot, -last_pivot
-                    is_faint = own & (self.sizes < REGULARISATION * schur)
-                    np.copyto(self.shift, pivot * REGULARISATION, where=is_faint)
+                    is_faint = own & (self.sizes < regularisation * schur)
+                    np.copyto(self.shift, pivot * regularisation, where=is_faint)
                 self.sizes += schur
             signs[number], pivots[number], last_pivot = sign, pivot, pivot
             if count + 1 < len(heights):

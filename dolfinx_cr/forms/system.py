@@ -22,7 +22,7 @@ from dolfinx_cr.forms.operator import (
     SparseOperator,
     obstacle_to_cell_matrices,
 )
-from dolfinx_cr.forms.scaling import Scaling
+from dolfinx_cr.forms.scaling import REGULARISATION, Scaling
 from dolfinx_cr.forms.unknowns import Unknowns
 
 SINGULAR = (
@@ -45,6 +45,7 @@ class System:
         free: Marks the owned dofs that no condition or gauge fixes.
         reason: Why the operator is assembled, if it is.
         is_local: Whether the form has no integral over interior facets.
+        regularisation: That of the constraints in the next factorisation.
         version: Counts the assemblies.
     """
 
@@ -52,6 +53,7 @@ class System:
     conditions: Conditions
     constants: FreeConstants
     scaling: Scaling
+    regularisation = REGULARISATION
 
     def __init__(
         self, blocks: Blocks, spaces: Sequence[fem.FunctionSpace], compiler: Compiler, prefix: str
@@ -105,7 +107,7 @@ class System:
                 self.operator, self._is_made = kind(self.blocks, self.unknowns, self.compiler), True
             self.operator.assemble()
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
-            self.scaling = Scaling(self.operator, self.free)
+            self.scaling = Scaling(self.operator, self.free, self.regularisation)
             if not self.scaling.is_finite:
                 raise ValueError(
                     "The matrix has NaN or infinite entries; check the coefficients of the form, "
@@ -197,6 +199,7 @@ class System:
         except ConvergenceError:
             return True
         self._factor, self._factorised = factor, self.version
+        report.info.factorisations += 1
         return False
 
     def lend_to(self, krylov: Krylov) -> None:

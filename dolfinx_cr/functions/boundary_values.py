@@ -90,7 +90,7 @@ class DirichletFacets:
         mesh, facet_dim = V.mesh, V.mesh.topology.dim - 1
         self.degree = V.ufl_element().embedded_subdegree
         last = last_conditions(V, bcs)
-        self.fixed = last >= 0
+        self.fixed, self._rules = last >= 0, dict[tuple[int, bytes], FacetRule]()
         closure = np.array(self.element.entity_closure_dofs[facet_dim], dtype=np.intp)
         inside = np.array(self.element.entity_dofs[facet_dim], dtype=np.intp)
 
@@ -117,8 +117,10 @@ class DirichletFacets:
 
     def rule(self, extra_degree: int, rows: np.ndarray | slice = slice(None)) -> FacetRule:
         """A rule on some of the facets, this many degrees beyond a product of shape functions."""
-        degree = 2 * self.degree + extra_degree
-        return FacetRule(self.V.mesh, self.cells[rows], self.local[rows], degree)
+        chosen, degree = np.arange(len(self.cells))[rows], 2 * self.degree + extra_degree
+        if (key := (degree, chosen.tobytes())) not in self._rules:
+            self._rules[key] = FacetRule(self.V.mesh, self.cells[rows], self.local[rows], degree)
+        return self._rules[key]
 
     @cached_property
     def bubble(self) -> np.ndarray:
@@ -143,6 +145,27 @@ class DirichletFacets:
         given = np.full(len(self.fixed), np.nan)
         bc.set(given)
         return np.where(np.isnan(given[self.dofs[rows]]), own, given[self.dofs[rows]])
+
+    def prescribed(self, values: np.ndarray) -> tuple[FacetRule, np.ndarray]:
+        """A rule, and the data of the held components at its points: (facet, point, component).
+
+        Where several conditions share a facet, the coefficients ``values`` count.
+        """
+        whole = self.rule(EXTRA_DEGREE)
+        data = whole.traces(self.element, values[self.dofs])
+        for number, bc in enumerate(self.bcs):
+            own = self.owner == number
+            rule = self.rule(EXTRA_DEGREE, rows := own.any(axis=1))
+            if isinstance(bc, FacetBC) and bc.is_interpolated:
+                wanted = rule.evaluate(bc.data).reshape(
+                    *rule.normals.shape[:2], np.prod(bc.data.shape, dtype=int)
+                )
+            elif isinstance(bc, FacetBC) and bc.data.constant is not None:
+                wanted = bc.data.constant
+            else:
+                wanted = rule.traces(self.element, self.own_coefficients(bc, rows))
+            data[rows] = np.where(own[rows, None], wanted, data[rows])
+        return whole, data * self.held[:, None]
 
     def _defects(self, number: int, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """What one condition's facets lack, by component: (mean and flux, facet, component)."""

@@ -1,6 +1,6 @@
 """Dirichlet conditions that work for every degree, variant and subspace."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import numpy.typing as npt
@@ -42,7 +42,7 @@ class FacetBC(fem.DirichletBC):
                 pairs = fem.locate_dofs_topological((V, value.function_space), dim, facets)
                 bc, self._dofs = fem.dirichletbc(value, pairs, V), pairs[1]
         become_condition(self, bc)
-        self._value = value
+        self._value, self._compiled = value, dict[Field, fem.Expression]()
         self.update()
 
     @property
@@ -69,7 +69,7 @@ class FacetBC(fem.DirichletBC):
         values = target.x.array.reshape(-1, space.dofmap.bs)
         total = np.zeros((len(values), space.dofmap.bs + 1))
         for facet, on_facet in enumerate(closure):
-            source = _at_nodes(self.data.with_normal(facet), target)
+            source = self._at_nodes(self.data.with_normal(facet), target)
             target.interpolate(source, cells[local == facet])
             nodes = space.dofmap.list[cells[local == facet]][:, on_facet].ravel()
             np.add.at(total, nodes, np.column_stack([values[nodes], np.ones(len(nodes))]))
@@ -81,22 +81,30 @@ class FacetBC(fem.DirichletBC):
         if data.constant is not None and not data.constant.any():
             target.x.array[:] = 0
             return
-        constrained = np.zeros(target.x.array.size, dtype=bool)
-        constrained[self._dofs] = True
-        cells = np.flatnonzero(constrained[cell_dofs(space)].any(axis=1))
+        cells = self._cells
         source = partial(data.at_cell_coordinates, cells)
         if data.is_ufl and data.constant is None:
-            source = _at_nodes(data, target)
+            source = self._at_nodes(data, target)
         space.mesh.topology.create_entity_permutations()
         with errors_on_all_ranks(space.mesh.comm):
             if cells.size:
                 target.interpolate(source, cells.astype(np.int32))
         target.x.scatter_forward()
 
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        """Those that hold a constrained dof."""
+        constrained = np.zeros(self._value.x.array.size, dtype=bool)
+        constrained[self._dofs] = True
+        return np.flatnonzero(constrained[cell_dofs(self._value.function_space)].any(axis=1))
 
-def _at_nodes(data: Field, target: fem.Function) -> fem.Expression:
-    points = target.function_space.element.interpolation_points
-    return fem.Expression(data.value, points, data.mesh.comm, dtype=target.dtype)
+    def _at_nodes(self, data: Field, target: fem.Function) -> fem.Expression:
+        if data not in self._compiled:
+            points = target.function_space.element.interpolation_points
+            self._compiled[data] = fem.Expression(
+                data.value, points, data.mesh.comm, dtype=target.dtype
+            )
+        return self._compiled[data]
 
 
 def scalar_type(V: fem.FunctionSpace) -> np.dtype:

@@ -1,7 +1,7 @@
 """From the contents of a file to a valid simplex mesh, on one rank."""
 
-from dataclasses import dataclass
 import itertools
+from dataclasses import dataclass
 from math import comb
 
 import basix
@@ -57,7 +57,8 @@ def require_domain(raw: RawMesh) -> None:
     is_tagged = any(block.tags is not None and len(block.tags) for block in raw.blocks)
     if is_tagged and (raw.dim == 1 or not len(raw.points)):
         raise MeshError(
-            f"it has no triangles or tetrahedra of a domain, so it is a facet file: {_AS_FACET_FILE}. "
+            "it has no triangles or tetrahedra of a domain, so it is a facet file: "
+            f"{_AS_FACET_FILE}. "
             "Or, in Gmsh, put the domain into a physical group too"
         )
     if raw.dim < 2:
@@ -202,10 +203,13 @@ def _all_groups(raw: RawMesh, cells: np.ndarray, closures: list[np.ndarray]) -> 
         tags = np.concatenate([np.zeros(0, dtype=np.int64), *lost])
         keys = [(entity_dim, tag) for tag in np.unique(tags).tolist()]
         # Meshers number all points and curves of a geometry, also those that only construct it.
-        if names := [raw.names.get(key, key[1]) for key in keys if entity_dim == dim - 1 or key in raw.names]:
+        if names := [
+            raw.names.get(key, key[1]) for key in keys if entity_dim == dim - 1 or key in raw.names
+        ]:
             what = "facets" if entity_dim == dim - 1 else ("vertices", "edges")[entity_dim]
             raw.warnings.append(
-                f"{len(tags)} tagged elements, of {listing(names)}, are not {what} of any cell, and "
+                f"{len(tags)} tagged elements, of {listing(names)}, are not {what} of any "
+                "cell, and "
                 "are ignored"
             )
     return groups
@@ -234,9 +238,14 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
     is_used[cells] = True
     renumber = np.where(is_used, np.cumsum(is_used) - 1, -1)
     points, cells = _coordinates(every[is_used], dim), renumber[cells]
-    if dim == 2 and every.shape[1] > 2 and 4 * np.sum(every[:, 2] != every[is_used][0, 2]) > len(every):
+    if (
+        dim == 2
+        and every.shape[1] > 2
+        and 4 * np.sum(every[:, 2] != every[is_used][0, 2]) > len(every)
+    ):
         raw.warnings.append(
-            f"many of its points lie off the plane of its triangles; if it is a facet file, {_AS_FACET_FILE}"
+            "many of its points lie off the plane of its triangles; if it is a facet file, "
+            f"{_AS_FACET_FILE}"
         )
     raw = renumbered(raw, points, renumber)
     _require_measure(points, cells, degree)
@@ -250,7 +259,9 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
         NodeSets(raw, points, facets, is_outer).add_groups()
     groups = _all_groups(raw, cells, closures)
     if facet_file and not groups[dim - 1].members:
-        raise MeshError(f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it")
+        raise MeshError(
+            f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it"
+        )
     _warn_of_large_tags(groups, raw.warnings)
     names = {key: printable(name) for key, name in raw.names.items()}
     return CleanMesh(points, cells, degree, groups, names, list(dict.fromkeys(raw.warnings)))

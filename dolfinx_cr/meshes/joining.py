@@ -10,7 +10,9 @@ from dolfinx_cr.meshes.raw import Block, MeshError, RawMesh, listing, missing_no
 
 
 def _in_space(points: np.ndarray) -> np.ndarray:
-    return np.pad(np.asarray(points, dtype=float)[:, :3], [(0, 0), (0, max(0, 3 - points.shape[1]))])
+    return np.pad(
+        np.asarray(points, dtype=float)[:, :3], [(0, 0), (0, max(0, 3 - points.shape[1]))]
+    )
 
 
 def renumbered(raw: RawMesh, points: np.ndarray, numbers: np.ndarray) -> RawMesh:
@@ -31,7 +33,9 @@ def join_pieces(pieces: list[RawMesh]) -> RawMesh:
     numbers, first = number_rows(points)
     whole, start = RawMesh(points[first], []), 0
     for piece in pieces:
-        piece = renumbered(piece, whole.points, numbers[start : (start := start + len(piece.points))])
+        piece = renumbered(
+            piece, whole.points, numbers[start : (start := start + len(piece.points))]
+        )
         whole.blocks += piece.blocks
         whole.names |= piece.names
         whole.warnings += piece.warnings

@@ -58,7 +58,9 @@ class NodeSets:
     def _stated_groups(self) -> dict[str, np.ndarray]:
         """The facets of the groups that the file gives element by element."""
         dim, groups = self._dim, {}
-        blocks = [b for b in self._raw.blocks if b.kind == SIMPLICES[dim - 1] and b.tags is not None]
+        blocks = [
+            b for b in self._raw.blocks if b.kind == SIMPLICES[dim - 1] and b.tags is not None
+        ]
         if blocks:
             listed = [np.sort(block.nodes[:, :dim], axis=1) for block in blocks]
             numbers, first = number_rows(np.concatenate([np.sort(self._vertices, axis=1), *listed]))
@@ -73,7 +75,7 @@ class NodeSets:
         self, name: str, facets: np.ndarray, others: dict[str, np.ndarray]
     ) -> np.ndarray:
         """Leave out facets of smaller groups, if the set has their nodes without them."""
-        size, dropped = len(facets), []
+        size, dropped = len(facets), list[str]()
         for other, theirs in sorted(others.items(), key=lambda item: len(item[1])):
             shared = np.isin(facets, theirs)
             is_explained = shared.any() and (

@@ -184,11 +184,7 @@ def kind_of(name: str) -> str:
         "polyhed": "polyhedron",
     }
     stems = {kind[:3]: kind for kind in DIMENSION if not kind.startswith("po")} | stems
-    plain = (
-        name.lower()
-        .replace("polyvert", "vert")
-        .replace("polyline", "line")
-    )
+    plain = name.lower().replace("polyvert", "vert").replace("polyline", "line")
     for stem, kind in (stems | {"polygon": "polygon"}).items():
         if plain.startswith(stem):
             return kind

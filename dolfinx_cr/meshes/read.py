@@ -40,14 +40,18 @@ def _blaming(path: Path) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(f"{type(error).__name__}: {error}".split())[:120]
         raise MeshError(
-            printable(f"{path}: it cannot be read ({detail}); export it again, or in another format")
+            printable(
+                f"{path}: it cannot be read ({detail}); export it again, or in another format"
+            )
         ) from error
 
 
 def _read_file(path: Path, advice: str) -> RawMesh:
     if not path.is_file():
         cause = "it is a folder" if path.is_dir() else "no such file"
-        cause = f"it is a link to {path.readlink()}, which is missing" if path.is_symlink() else cause
+        cause = (
+            f"it is a link to {path.readlink()}, which is missing" if path.is_symlink() else cause
+        )
         raise FileNotFoundError(f"{path}: {cause}; check the path{advice}")
     data = load(path)
     return reader_for(path, data)(path, data)

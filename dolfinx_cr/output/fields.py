@@ -30,13 +30,22 @@ def colour_scale(values: np.ndarray, areas: np.ndarray, may_clip: bool) -> dict[
     low, high = values.min(initial=0), values.max(initial=0)
     signed = low < -1e-3 * limit
     extend = ("neither", "min", "max", "both")[int(low < -limit) + 2 * int(high > limit)]
-    return {"cmap": "RdBu_r" if signed else "viridis", "clim": (-limit * signed, limit), "extend": extend}
+    return {
+        "cmap": "RdBu_r" if signed else "viridis",
+        "clim": (-limit * signed, limit),
+        "extend": extend,
+    }
 
 
 def _middle_level(mesh: Mesh, axis: int) -> float:
     """The middle of the mesh or, if there is a gap, the nearest centre of a cell."""
-    heights, middle = cell_vertices(mesh)[..., axis], float(np.mean(bounding_box(mesh), axis=0)[axis])
-    if any_rank(mesh.comm, np.any((heights.min(axis=1) <= middle) & (heights.max(axis=1) > middle))):
+    heights, middle = (
+        cell_vertices(mesh)[..., axis],
+        float(np.mean(bounding_box(mesh), axis=0)[axis]),
+    )
+    if any_rank(
+        mesh.comm, np.any((heights.min(axis=1) <= middle) & (heights.max(axis=1) > middle))
+    ):
         return middle
     centres = heights.mean(axis=1)
     return global_max(mesh.comm, centres[centres < middle], -np.inf)
@@ -45,7 +54,7 @@ def _middle_level(mesh: Mesh, axis: int) -> float:
 class FieldPanel:
     """A panel that shows a field with its jumps; of a vector, the length. Collective.
 
-    A narrow peak, as of a singular pressure, goes beyond the colour scale, whose end is then pointed.
+    A narrow peak, as of a singular pressure, exceeds the colour scale, whose end is then pointed.
 
     Args:
         mesh: The mesh.
@@ -70,7 +79,10 @@ class FieldPanel:
         edges: bool = False,
     ):
         self.title, self._marks, self._may_clip = title, marks, not inside
-        field, self._axes = Field(mesh, value, value.ufl_shape, "field to plot"), "xyz"[: mesh.topology.dim]
+        field, self._axes = (
+            Field(mesh, value, value.ufl_shape, "field to plot"),
+            "xyz"[: mesh.topology.dim],
+        )
         self._box = np.array(bounding_box(mesh))
         if mesh.topology.dim == 2:
             triangles = in_plane(field)
@@ -82,7 +94,9 @@ class FieldPanel:
             self.title += f" at {self._axes[slice_axis]} = {level:.3g}"
             self._box = np.delete(self._box, slice_axis, axis=1)
             self._axes = self._axes.replace(self._axes[slice_axis], "")
-        outlines = cell_vertices(mesh, slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2)))
+        outlines = cell_vertices(
+            mesh, slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2))
+        )
         if parts := mesh.comm.gather((triangles, outlines)):
             self._triangles, self._outlines = map(np.concatenate, zip(*parts, strict=True))
 
@@ -96,7 +110,9 @@ class FieldPanel:
         if len(self._axes) == 3:
             return 4.4, 4.0
         aspect = float(np.clip(self._aspect, 1 / LONGEST, LONGEST))
-        width = WIDE if aspect < 0.4 else min(4.2, float(np.clip(3.6 * aspect**0.5, 3.6, 7)) / aspect)
+        width = (
+            WIDE if aspect < 0.4 else min(4.2, float(np.clip(3.6 * aspect**0.5, 3.6, 7)) / aspect)
+        )
         return width, width * aspect
 
     def _draw_flat(self, figure: Any, box: np.ndarray, style: dict[str, Any]) -> tuple[Any, Any]:
@@ -138,7 +154,9 @@ class FieldPanel:
         areas = np.sqrt(np.abs(np.linalg.det(sides @ sides.swapaxes(1, 2))))
         style = colour_scale(self._triangles[..., -1], areas, self._may_clip)
         extend = style.pop("extend")
-        axes, shown = (self._draw_flat if len(self._axes) == 2 else self._draw_solid)(figure, box, style)
+        axes, shown = (self._draw_flat if len(self._axes) == 2 else self._draw_solid)(
+            figure, box, style
+        )
         inch = 1 / figure.get_figwidth()
         bar = figure.add_axes([box[0] + box[2] + 0.15 * inch, box[1], 0.15 * inch, box[3]])
         figure.colorbar(shown, cax=bar, extend=extend)
@@ -150,7 +168,9 @@ def flow_panels(u: fem.Function, p: ufl.core.expr.Expr, *, edges: bool = False) 
     """Speed and pressure; in 3D on the slice across which the least flows."""
     mesh = u.function_space.mesh
     values = Field(mesh, u, u.ufl_shape, "velocity").at(centroid(mesh.topology.dim))
-    squares = global_sum(mesh.comm, (values(np.arange(num_owned_cells(mesh))) ** 2).sum(axis=(0, 1)))
+    squares = global_sum(
+        mesh.comm, (values(np.arange(num_owned_cells(mesh))) ** 2).sum(axis=(0, 1))
+    )
     axis = int(np.argmin(squares + 1e-9 * squares.max() * np.arange(len(squares))[::-1]))
     return [
         FieldPanel(mesh, u, "speed", slice_axis=axis, edges=edges),

@@ -100,7 +100,9 @@ def _arrange(panels: tuple[Panel, ...]) -> Any:
     for panel, size, cell, end in zip(panels, sizes, cells, ends, strict=True):
         corner = (whole - cell) / 2
         corner[along] = whole[1] - end if is_stacked else end - cell[0]
-        axes = panel.draw(figure, np.concatenate([corner + [left, bottom], size]) / np.tile(whole, 2))
+        axes = panel.draw(
+            figure, np.concatenate([corner + [left, bottom], size]) / np.tile(whole, 2)
+        )
         if "$" not in (title := axes.get_title()):
             axes.set_title(textwrap.fill(title, int(10 * (size[0] + 1.6))), fontsize="medium")
     return figure

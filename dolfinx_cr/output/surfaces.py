@@ -24,7 +24,9 @@ type Triangles = np.ndarray
 def _subdivision(dim: int, divisions: int) -> tuple[np.ndarray, np.ndarray]:
     """Points of the reference cell, and the small simplices between them."""
     grid = np.indices((divisions,) * dim).reshape(dim, -1).T
-    paths = [np.cumsum(np.vstack([np.zeros(dim), order]), axis=0) for order in permutations(np.eye(dim))]
+    paths = [
+        np.cumsum(np.vstack([np.zeros(dim), order]), axis=0) for order in permutations(np.eye(dim))
+    ]
     corners = (grid[:, None, None] + np.array(paths)).reshape(-1, dim + 1, dim)
     corners = corners[np.all(np.diff(corners, axis=2) <= 0, axis=(1, 2))]
     points, simplices = np.unique(corners.reshape(-1, dim), axis=0, return_inverse=True)
@@ -36,7 +38,9 @@ def _divisions(mesh: Mesh, budget: float, exponent: float, most: int) -> int:
     return int(np.clip(np.sqrt(budget / num_cells**exponent), 1, most))
 
 
-def _sample(field: Field, cells: np.ndarray, points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+def _sample(
+    field: Field, cells: np.ndarray, points: np.ndarray, simplices: np.ndarray
+) -> np.ndarray:
     values = field.at(points)(cells).reshape(len(cells), len(points), int(np.prod(field.shape)))
     values = np.linalg.norm(values, axis=2, keepdims=True) if field.shape else values
     table = np.concatenate([physical_points(field.mesh, cells, points), values], axis=2)
@@ -61,7 +65,9 @@ def on_faces(field: Field, inside: bool) -> Triangles:
     else:
         cells, local = cell_facet_pairs(mesh, facet_mask(mesh, None))
         chosen = [cells[local == index] for index in range(4)]
-    return np.concatenate([_sample(field, *pair, triangles) for pair in zip(chosen, faces, strict=True)])
+    return np.concatenate(
+        [_sample(field, *pair, triangles) for pair in zip(chosen, faces, strict=True)]
+    )
 
 
 def on_slice(field: Field, axis: int, level: float) -> Triangles:

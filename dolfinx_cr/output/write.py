@@ -12,8 +12,8 @@ import basix
 from dolfinx import fem, io
 
 from dolfinx_cr.common.parallel import collective_call, errors_on_all_ranks, lasting_comm, on_root
-from dolfinx_cr.functions.discontinuous import interpolate_to_dg, standalone
 from dolfinx_cr.elements.family import polynomial_degree
+from dolfinx_cr.functions.discontinuous import interpolate_to_dg, standalone
 from dolfinx_cr.output.atomic import prepare_folder
 
 SUFFIXES = (".pvd", ".bp")

@@ -25,7 +25,7 @@ class CondensedPencil:
 
     def __init__(self, V: fem.FunctionSpace, dirichlet: np.ndarray):
         material = Material(V.mesh, 1.0, 0.0, symmetric=False)
-        constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))], material)
+        constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))])
         self._system = system = StokesSystem(V, material, constraints, None)
         self.num_constants = int(system.enclosure.enclosed.sum())
         self.num_velocities = system.comm.allreduce(

@@ -88,7 +88,10 @@ def test_facet_files_and_awkward_names(results):
         ("salome_negative.vtu", "-6", "-7"),
     ]:
         words = ["solve", str(FILES / name), "--velocity", f"{inlet}=1,0", "--outflow", outlet]
-        fluxes = {b["name"]: b["flux"] for b in results(shlex.join(words) + " -p 2 --no-plot")["boundaries"]}
+        fluxes = {
+            b["name"]: b["flux"]
+            for b in results(shlex.join(words) + " -p 2 --no-plot")["boundaries"]
+        }
         assert (fluxes[inlet], fluxes[outlet]) == pytest.approx((-1, 1))
 
 
@@ -178,14 +181,20 @@ def test_convergence(results):
         ("infsup square:2 -p 1-999999999", "limit"),
         ("convergence --levels 40", "limit"),
         ("check", "MESH"),
-        ("solve square:2 -p 2 --force ((x^30)^30)^30,0", "power of 27000 is past the limit of 1000"),
+        (
+            "solve square:2 -p 2 --force ((x^30)^30)^30,0",
+            "power of 27000 is past the limit of 1000",
+        ),
         ("solve square:2 -p 2 --viscosity 0,01", "decimal comma"),
         ("solve square:2 -p 2 --velocity top=0,5,0", "decimal comma"),
         ("solve square:2 -p 2 --flux-tolerance 0,1", "decimal comma"),
         ("solve square:2 -p 2 --outflow left,right,top,bottom --force 1,0", "give it --no-slip"),
         ("solve square:2 -p 2 --outflow left,right --slip top,bottom", "boundary --no-slip"),
         ("solve square:2 -p 2 --velocity left=1,0", "--outflow, or raise --flux-tolerance"),
-        (f"solve {CHANNEL.with_stem('channel_curved')} -p 2 --pressure-robust", "out --pressure-robust"),
+        (
+            f"solve {CHANNEL.with_stem('channel_curved')} -p 2 --pressure-robust",
+            "out --pressure-robust",
+        ),
         (f"check {FILES / 'pair_facets.xdmf'}", "beside its mesh, with --facets"),
     ],
 )

@@ -92,24 +92,95 @@ def test_files_that_are_read(name, measure, sizes, warning):
     [
         (SQUARE + "*NSET, NSET=in\n1, 4\n*ELSET, ELSET=in\n2\n", 1, {"in": 1}, ""),
         (SQUARE + "*SURFACE, NAME=rim\nall,\n", 1, {"rim": 4}, ""),
-        (SQUARE + "*SURFACE, NAME=a\n1, S1\n*SURFACE, NAME=b\n1, S2\n*SURFACE, NAME=c, COMBINE=UNION\na, b\n", 1, {"a": 1, "b": 1, "c": 2}, ""),
+        (
+            SQUARE
+            + "*SURFACE, NAME=a\n1, S1\n*SURFACE, NAME=b\n1, S2\n"
+            + "*SURFACE, NAME=c, COMBINE=UNION\na, b\n",
+            1,
+            {"a": 1, "b": 1, "c": 2},
+            "",
+        ),
         (SQUARE + "*NSET, NSET=cut\n1, 3\n", 1, {}, "cut spans no facet on the boundary"),
         (SQUARE + "*NSET, NSET=in\n1, 4, 77\n", 1, {"in": 1}, "node 77"),
         (SQUARE + "*STRETCH NODES\n2.\n", 1, {}, "*STRETCHNODES is unknown"),
-        (SQUARE.replace("\n3, 1., 1.", "\n*SYSTEM\n1., 0., 0., 1., 5., 0.\n*NODE\n3, 3.\n*SYSTEM\n*NODE"), 2, {}, ""),
-        (f"*Part, name=P\n{SQUARE}*Nset, nset=in\n1, 4\n*End Part\n*Instance, name=A, part=P\n*End Instance\n*Instance, name=B, part=P\n2., 0.\n*End Instance\n", 2, {"A.in": 1, "B.in": 1}, ""),
-        (edited("vtk_tag_zero.vtk", "int 1", "long").replace("default\n0", "default\n9007199254740993"), 1, {"1": 1, "9007199254740993": 1}, "32 bits"),
+        (
+            SQUARE.replace(
+                "\n3, 1., 1.", "\n*SYSTEM\n1., 0., 0., 1., 5., 0.\n*NODE\n3, 3.\n*SYSTEM\n*NODE"
+            ),
+            2,
+            {},
+            "",
+        ),
+        (
+            f"*Part, name=P\n{SQUARE}*Nset, nset=in\n1, 4\n*End Part\n*Instance, name=A, part=P\n"
+            "*End Instance\n*Instance, name=B, part=P\n2., 0.\n*End Instance\n",
+            2,
+            {"A.in": 1, "B.in": 1},
+            "",
+        ),
+        (
+            edited("vtk_tag_zero.vtk", "int 1", "long").replace(
+                "default\n0", "default\n9007199254740993"
+            ),
+            1,
+            {"1": 1, "9007199254740993": 1},
+            "32 bits",
+        ),
         (edited("vtk_float_tags.vtk", "default\n1\n", "default\nnan\n"), 1, {"2": 1}, ""),
         (edited("vtk_float_tags.vtk", "default\n1\n", "default\n1.5\n"), 1, {}, "whole numbers"),
-        (edited("vtk_tag_zero.vtk", "SCALARS", "SCALARS a int\n5 5 1 2\nSCALARS"), 1, {"0": 1, "1": 1}, "not from tag"),
-        (edited("vtk_polydata.vtk", "POLYGONS 2 8\n3 0 1 2\n3 0 2 3", "TRIANGLE_STRIPS 1 5\n4 1 2 0 3\nLINES 1 4\n3 0 1 2\nCELL_DATA 2\nSCALARS t int\n7 1"), 1, {"7": 2}, ""),
-        (gmsh_2(lines=[], extra=[(1, -4, 0, 3)]).replace(b"$PhysicalNames", b"$Comments").replace(b"EndPhysicalNames", b"EndComments"), 2, {"4": 1}, "without their signs"),
-        (gmsh_2() + b"$Stretch\n2\n$EndStretch\n", 2, {"entrée": 1, "way out": 1, "screen": 1}, "$Stretch is unknown"),
-        (edited("gmsh_v40.msh", "0 0 1 0\n", "0 1 1 0\n5 0 0 0 1 1 0 2 7 8 0\n").replace("$Elements\n1 2\n", "$Elements\n2 3\n5 1 1 1\n3 1 4\n"), 1, {"7": 1, "8": 1}, ""),
-        (edited("xdmf_base_offset.xdmf", "</Grid>", '<Set Name="in" SetType="Node"><DataItem Dimensions="2">0 3</DataItem></Set></Grid>'), 1, {"in": 1}, ""),
+        (
+            edited("vtk_tag_zero.vtk", "SCALARS", "SCALARS a int\n5 5 1 2\nSCALARS"),
+            1,
+            {"0": 1, "1": 1},
+            "not from tag",
+        ),
+        (
+            edited(
+                "vtk_polydata.vtk",
+                "POLYGONS 2 8\n3 0 1 2\n3 0 2 3",
+                "TRIANGLE_STRIPS 1 5\n4 1 2 0 3\nLINES 1 4\n3 0 1 2\nCELL_DATA 2\nSCALARS t "
+                "int\n7 1",
+            ),
+            1,
+            {"7": 2},
+            "",
+        ),
+        (
+            gmsh_2(lines=[], extra=[(1, -4, 0, 3)])
+            .replace(b"$PhysicalNames", b"$Comments")
+            .replace(b"EndPhysicalNames", b"EndComments"),
+            2,
+            {"4": 1},
+            "without their signs",
+        ),
+        (
+            gmsh_2() + b"$Stretch\n2\n$EndStretch\n",
+            2,
+            {"entrée": 1, "way out": 1, "screen": 1},
+            "$Stretch is unknown",
+        ),
+        (
+            edited("gmsh_v40.msh", "0 0 1 0\n", "0 1 1 0\n5 0 0 0 1 1 0 2 7 8 0\n").replace(
+                "$Elements\n1 2\n", "$Elements\n2 3\n5 1 1 1\n3 1 4\n"
+            ),
+            1,
+            {"7": 1, "8": 1},
+            "",
+        ),
+        (
+            edited(
+                "xdmf_base_offset.xdmf",
+                "</Grid>",
+                '<Set Name="in" SetType="Node"><DataItem Dimensions="2">0 3</DataItem>'
+                "</Set></Grid>",
+            ),
+            1,
+            {"in": 1},
+            "",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
-)  # fmt: skip
+)
 def test_other_features(folder, contents, measure, sizes, warning):
     check(outcome(save(folder, "mesh.txt", contents)), measure, sizes, warning)
 
@@ -137,7 +208,11 @@ def test_other_features(folder, contents, measure, sizes, warning):
         ("a.inp", "*INCLUDE, INPUT=a.inp\n", "includes itself"),
         ("a.inp", NODES + "*ELEMENT, TYPE=CPS3\n" + "1, 1, 2, 3, 4\n" * 4, "not have 3 nodes"),
         ("a.mesh", "MeshVersionFormatted 2\nDimension 2\nVertices 1\n0,5 0 0\n", "decimal points"),
-        ("a.mesh", "MeshVersionFormatted 2\nDimension 2\nVertices 0\nTrianglesP2Ordering 1 1", "ordering"),
+        (
+            "a.mesh",
+            "MeshVersionFormatted 2\nDimension 2\nVertices 0\nTrianglesP2Ordering 1 1",
+            "ordering",
+        ),
         ("a.vtk", edited("vtk_polydata.vtk", "POLYDATA", "RECTILINEAR_GRID"), "RECTILINEAR_GRID"),
         ("a.xdmf", edited("xdmf_base_offset.xdmf", '"XY"', '"Polar"'), "POLAR"),
         ("a.xml", "<dolfin><mesh_function/></dolfin>", "markers"),
@@ -145,8 +220,10 @@ def test_other_features(folder, contents, measure, sizes, warning):
         ("a.bdf", "BEGIN BULK\nINCLUDE 'b.bdf'\nENDDATA\n", "INCLUDE"),
         ("a.bdf", "GRID,1,5,0.,0.,0.\nCROD,1,1,1,1\nENDDATA\n", "coordinate systems"),
     ],
-    ids=lambda value: value if isinstance(value, str) and len(value) < 40 and value.isprintable() else "",
-)  # fmt: skip
+    ids=lambda value: (
+        value if isinstance(value, str) and len(value) < 40 and value.isprintable() else ""
+    ),
+)
 def test_a_refusal_names_the_true_cause(folder, name, contents, cause):
     with pytest.raises(cr.MeshError, match=cause) as caught:
         cr.read_mesh(FILES / name if contents is None else save(folder, name, contents), WORLD)
@@ -167,7 +244,12 @@ def test_a_reader_of_meshio_that_loops_is_stopped(folder, monkeypatch):
 
 def test_a_name_is_found_in_any_case_unless_that_is_ambiguous(folder):
     data = cr.read_mesh(save(folder, "a.msh", gmsh_2().replace(b"screen", b"Way Out")), WORLD)
-    assert [data.tags_of(name) for name in ("ENTRÉE", "way out", "Way Out", "WAY OUT")] == [[1], [2], [3], []]
+    assert [data.tags_of(name) for name in ("ENTRÉE", "way out", "Way Out", "WAY OUT")] == [
+        [1],
+        [2],
+        [3],
+        [],
+    ]
 
 
 def test_the_pieces_of_a_parallel_output_are_joined(folder):
@@ -192,7 +274,9 @@ class TestFacetFiles:
         with io.XDMFFile(WORLD, folder / "mesh.xdmf", "w") as file:
             file.write_mesh(domain)
         with io.XDMFFile(WORLD, folder / "facets.xdmf", "w") as file:
-            file.write_meshtags(mesh.meshtags(domain, dim - 1, side(domain, 0, 1), 4), domain.geometry)
+            file.write_meshtags(
+                mesh.meshtags(domain, dim - 1, side(domain, 0, 1), 4), domain.geometry
+            )
         data = cr.read_mesh(folder / "mesh.xdmf", WORLD, facets=folder / "facets.xdmf")
         assert set(side(data.mesh, 0, 1)) <= set(data.facets(4))
         assert count_facets(data.mesh, facet_mask(data.mesh, data.facets(4))) == 2 * 4 ** (dim - 2)
@@ -207,11 +291,23 @@ class TestFacetFiles:
     def test_points_are_matched_by_place_and_its_numbers_come_first(self, folder):
         facets = self.facet_file(folder, POINTS[[2, 1]].astype(np.float32) + 1e-7, [[0, 1]])
         data = save(folder, "mesh.msh", gmsh_2())
-        check(outcome(data, facets=facets), 2, {"1": 1, "entrée": 1, "way out": 1, "screen": 1}, "kept apart")
+        check(
+            outcome(data, facets=facets),
+            2,
+            {"1": 1, "entrée": 1, "way out": 1, "screen": 1},
+            "kept apart",
+        )
 
     def test_that_of_another_mesh_is_refused(self, folder):
-        path = save(folder, "mesh.vtu", lambda path: meshio.write_points_cells(path, POINTS, [("triangle", CELLS)]))
-        for points, lines, cause in [(POINTS * 1000, LINES, "matches no"), (POINTS, [[0, 5]], "none of the facets")]:
+        path = save(
+            folder,
+            "mesh.vtu",
+            lambda path: meshio.write_points_cells(path, POINTS, [("triangle", CELLS)]),
+        )
+        for points, lines, cause in [
+            (POINTS * 1000, LINES, "matches no"),
+            (POINTS, [[0, 5]], "none of the facets"),
+        ]:
             with pytest.raises(cr.MeshError, match=cause):
                 cr.read_mesh(path, WORLD, facets=self.facet_file(folder, points, lines))
         with pytest.raises(cr.MeshError, match="pair_facets_3d.xdmf: it has no tagged lines"):
@@ -222,7 +318,11 @@ class TestFacetFiles:
 
 @pytest.mark.skipif(not PUBLIC.exists(), reason="the public meshes are not part of the project")
 def test_public_files_of_other_kinds():
-    for name, measure in [("gmsh-3d-ascii.msh2", 1), ("octahedron.node", 256 / 3), ("octahedron.ele", 256 / 3)]:
+    for name, measure in [
+        ("gmsh-3d-ascii.msh2", 1),
+        ("octahedron.node", 256 / 3),
+        ("octahedron.ele", 256 / 3),
+    ]:
         assert outcome(PUBLIC / name)[0] == pytest.approx(measure)
     for name, cause in [("beam-tri.mesh", "MFEM"), ("texas.msh", "Nodes is empty")]:
         with pytest.raises(cr.MeshError, match=cause):

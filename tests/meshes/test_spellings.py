@@ -1,4 +1,4 @@
-"""A random mesh reads back the same in every format and spelling, and damage gives a clear error."""
+"""A random mesh reads back the same in every format and spelling, and damage is refused."""
 
 import contextlib
 import re
@@ -32,15 +32,23 @@ def test_a_random_mesh_reads_back(name, tmp_path):
     for seed in range(40 if name in OWN_WRITERS else 2):
         mesh, path, contents, rng = written(name, seed, tmp_path)
         # The content tells the format, whatever the file is called.
-        path = path.with_suffix(rng.choice([".msh", ".txt", path.suffix])) if name in OWN_WRITERS else path
+        path = (
+            path.with_suffix(rng.choice([".msh", ".txt", path.suffix]))
+            if name in OWN_WRITERS
+            else path
+        )
         path.write_bytes(respelt(contents, rng))
         found = read_and_clean(path)
         assert found.warnings == [], seed
-        np.testing.assert_allclose(centres(found.points, found.cells), centres(mesh.points, mesh.cells), atol=2e-6)
+        np.testing.assert_allclose(
+            centres(found.points, found.cells), centres(mesh.points, mesh.cells), atol=2e-6
+        )
         groups, read = found.groups[mesh.dim - 1], {}
         for nodes, combination in zip(groups.nodes, groups.combination, strict=True):
             (tag,) = groups.members[combination]
-            read.setdefault(int(found.names[mesh.dim - 1, tag]) if name == "a.inp" else tag, []).append(nodes)
+            read.setdefault(
+                int(found.names[mesh.dim - 1, tag]) if name == "a.inp" else tag, []
+            ).append(nodes)
         assert read.keys() == set(mesh.tags), seed
         for tag, rows in read.items():
             expected = centres(mesh.points, mesh.facets[mesh.tags == tag])
@@ -51,7 +59,20 @@ def mutated(data, rng):
     words = [match.span() for match in re.finditer(rb"[-\w.]+", data)]
     start, end = words[rng.integers(len(words))]
     other = slice(*words[rng.integers(len(words))])
-    odd = [b"", b"-1", b"0", b"2", b"99", b"1e30", b"nan", b"0.5", b"99999999999999999999", b"19999999", b"\xff\0", b"x"]
+    odd = [
+        b"",
+        b"-1",
+        b"0",
+        b"2",
+        b"99",
+        b"1e30",
+        b"nan",
+        b"0.5",
+        b"99999999999999999999",
+        b"19999999",
+        b"\xff\0",
+        b"x",
+    ]
     rows, (i, j) = data.split(b"\n"), rng.integers(data.count(b"\n") + 1, size=2)
     return [
         data[:start] + odd[rng.integers(len(odd))] + data[end:],
@@ -89,7 +110,9 @@ def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(name, seeds, tmp_path):
     for seed in seeds:
         _, path, contents, rng = written(name, seed, tmp_path)
         for _ in range(60):
-            path.write_bytes(mutated(contents.encode() if isinstance(contents, str) else contents, rng))
+            path.write_bytes(
+                mutated(contents.encode() if isinstance(contents, str) else contents, rng)
+            )
             try:
                 with capped(seconds=20, gigabytes=2):
                     read_and_clean(path)

@@ -36,7 +36,9 @@ class Sample:
 
     def groups(self):
         return {
-            int(tag): sorted(map(tuple, self.points[self.facets[self.tags == tag]].mean(axis=1).round(8)))
+            int(tag): sorted(
+                map(tuple, self.points[self.facets[self.tags == tag]].mean(axis=1).round(8))
+            )
             for tag in np.unique(self.tags)
         }
 
@@ -44,9 +46,16 @@ class Sample:
 def random_sample(rng, values):
     dim = int(rng.integers(2, 4))
     points, cells = shuffle(*moved(dim, int(rng.integers(1, 6 - dim)), rng), rng)
-    facets = np.unique(np.sort(cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim)), axis=0)
+    facets = np.unique(
+        np.sort(cells[:, list(combinations(range(dim + 1), dim))].reshape(-1, dim)), axis=0
+    )
     facets = rng.permutation(facets)[: max(len(values), len(facets) // 3)]
-    return Sample(points * 10.0 ** rng.integers(-1, 3), cells, rng.permuted(facets, axis=1), np.resize(values, len(facets)))
+    return Sample(
+        points * 10.0 ** rng.integers(-1, 3),
+        cells,
+        rng.permuted(facets, axis=1),
+        np.resize(values, len(facets)),
+    )
 
 
 def lines(*columns, sep=" "):
@@ -61,7 +70,9 @@ def count(array, start=1):
 def gmsh_2(mesh, rng, path):
     labels = rng.permutation(3 * len(mesh.points))[: len(mesh.points)] + 1
     facet, cell = {2: (1, 2), 3: (2, 4)}[mesh.dim]
-    rows = [f"{facet} 2 {t} 1 {lines([labels[f]])}" for t, f in zip(mesh.tags, mesh.facets, strict=True)]
+    rows = [
+        f"{facet} 2 {t} 1 {lines([labels[f]])}" for t, f in zip(mesh.tags, mesh.facets, strict=True)
+    ]
     rows += [f"{cell} 4 9 1 1 2 {lines([labels[c]])}" for c in mesh.cells]
     elements = "".join(f"{k + 1} {rows[i]}" for k, i in enumerate(rng.permutation(len(rows))))
     name, extra = rng.permutation([("Nodes", ""), ("ParametricNodes", " 1 7 0.5")])[0]
@@ -71,7 +82,8 @@ def gmsh_2(mesh, rng, path):
         f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Comments\nany\n$EndComments\n"
         f"$PhysicalNames\n{len(set(mesh.tags))}\n{names}$EndPhysicalNames\n"
         f"${name}\n{len(labels)}\n{nodes}$End{name}\n$Elements\n{len(rows)}\n{elements}"
-        + "$EndElements\n" * int(rng.integers(2))
+        + "$EndElements\n"
+        * int(rng.integers(2))
     )
 
 
@@ -87,7 +99,8 @@ def gmsh_4(mesh, rng, path):
     names = "".join(f'{dim - 1} {tag} "side {tag}"\n' for tag in values)
     total = len(mesh.all_tags)
     return (
-        f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(values)}\n{names}$EndPhysicalNames\n"
+        f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(values)}\n"
+        f"{names}$EndPhysicalNames\n"
         f"$Entities\n{lines([sizes])}{entities}1 0 0 0 1 1 1 0 0\n$EndEntities\n"
         f"$Nodes\n1 {n} 1 {n}\n{dim} 1 0 {n}\n{lines(count(mesh.xyz))}{lines(mesh.xyz)}$EndNodes\n"
         f"$Elements\n{len(values) + 1} {total} 1 {total}\n{elements}$EndElements\n"
@@ -118,13 +131,15 @@ def netgen(mesh, rng, path):
     else:
         cells = "".join(f"1 4 {lines([cell + 1])}" for cell in mesh.cells)
         facets = "".join(
-            f"1 {tag} 1 0 3 {lines([f + 1])}7 7 7\n" for tag, f in zip(mesh.tags, mesh.facets, strict=True)
+            f"1 {tag} 1 0 3 {lines([f + 1])}7 7 7\n"
+            for tag, f in zip(mesh.tags, mesh.facets, strict=True)
         )
         names = "volumeelements", "surfaceelementsgi"
     return (
-        f"mesh3d\ndimension\n{mesh.dim}\n{names[0]}\n{len(mesh.cells)}\n{cells}  surf1 surf2 p1 p2\n"
-        f"{names[1]}\n{len(mesh.facets)}\n{facets}# x y z\npoints\n{len(mesh.xyz)}\n{lines(mesh.xyz)}"
-        + "endmesh\nanything\n" * int(rng.integers(2))
+        f"mesh3d\ndimension\n{mesh.dim}\n{names[0]}\n{len(mesh.cells)}\n{cells}  surf1 "
+        "surf2 p1 p2\n"
+        f"{names[1]}\n{len(mesh.facets)}\n{facets}# x y z\npoints\n{len(mesh.xyz)}\n"
+        f"{lines(mesh.xyz)}" + "endmesh\nanything\n" * int(rng.integers(2))
     )
 
 
@@ -177,10 +192,15 @@ def vtk(mesh, rng, path):
         cells = b"CELLS %d %d\n" % (n, len(flat)) + array(flat, ">i4")
     else:
         cells = b"CELLS %d %d\nOFFSETS vtktypeint64\n" % (n + 1, len(nodes))
-        cells += array(np.append(0, ends), ">i8") + b"CONNECTIVITY vtktypeint64\n" + array(nodes, ">i8")
-    tags = rng.choice([f"SCALARS tag {kind}\nLOOKUP_TABLE default\n", f"FIELD f 1\nmy%20tag 1 {n} {kind}\n"])
+        cells += (
+            array(np.append(0, ends), ">i8") + b"CONNECTIVITY vtktypeint64\n" + array(nodes, ">i8")
+        )
+    tags = rng.choice(
+        [f"SCALARS tag {kind}\nLOOKUP_TABLE default\n", f"FIELD f 1\nmy%20tag 1 {n} {kind}\n"]
+    )
     contents = (
-        b"# vtk DataFile Version 4.2\n\n%s\nDATASET UNSTRUCTURED_GRID\n" % (b"BINARY" if is_binary else b"ASCII")
+        b"# vtk DataFile Version 4.2\n\n%s\nDATASET UNSTRUCTURED_GRID\n"
+        % (b"BINARY" if is_binary else b"ASCII")
         + b"POINTS %d double\n" % len(mesh.xyz)
         + array(mesh.xyz, ">f8")
         + b"METADATA\nINFORMATION 0\n\n"
@@ -201,23 +221,32 @@ def vtu(mesh, rng, path):
 
     def array(name, values, kind, more=""):
         data = values.astype(np.dtype(kind.lower()).newbyteorder(order)).tobytes()
-        sizes = [1, len(data), len(data), len(data := zlib.compress(data))] if is_packed else [len(data)]
+        sizes = (
+            [1, len(data), len(data), len(data := zlib.compress(data))]
+            if is_packed
+            else [len(data)]
+        )
         parts = [struct.pack(f"{order}{len(sizes)}Q", *sizes), data]
         encoded, offset = b"".join(map(base64.b64encode, parts)), len(appended)
         appended.extend(b"".join(parts) if is_raw else encoded)
         text = {"ascii": lines(values), "binary": encoded.decode(), "appended": ""}[style]
-        return f'<DataArray Name="{name}" type="{kind}" format="{style}" offset="{offset}" {more}>{text}</DataArray>\n'
+        head = f'Name="{name}" type="{kind}" format="{style}" offset="{offset}" {more}'
+        return f"<DataArray {head}>{text}</DataArray>\n"
 
     nodes, ends, types = vtk_lists(mesh)
     text = (
         f'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" header_type="UInt64" '
         f'byte_order="{"Big" if order == ">" else "Little"}Endian" '
-        + 'compressor="vtkZLibDataCompressor"' * int(is_packed)
-        + f'><UnstructuredGrid><Piece NumberOfPoints="{len(mesh.xyz)}" NumberOfCells="{len(types)}">\n'
+        + 'compressor="vtkZLibDataCompressor"'
+        * int(is_packed)
+        + f'><UnstructuredGrid><Piece NumberOfPoints="{len(mesh.xyz)}" '
+        f'NumberOfCells="{len(types)}">\n'
         f"<Points>{array('x', mesh.xyz, 'Float64', 'NumberOfComponents="3"')}</Points><Cells>"
-        f"{array('connectivity', nodes, 'Int32')}{array('offsets', ends, 'Int64')}{array('types', types, 'UInt8')}"
+        f"{array('connectivity', nodes, 'Int32')}{array('offsets', ends, 'Int64')}"
+        f"{array('types', types, 'UInt8')}"
         f"</Cells><CellData>{array('p', types + 0.5, 'Float32')}"
-        f"{array('Fläche', mesh.all_tags, rng.choice(['Int64', 'Float64']))}</CellData></Piece></UnstructuredGrid>\n"
+        f"{array('Fläche', mesh.all_tags, rng.choice(['Int64', 'Float64']))}</CellData></Piece>"
+        "</UnstructuredGrid>\n"
     )
     if style != "appended":
         return text + "</VTKFile>\n"
@@ -233,13 +262,18 @@ def xdmf(mesh, rng, path):
         kind = "Float" if values.dtype.kind == "f" else "Int"
         text = {"XML": lines(values), "Binary": f"{name}.bin"}.get(style, f"data.h5:/{name}")
         if style == "Binary":
-            (path.parent / text).write_bytes(b"skip" + values.astype(values.dtype.newbyteorder(">")).tobytes())
+            (path.parent / text).write_bytes(
+                b"skip" + values.astype(values.dtype.newbyteorder(">")).tobytes()
+            )
         elif style != "XML":
             with h5py.File(path.parent / "data.h5", "a") as file:
-                file[name] = values if style == "HDF" else np.stack([0 * values.ravel(), values.ravel()])
+                file[name] = (
+                    values if style == "HDF" else np.stack([0 * values.ravel(), values.ravel()])
+                )
             text += f"|1 0:1 1:1 {values.size}:2 {values.size}" * (style == "slab")
         return (
-            f'<DataItem Dimensions="{lines([values.shape]).strip()}" NumberType="{kind}" Precision="8" '
+            f'<DataItem Dimensions="{lines([values.shape]).strip()}" NumberType="{kind}" '
+            'Precision="8" '
             f'Endian="Big" Seek="4" Format="{style.replace("slab", "HDF")}">{text}</DataItem>\n'
         )
 
@@ -248,20 +282,29 @@ def xdmf(mesh, rng, path):
         values = rows + base
         if rng.integers(2):
             prefix = {2: [2, 2], 3: [4], 4: [6]}[rows.shape[1]]
-            name, values = "Mixed", np.column_stack([np.tile(prefix, (len(rows), 1)), values]).ravel()
-        return f'<Topology Type="{name}" NumberOfElements="{len(rows)}" BaseOffset="{base}">{item(values)}</Topology>'
+            name, values = (
+                "Mixed",
+                np.column_stack([np.tile(prefix, (len(rows), 1)), values]).ravel(),
+            )
+        head = f'Type="{name}" NumberOfElements="{len(rows)}" BaseOffset="{base}"'
+        return f"<Topology {head}>{item(values)}</Topology>"
 
     def geometry(points):
         axes, columns = "XYZ"[: mesh.dim], "".join(map(item, points.T))
-        join = f'<DataItem ItemType="Function" Function="JOIN({", ".join(f"${k}" for k in range(mesh.dim))})" Dimensions="{len(points)} {mesh.dim}">'
-        kind, items = rng.permutation([(axes, item(points)), ("_".join(axes), columns), (axes, f"{join}{columns}</DataItem>")])[0]
+        axes, shape = ", ".join(f"${k}" for k in range(mesh.dim)), f"{len(points)} {mesh.dim}"
+        join = f'<DataItem ItemType="Function" Function="JOIN({axes})" Dimensions="{shape}">'
+        kind, items = rng.permutation(
+            [(axes, item(points)), ("_".join(axes), columns), (axes, f"{join}{columns}</DataItem>")]
+        )[0]
         return f'<Geometry GeometryType="{kind}">{items}</Geometry>'
 
     order = rng.permutation(len(mesh.points))
     facets = rng.choice(
         [
-            '<xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@Name=\'mesh\']/Geometry)"/>' + topology(mesh.facets),
-            '<Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry>' + topology(mesh.facets),
+            "<xi:include xpointer=\"xpointer(/Xdmf/Domain/Grid[@Name='mesh']/Geometry)\"/>"
+            + topology(mesh.facets),
+            '<Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry>'
+            + topology(mesh.facets),
             geometry(mesh.points[order]) + topology(np.argsort(order)[mesh.facets]),
         ]
     )
@@ -269,7 +312,8 @@ def xdmf(mesh, rng, path):
         '<?xml version="1.0"?>\n<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>\n'
         '<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>\n'
         f'<Grid Name="mesh">{topology(mesh.cells)}{geometry(mesh.points)}</Grid>\n'
-        f'<Grid Name="facets">{facets}<Attribute Name="f" Center="Cell">{item(mesh.tags)}</Attribute></Grid>\n'
+        f'<Grid Name="facets">{facets}<Attribute Name="f" Center="Cell">'
+        f"{item(mesh.tags)}</Attribute></Grid>\n"
         "</Domain></Xdmf>\n"
     )
 
@@ -279,7 +323,9 @@ def by_meshio(file_format, key, **options):
         facet, cell = ("line", "triangle", "tetra")[mesh.dim - 2 :][:2]
         tags = {name: [mesh.tags, np.full(len(mesh.cells), 9)] for name in key.split()}
         cells = [(facet, mesh.facets), (cell, mesh.cells)]
-        meshio.write_points_cells(path, mesh.xyz, cells, cell_data=tags, file_format=file_format, **options)
+        meshio.write_points_cells(
+            path, mesh.xyz, cells, cell_data=tags, file_format=file_format, **options
+        )
         return path.read_bytes()
 
     return write
@@ -312,5 +358,7 @@ def respelt(contents, rng):
         if rng.integers(2):
             contents = re.sub(r"(?<=\d)(\.\d+)(?=[\s,])(?! 0 8|\n\n)", r"\1D+00", contents)
         contents = contents.replace("\n", rng.choice(["\n", "\r\n", "\r"]))
-        contents = contents.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]))
+        contents = contents.encode(
+            rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+        )
     return gzip.compress(contents, mtime=0) if rng.integers(4) == 0 else contents

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import cell_vertices, diameter
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.boundary_values import DirichletFacets, set_values
 from dolfinx_cr.functions.gauge import gauge_dofs
@@ -22,20 +23,18 @@ class Constraints:
         flux: The net flux out of those.
     """
 
-    def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], material: Material):
+    def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]):
         self.V, self.facets = V, DirichletFacets(V, bcs)
         self.enclosure = Enclosure(self.facets)
         self.flux = NetFlux(self.facets, self.enclosure.pieces, self.enclosure.enclosed)
         self.fixed = self.facets.fixed.copy()
         cells, held, pieces = self.facets.cells, self.facets.held, self.enclosure.pieces
-        self._require_anchors(cells, self.facets.local, held, material)
         if not all(pieces.containing(cells[column]).all() for column in held.T):
             self.fixed[gauge_dofs(V, self.fixed)] = True
 
-    def _require_anchors(
-        self, cells: np.ndarray, local: np.ndarray, held: np.ndarray, material: Material
-    ) -> None:
+    def require_anchors(self, material: Material) -> None:
         """Refuse conditions that leave a motion without energy free."""
+        cells, local, held = self.facets.cells, self.facets.local, self.facets.held
         pieces, dim = self.enclosure.pieces, held.shape[1]
         inert = ~pieces.containing(material.reactive_cells)
         anchored = np.array([pieces.containing(cells[column]) for column in held.T])
@@ -80,5 +79,11 @@ class Constraints:
     def values(self, flux_tolerance: float) -> tuple[np.ndarray, float]:
         """Present boundary values, zero elsewhere, and the net flux that was taken out of them."""
         values = set_values(self.V, self.facets.bcs)
+        self._given = values[self.facets.fixed]
         self.facets.restore_means(values)
         return values, self.flux.remove(values, flux_tolerance)
+
+    def have_changed(self) -> bool:
+        """Whether the data differ from those of the last call of ``values``."""
+        given = set_values(self.V, self.facets.bcs)[self.facets.fixed]
+        return any_rank(self.V.mesh.comm, np.any(given != self._given))

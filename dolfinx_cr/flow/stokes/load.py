@@ -19,18 +19,17 @@ from dolfinx_cr.common.geometry import (
     jacobians_at,
 )
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
 from dolfinx_cr.elements.definition import orthonormal, quadrature
 from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
-from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.flow.stokes.system import StokesSystem, VelocityCells
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
 
 type Tractions = Iterable[tuple[npt.ArrayLike, FieldLike]]
 
 
-
 def _cell_moments(
-    system: StokesSystem, field: Field, degree: int, quadrature_degree: int
+    system: VelocityCells, field: Field, degree: int, quadrature_degree: int
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Prepare a map from cells to ∫ field ψ dx for the reference's orthonormal polynomials ψ."""
     mesh, dim = system.V.mesh, system.reference.dim
@@ -51,7 +50,7 @@ def _cell_moments(
     return moments
 
 
-def _default_degree(system: StokesSystem, field: Field) -> int:
+def _default_degree(system: VelocityCells, field: Field) -> int:
     """UFL's estimate for the field times a test function, within bounds.
 
     UFL counts a sine as a cubic, which would cap the accuracy of high degrees near 1e-9.
@@ -66,12 +65,12 @@ def _default_degree(system: StokesSystem, field: Field) -> int:
     return min(degree, highest_degree(system.V))
 
 
-def _converged_degree(system: StokesSystem, force: Field, degree: int) -> int:
+def _converged_degree(system: VelocityCells, force: Field, degree: int) -> int:
     """Raise the quadrature degree until the load on a sample of cells is exact to rounding.
 
     A gradient force leaves a velocity of the quadrature error divided by the viscosity.
     """
-    sizes = system.operator.determinant
+    sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh)))[1])
     sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
 
     def sample_load(quadrature_degree: int) -> np.ndarray:
@@ -90,7 +89,7 @@ def _converged_degree(system: StokesSystem, force: Field, degree: int) -> int:
 
 
 def _test_with_reconstruction(
-    system: StokesSystem, cells: np.ndarray, moments: np.ndarray
+    system: VelocityCells, cells: np.ndarray, moments: np.ndarray
 ) -> np.ndarray:
     """∫ f · R v from the moments of f; R commutes with the Piola map."""
     jacobians = affine_jacobians(cell_vertices(system.V.mesh, cells))
@@ -101,7 +100,13 @@ def _test_with_reconstruction(
 
 
 class Load:
-    """The force and the tractions of a problem."""
+    """The force and the tractions of a problem.
+
+    Attributes:
+        tractions: Pairs of a mask of facets and a field.
+        body: The owned entries of the load that was last assembled, without the tractions.
+        force_degree: That of the rule with which the force was last integrated.
+    """
 
     def __init__(
         self,
@@ -123,32 +128,50 @@ class Load:
         for mask in masks:
             if not count_facets(mesh, mask) or count_facets(mesh, mask & ~facet_mask(mesh, None)):
                 raise ValueError("A traction needs one or more facets, all on the boundary.")
-        self._tractions = list(zip(masks, fields, strict=True))
+        self.tractions, self.force_degree = list(zip(masks, fields, strict=True)), 0
+        self._last_tractions: dict[Field, tuple[FacetRule, np.ndarray]] = {}
+
+    def loaded_facets(self) -> np.ndarray:
+        """Mark the facets that have a traction."""
+        return np.any(
+            [facet_mask(self.force.mesh, []), *(mask for mask, _ in self.tractions)], axis=0
+        )
+
+    def have_tractions_changed(self) -> bool:
+        """Whether they differ from those that were last assembled."""
+        changes = [
+            np.any(rule.evaluate(field) != values)
+            for field, (rule, values) in self._last_tractions.items()
+        ]
+        return any_rank(self.force.mesh.comm, any(changes))
 
     def warn_of_idle_tractions(self, clamped: np.ndarray) -> None:
         """Warn of a traction that lies wholly on the marked facets, where the velocity is given."""
-        for place, (mask, traction) in enumerate(self._tractions):
+        for place, (mask, traction) in enumerate(self.tractions):
             if count_facets(traction.mesh, mask & ~clamped) == 0:
                 warn(
                     f"tractions[{place}] has no effect: Dirichlet conditions fix the velocity on "
                     "all its facets. Leave them out of bcs."
                 )
 
-    def assemble(self, system: StokesSystem) -> np.ndarray:
+    def assemble(self, system: VelocityCells) -> np.ndarray:
         """The owned entries of the load vector."""
         load = Coefficients(system.V)
         if self.force.constant is None or self.force.constant.any():
             self._add_force(system, load)
-        for mask, traction in self._tractions:
+        self.body = load.collect().copy()
+        load.array[len(self.body) :] = 0
+        for mask, traction in self.tractions:
             self._add_traction(system, load, mask, traction)
         return load.collect().copy()
 
-    def _add_force(self, system: StokesSystem, load: Coefficients) -> None:
+    def _add_force(self, system: VelocityCells, load: Coefficients) -> None:
         reference, degree = system.reference, self._quadrature_degree
         if degree is None:
             degree = _default_degree(system, self.force)
             if self.pressure_robust and self.force.constant is None:
                 degree = _converged_degree(system, self.force, degree)
+        self.force_degree = degree
         test_degree = reference.degree if self.pressure_robust else reference.top_degree
         moments = _cell_moments(system, self.force, test_degree, degree)
         with errors_on_all_ranks(system.comm):
@@ -161,7 +184,7 @@ class Load:
                 load.add(batch.dofs, tested)
 
     def _add_traction(
-        self, system: StokesSystem, load: Coefficients, mask: np.ndarray, traction: Field
+        self, system: VelocityCells, load: Coefficients, mask: np.ndarray, traction: Field
     ) -> None:
         mesh, reference = system.V.mesh, system.reference
         degree = (
@@ -169,6 +192,7 @@ class Load:
         )
         rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, 2 * reference.degree))
         values, measure = rule.evaluate(traction), np.linalg.norm(rule.normals, axis=2)[..., None]
+        self._last_tractions[traction] = rule, values
         if self.pressure_robust:
             # The reconstruction's normal component is the projection onto degree p - 1.
             basis = orthonormal(reference.dim - 1, reference.degree - 1, rule.facet_points)

@@ -47,3 +47,11 @@ class Material:
             values = reaction(cells)
             self.require_valid(viscosity(cells), values)
         self.reactive_cells = np.flatnonzero(values > 0)
+
+    def checked_viscosity(self, points: np.ndarray) -> np.ndarray:
+        """Its values at reference points of the owned cells."""
+        viscosity = self.viscosity.at(points)
+        with errors_on_all_ranks(self.mesh.comm):
+            values = viscosity(np.arange(num_owned_cells(self.mesh)))
+            self.require_valid(values, np.zeros(0))
+        return values

@@ -9,37 +9,34 @@ from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report, SolveInfo
 from dolfinx_cr.common.dofs import num_owned_dofs
-from dolfinx_cr.common.fields import FieldLike, Snapshot
-from dolfinx_cr.common.geometry import Orientation, facet_mask
+from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
+from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.petsc import (
     ConvergenceError,
     free_dropped_objects,
-    require_real_double,
 )
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.elements.definition import orthonormal
-from dolfinx_cr.elements.family import require_velocity_space
-from dolfinx_cr.elements.polynomials import require_integer
-from dolfinx_cr.flow.forces import boundary_force
+from dolfinx_cr.flow.forces import ForceTests, stokes_force
+from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.constraints import Constraints
+from dolfinx_cr.flow.stokes.inputs import (
+    UNSTABLE,
+    checked_conditions,
+    require_flow_space,
+    warn_of_set_up,
+)
 from dolfinx_cr.flow.stokes.iteration import iterate
 from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
-from dolfinx_cr.functions.boundary_values import require_conditions
-from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.reconstruction import require_straight_cells
 from dolfinx_cr.functions.subspace import EnrichedLagrange
-
-_UNSTABLE = (
-    "The basic Crouzeix-Raviart pair on tetrahedra is not stable in general from degree 2; "
-    'create the element with variant="stable".'
-)
 
 
 class StokesProblem:
@@ -97,41 +94,34 @@ class StokesProblem:
         self._subspace = V if isinstance(V, EnrichedLagrange) else None
         self._bc_space = self._subspace.lagrange if self._subspace else V
         V = self._subspace.ambient if self._subspace else V
-        self._element = require_velocity_space(V)
+        self._element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         mesh = V.mesh
-        require_real_double(mesh.geometry.x.dtype)
         self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
         self._solver, self._flux_tolerance = solver, flux_tolerance
         self._tolerance = float(self._options.pop("ksp_rtol", tolerance))
-        self._check_settings(V, symmetric_gradient, quadrature_degree)
+        self._check_settings()
         if pressure_robust:
             require_straight_cells(mesh)
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
         self._orientation = Orientation(mesh)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
-        if bcs is None:
-            bcs = [dirichletbc(self._bc_space)]
-        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
-        require_conditions([self._bc_space], self._bcs)
-        self._constraints = Constraints(self._bc_space, self._bcs, self._material)
+        self._bcs = checked_conditions(self._bc_space, bcs)
+        self._follow_mesh()
         self._state = Snapshot(self._material.viscosity, self._material.reaction)
-        held = self._constraints.facets
-        self._load.warn_of_idle_tractions(facet_mask(mesh, held.facets[held.held.all(axis=1)]))
-        if self._element.may_be_unstable:
-            warn(_UNSTABLE)
+        warn_of_set_up(self._element, self._load, self._constraints)
         self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
         self.info = SolveInfo()
         self._velocity = VelocitySolvers(self._prefix + "velocity_")
         self._has_failed = False
         self._system: StokesSystem | None = None
         self._method: Method | None = None
-        self._solution: tuple[fem.Function, fem.Function, Snapshot] | None = None
+        self.solution: Solution | None = None
 
-    def _check_settings(
-        self, V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
-    ) -> None:
-        if len(V.component()):
-            raise ValueError("The velocity space is part of a mixed space; pass V.collapse()[0].")
+    def _follow_mesh(self) -> None:
+        self._constraints = Constraints(self._bc_space, self._bcs)
+        self._constraints.require_anchors(self._material)
+
+    def _check_settings(self) -> None:
         if self._solver not in ("auto", "direct", "iterative"):
             raise ValueError(
                 f"Unknown solver {self._solver!r}; use 'auto', 'direct' or 'iterative'."
@@ -140,13 +130,6 @@ class StokesProblem:
             raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
         if not 0 <= self._tolerance < 1 or not 0 <= self._flux_tolerance <= 1:
             raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
-        if quadrature_degree is not None:
-            require_integer(quadrature_degree, "quadrature degree", 1)
-        if symmetric_gradient and self._element.degree == 1:
-            raise ValueError(
-                "The symmetric gradient is unstable at degree 1, where Korn's inequality fails; "
-                "use degree 2 or more."
-            )
         if "ksp_atol" in self._options:
             warn("ksp_atol has no effect here; set tolerance.")
         if "pc_type" in self._options:
@@ -164,7 +147,7 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration does not reach its tolerance.
         """
-        comm, self._solution = self.V.mesh.comm, None
+        comm, self.solution = self.V.mesh.comm, None
         with (
             one_blas_thread(),
             user_options(
@@ -179,37 +162,26 @@ class StokesProblem:
                 raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
             finally:
                 self.info = report.info
-        data = Snapshot(self._load.force, self._material.viscosity, self._material.reaction)
         # Copies, as the caller may change the functions that it gets.
-        self._solution = u.copy(), p.copy(), data
+        self.solution = Solution(u.copy(), p.copy(), self._material, self._load, self._constraints)
         return u, p
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution on facets; see the function ``boundary_force``."""
-        if self._solution is None:
-            raise RuntimeError("There is no solution yet; call solve() first.")
-        u, p, data = self._solution
-        if data.is_outdated():
-            raise RuntimeError(
-                "The force, a coefficient or the mesh has changed since the last solve; ask for "
-                "the boundary force before you update the data."
-            )
-        return boundary_force(
-            u,
-            p,
-            facets,
-            space=self._subspace,
-            interior_walls=self._constraints.facets.facets,
-            viscosity=self._material.viscosity.value,
-            f=self._load.force.value,
-            reaction=self._material.reaction.value,
-            symmetric_gradient=self._material.symmetric,
-            pressure_robust=self._load.pressure_robust,
+        solution = current(self.solution, "the boundary force")
+        tests = ForceTests(self.V, facets, self._constraints.facets.facets, self._subspace)
+        material, load = self._material, self._load
+        fields = (
+            Field(self.V.mesh, solution.p, (), "pressure"),
+            material.viscosity,
+            material.reaction,
+            load.force,
         )
+        return stokes_force(tests, solution.u, fields, material.symmetric, load.pressure_robust)
 
     def _advice(self, info: SolveInfo) -> str:
         if self._element.may_be_unstable:
-            return _UNSTABLE
+            return UNSTABLE
         other = (
             'Try solver="direct" or a larger ksp_max_it, and check'
             if info.solver == "iterative"
@@ -232,7 +204,7 @@ class StokesProblem:
             if self._load.pressure_robust:
                 require_straight_cells(self.V.mesh)
             material.check_at_centroids()
-            self._constraints = Constraints(self._bc_space, self._bcs, material)
+            self._follow_mesh()
         if self._system is None:
             free_dropped_objects(self.V.mesh.comm)
             self._system = StokesSystem(self.V, material, self._constraints, self._subspace)

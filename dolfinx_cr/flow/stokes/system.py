@@ -30,7 +30,20 @@ class Batch(NamedTuple):
     dofs: np.ndarray
 
 
-class StokesSystem:
+class VelocityCells:
+    """The owned cells of a velocity space, in batches."""
+
+    def __init__(self, V: fem.FunctionSpace, curved: bool):
+        self.V, self.curved, self.comm = V, curved, lasting_comm(V.mesh.comm)
+        self.reference = reference_cell(V.ufl_element())
+        step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
+        self.batches = [
+            Batch(cells, component_dofs(V, cells).transpose(1, 2, 0).astype(np.intp, order="C"))
+            for cells in slices(num_owned_cells(V.mesh), step)
+        ]
+
+
+class StokesSystem(VelocityCells):
     """The discrete Stokes operator.
 
     Vectors hold the velocity's ``coordinates`` and then the pressure, batch after batch.
@@ -44,17 +57,13 @@ class StokesSystem:
         constraints: Constraints,
         subspace: EnrichedLagrange | None,
     ):
-        self.V, self.material, self.constraints = V, material, constraints
-        self.enclosure = constraints.enclosure
-        self.comm = lasting_comm(V.mesh.comm)
-        self.reference = reference_cell(V.ufl_element())
-        self.curved = constraints.flux.curved
+        super().__init__(V, constraints.flux.curved)
+        self.material, self.constraints, self.enclosure = (
+            material,
+            constraints,
+            constraints.enclosure,
+        )
         self.operator = self._make_operator()
-        step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
-        self.batches = [
-            Batch(cells, component_dofs(V, cells).transpose(1, 2, 0).astype(np.intp, order="C"))
-            for cells in slices(num_owned_cells(V.mesh), step)
-        ]
         self._input, self._output = Coefficients(V), Coefficients(V)
         for cells, dofs in self.batches:
             self._output.add(

@@ -50,7 +50,9 @@ def _instances(cards: list[Card], warnings: list[str]) -> dict[str, Part]:
     if opening is not None:
         current.place(opening)
     if unknown:
-        warnings.append(f"its keyword {listing(dict.fromkeys(unknown))} is unknown, and is not read")
+        warnings.append(
+            f"its keyword {listing(dict.fromkeys(unknown))} is unknown, and is not read"
+        )
     if not instances:
         instances = {name: part for name, part in parts.items() if part.elements}
         if len(instances) > 1:
@@ -62,7 +64,9 @@ def read_abaqus(path: Path, data: bytes) -> RawMesh:
     """Read the assembled mesh. Element sets, surfaces and node sets become groups."""
     cards, warnings = list(each_card(path, data)), list[str]()
     instances = _instances(cards, warnings)
-    if not any(p.nodes for p in instances.values()) or not any(p.elements for p in instances.values()):
+    if not any(p.nodes for p in instances.values()) or not any(
+        p.elements for p in instances.values()
+    ):
         raise MeshError("it is truncated, or lacks *NODE or *ELEMENT; export it again")
     model = Model(instances, warnings)
     # The format has no counts, so spare nodes are the only sign of lost elements.

@@ -53,7 +53,9 @@ class Card:
     def setting(self, name: str) -> str:
         """A parameter that must be given."""
         if not self.settings.get(name):
-            raise MeshError(f"it is truncated, or its *{self.keyword} lacks {name}; export it again")
+            raise MeshError(
+                f"it is truncated, or its *{self.keyword} lacks {name}; export it again"
+            )
         return self.settings[name]
 
     def numbers(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +71,9 @@ class Card:
         """The first ``width`` numbers of each line, filled up with zeros."""
         values, counts = self.numbers()
         columns = np.arange(width)
-        taken = np.append(values, 0).take((np.cumsum(counts) - counts)[:, None] + columns, mode="clip")
+        taken = np.append(values, 0).take(
+            (np.cumsum(counts) - counts)[:, None] + columns, mode="clip"
+        )
         return np.where(columns < counts[:, None], taken, 0)
 
     def lines(self) -> list[list[str]]:
@@ -91,7 +95,10 @@ def _in_full(word: str, known: list[str]) -> str:
 
 def _parse(card: bytes) -> Card:
     # After a comma the keyword line goes on, unless the comma is only left over.
-    going_on = rb"(?i)(?:.*,[ \t]*\n(?=[ \t]*(?:[a-z][\w ]*=|(?:gen(?:erate)?|internal|unsorted)\s*(?:,|\n))))*.*"
+    going_on = (
+        rb"(?i)(?:.*,[ \t]*\n(?=[ \t]*"
+        rb"(?:[a-z][\w ]*=|(?:gen(?:erate)?|internal|unsorted)\s*(?:,|\n))))*.*"
+    )
     line = re.match(going_on, card)
     assert line is not None
     word, *entries = _entries(decode(line[0]).replace("\n", "")) or [""]
@@ -101,7 +108,8 @@ def _parse(card: bytes) -> Card:
         settings[name := _in_full(name, known)] = value.strip()
         if keyword in PARAMETERS and name not in known:
             raise MeshError(
-                f"the parameter {name[:40]} of *{keyword} is not read; write a flat input file that "
+                f"the parameter {name[:40]} of *{keyword} is not read; write a flat input "
+                "file that "
                 "lists all nodes and elements"
             )
     return Card(keyword, settings, card[line.end() + 1 :])

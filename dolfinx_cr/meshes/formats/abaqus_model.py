@@ -90,9 +90,13 @@ class Model:
         ]
 
     def _nodes_of(self, elements: np.ndarray) -> np.ndarray:
-        return np.unique(np.concatenate([_NOTHING, *(b.nodes.ravel() for b, _ in self._split(elements))]))
+        return np.unique(
+            np.concatenate([_NOTHING, *(b.nodes.ravel() for b, _ in self._split(elements))])
+        )
 
-    def _numbered(self, kind: str, scope: str, labels: np.ndarray, may_lack: bool = False) -> np.ndarray:
+    def _numbered(
+        self, kind: str, scope: str, labels: np.ndarray, may_lack: bool = False
+    ) -> np.ndarray:
         if (kind, scope) not in self._labels:
             raise MeshError(f"it refers to the instance {scope[:60]}, which it does not define")
         numbers, start = self._labels[kind, scope]
@@ -103,7 +107,9 @@ class Model:
             return np.concatenate([start + found[found >= 0], inner])
         if np.any(found < 0) and not may_lack:
             what = "node" if kind == "NSET" else "element"
-            self.raw.warnings.append(f"a set lists the {what} {labels[found < 0][0]}, which does not exist")
+            self.raw.warnings.append(
+                f"a set lists the {what} {labels[found < 0][0]}, which does not exist"
+            )
         return start + found[found >= 0]
 
     def _entry(self, kind: str, scope: str, entry: str) -> np.ndarray:
@@ -128,7 +134,9 @@ class Model:
             parts = []
             for first, last, step in integers(card.table(3)).tolist():
                 count = check_count(((last or first) - first) // (step or 1) + 1, "members")
-                parts.append(self._numbered(kind, scope, first + (step or 1) * np.arange(count), True))
+                parts.append(
+                    self._numbered(kind, scope, first + (step or 1) * np.arange(count), True)
+                )
             return parts
         if not re.search(rb"[^\d\s,]", card.data):
             labels = integers(card.numbers()[0])
@@ -141,8 +149,12 @@ class Model:
         cells = [(b, at) for b, at in blocks if b.kind == SIMPLICES[dim] and dim in _FACES]
         if not cells:
             return _NOTHING
-        faces = np.concatenate([np.sort(b.nodes[:, _FACES[dim]]).reshape(-1, dim) for b, _ in cells])
-        members = np.concatenate([(5 * at[:, None] + np.arange(dim + 1)).ravel() for _, at in cells])
+        faces = np.concatenate(
+            [np.sort(b.nodes[:, _FACES[dim]]).reshape(-1, dim) for b, _ in cells]
+        )
+        members = np.concatenate(
+            [(5 * at[:, None] + np.arange(dim + 1)).ravel() for _, at in cells]
+        )
         numbers, _ = number_rows(faces)
         return members[np.bincount(numbers)[numbers] == 1]
 
@@ -151,12 +163,14 @@ class Model:
             if how not in _COMBINATIONS:
                 raise MeshError(f"its *SURFACE has COMBINE={how[:20]}, which is not read")
             parts = [self._entry("SURFACE", scope, name) for line in card.lines() for name in line]
-            return [reduce(_COMBINATIONS[how], parts)] if parts else []  # type: ignore[arg-type]
+            return [reduce(_COMBINATIONS[how], parts)] if parts else []  # type: ignore[call-overload]
         parts = []
         for entry, face, *_ in (line + [""] for line in card.lines()):
             elements = self._entry("ELSET", scope, entry)
             if side := re.fullmatch(r"[SE]([1-6])", face.upper()):
-                if int(side[1]) > self._dim + 1 and all(b.kind in SIMPLICES for b in self.raw.blocks):
+                if int(side[1]) > self._dim + 1 and all(
+                    b.kind in SIMPLICES for b in self.raw.blocks
+                ):
                     raise MeshError(f"its surface has the face {face}, which its elements lack")
                 parts.append(5 * elements + min(int(side[1]) - 1, 3))
             elif face.upper() in ("SPOS", "SNEG"):
@@ -166,7 +180,9 @@ class Model:
                 parts += [5 * elements[at] + _WHOLE for at in lower]
                 parts.append(self._free_faces[np.isin(self._free_faces // 5, elements)])
             else:
-                raise MeshError(f"its surface has the face {face[:20]}, which is not read; use S1 to S4")
+                raise MeshError(
+                    f"its surface has the face {face[:20]}, which is not read; use S1 to S4"
+                )
         return parts
 
     def _read_set(self, scope: str, card: Card, labels: np.ndarray | None) -> None:
@@ -196,7 +212,9 @@ class Model:
             blocks.append(Block(block.kind, block.nodes[sides == _WHOLE]))
             if block.kind in SIMPLICES[2:]:
                 for side, corners in enumerate(_FACES[block.dim]):
-                    blocks.append(Block(SIMPLICES[block.dim - 1], block.nodes[sides == side][:, corners]))
+                    blocks.append(
+                        Block(SIMPLICES[block.dim - 1], block.nodes[sides == side][:, corners])
+                    )
         return blocks
 
     def add_groups(self) -> None:
@@ -209,7 +227,9 @@ class Model:
             self._sets.items(),
             key=lambda item: (("ELSET", "SURFACE", "NSET").index(item[0][0]), item[1].is_late),
         ):
-            name = f"{self._instances[scope][0]}." * bool(scope and uses[kind, key] > 1) + group.name
+            name = (
+                f"{self._instances[scope][0]}." * bool(scope and uses[kind, key] > 1) + group.name
+            )
             members, twin = group.members(), self._sets.get(("ELSET", scope, key))
             if not len(members):
                 self.raw.warnings.append(f"its set {name} is empty")

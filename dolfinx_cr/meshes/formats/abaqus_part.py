@@ -115,7 +115,9 @@ class Part:
     def place(self, card: Card) -> None:
         """The data of ``*INSTANCE``: a shift, and then a turn about the axis through two points."""
         rows, counts = np.pad(card.table(7), [(0, 2), (0, 0)]), card.numbers()[1]
-        shift, turn = (np.zeros(3), rows[0]) if len(counts) and counts[0] > 3 else (rows[0, :3], rows[1])
+        shift, turn = (
+            (np.zeros(3), rows[0]) if len(counts) and counts[0] > 3 else (rows[0, :3], rows[1])
+        )
         if not np.isfinite(rows).all() or abs(turn[6]) > 1e6:
             raise MeshError("its *INSTANCE has a position that is not finite; export it again")
         matrix = np.eye(3)

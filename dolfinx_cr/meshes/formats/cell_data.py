@@ -30,7 +30,7 @@ def _rank(name: str, values: np.ndarray) -> tuple[int, ...]:
 def _adds_groups(values: np.ndarray, chosen: np.ndarray) -> bool:
     """Whether the values tell elements apart that the chosen ones do not."""
     numbers = [np.unique(array, return_inverse=True)[1] for array in (chosen, values)]
-    return len(number_rows(np.column_stack(numbers))[1]) > numbers[0].max() + 1
+    return len(number_rows(np.column_stack(numbers))[1]) > int(numbers[0].max()) + 1
 
 
 def _choose(arrays: Mapping[str, np.ndarray], what: str, warnings: list[str]) -> str | None:

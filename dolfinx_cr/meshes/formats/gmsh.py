@@ -85,17 +85,23 @@ def _sections(data: bytes) -> Sections:
                 raise MeshError(f"it is corrupt: ${name} closes no section; export it again")
             raise truncated(f" at ${name}")
         if end < 0:
-            # The counts show whether a last section is whole, and its line end that its last number is.
-            end = cut if data[(cut := data.rfind(b"\n$") + 1) :].strip() in b"$End" + match[1] else -1
+            # Counts show that a last section is whole, and a line end that its last number is.
+            end = (
+                cut if data[(cut := data.rfind(b"\n$") + 1) :].strip() in b"$End" + match[1] else -1
+            )
             end = end if end > match.end() else len(data)
             if name != "Elements" or data[end - 1] not in b"\r\n":
-                raise MeshError(f"it is truncated: the section ${name} does not end; export it again")
+                raise MeshError(
+                    f"it is truncated: the section ${name} does not end; export it again"
+                )
         sections[name].append(data[match.end() : end])
         position = end + 4
     for name in ("MeshFormat", "Nodes", "Elements"):
         parts = sections[name] + sections["Parametric" + name]
         if not parts:
-            cause = "it is truncated or holds no mesh" if name != "MeshFormat" else "it has no header"
+            cause = (
+                "it is truncated or holds no mesh" if name != "MeshFormat" else "it has no header"
+            )
             raise MeshError(f"{cause}: ${name} is missing; export it again")
         if not any(part.strip() for part in parts):
             raise MeshError(f"its section ${name} is empty; mesh the geometry, and export it again")
@@ -106,7 +112,10 @@ def _sections(data: bytes) -> Sections:
 
 def _count_line(section: bytes, what: str, order: str | None) -> tuple[int, bytes]:
     """Split off the count with which a section of version 2 starts, in text even if binary."""
-    line, rest = [*re.split(rb"[ \t]*\r?\n" if order else rb"\s", section.lstrip(), maxsplit=1), b""][:2]
+    line, rest = [
+        *re.split(rb"[ \t]*\r?\n" if order else rb"\s", section.lstrip(), maxsplit=1),
+        b"",
+    ][:2]
     return check_count(one_integer(line, f"count of {what}"), what, len(rest)), rest
 
 
@@ -115,8 +124,12 @@ def _nodes_of_version_2(section: bytes, order: str | None, is_parametric: bool) 
     if order:
         record = np.dtype([("label", order + "i4"), ("x", order + "f8", 3)])
         if is_parametric:
-            raise MeshError("it has binary $ParametricNodes; export it with Mesh.SaveParametric = 0")
-        nodes = np.frombuffer(data, record, check_count(count, "nodes", len(data) / record.itemsize))
+            raise MeshError(
+                "it has binary $ParametricNodes; export it with Mesh.SaveParametric = 0"
+            )
+        nodes = np.frombuffer(
+            data, record, check_count(count, "nodes", len(data) / record.itemsize)
+        )
         Numbers(data[nodes.nbytes :], order).require_end()
         return [integers(nodes["label"]), nodes["x"]]
     values = parse_numbers(data)
@@ -184,7 +197,9 @@ def _blocks_of_version_4(numbers: Numbers, size: str, what: str) -> Iterator[tup
         raise truncated(f" within its {what}")
 
 
-def _read_version_4(sections: Sections, order: str | None, size: str, groups: EntityGroups) -> Contents:
+def _read_version_4(
+    sections: Sections, order: str | None, size: str, groups: EntityGroups
+) -> Contents:
     labels, points, blocks = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))], list[Block]()
     for numbers in (Numbers(section, order) for section in sections["Nodes"]):
         for dim, _, parametric, count in _blocks_of_version_4(numbers, size, "nodes"):
@@ -203,15 +218,25 @@ def _read_version_4_0(sections: Sections, order: str | None, groups: EntityGroup
     """meshio gets the nodes and elements alone, as it keeps only one group of each entity."""
     header = b"4.0 0 8\n" if order is None else b"4.0 1 8\n\x01\0\0\0\n"
     parts = {"MeshFormat": header} | {name: sections[name][0] for name in ("Nodes", "Elements")}
-    if len(sections["Nodes"]) != 1 or len(sections["Elements"]) != 1 or sections["PartitionedEntities"]:
-        raise MeshError("it is a mesh of Gmsh format 4.0 in several parts; export it as version 4.1")
-    copy = b"".join(b"$%s\n%s$End%s\n" % (n.encode(), part, n.encode()) for n, part in parts.items())
+    if (
+        len(sections["Nodes"]) != 1
+        or len(sections["Elements"]) != 1
+        or sections["PartitionedEntities"]
+    ):
+        raise MeshError(
+            "it is a mesh of Gmsh format 4.0 in several parts; export it as version 4.1"
+        )
+    copy = b"".join(
+        b"$%s\n%s$End%s\n" % (n.encode(), part, n.encode()) for n, part in parts.items()
+    )
     raw = read_copy("gmsh", "Gmsh 4.0", {"mesh.msh": copy})
     raw.blocks = [
         part
         for block in raw.blocks
         if block.tags is not None and len(block.tags)
-        for part in tagged(Block(block.kind, block.nodes), groups.get((block.dim, block.tags[0]), []))
+        for part in tagged(
+            Block(block.kind, block.nodes), groups.get((block.dim, block.tags[0]), [])
+        )
     ]
     return raw
 

@@ -53,13 +53,17 @@ def partitioned_groups(numbers: Numbers, size: str) -> EntityGroups:
 
 def tagged(block: Block, tags: list[int]) -> list[Block]:
     """The elements once for each of their groups."""
-    return [Block(block.kind, block.nodes, np.full(len(block.nodes), tag)) for tag in tags] or [block]
+    return [Block(block.kind, block.nodes, np.full(len(block.nodes), tag)) for tag in tags] or [
+        block
+    ]
 
 
 def _names(section: bytes, warnings: list[str]) -> dict[tuple[int, int], str]:
     """Names by dimension and tag; files of format 2.0 give no dimension, which becomes -1."""
     names, (_, _, text) = {}, decode(plain_text(section)).strip().partition("\n")
-    for record in filter(str.strip, re.split(r'\n(?=[ \t]*(?:\d\s+)?-?\d+\s+"|[ \t]*\d\s+-?\d+\s)', text)):
+    for record in filter(
+        str.strip, re.split(r'\n(?=[ \t]*(?:\d\s+)?-?\d+\s+"|[ \t]*\d\s+-?\d+\s)', text)
+    ):
         match = re.fullmatch(r'(?s)\s*(?:([0-3])\s+)?(-?\d{1,18})\s+(?:"(.*)"|(\S.*?))\s*', record)
         if not match:
             warnings.append(f"the line {record[:60]!r} of $PhysicalNames is not understood")
@@ -71,8 +75,10 @@ def _names(section: bytes, warnings: list[str]) -> dict[tuple[int, int], str]:
 
 
 def name_groups(raw: RawMesh, sections: list[bytes], is_version_2: bool) -> None:
-    """Name the groups. Unless a name says otherwise, a sign is an orientation, and 0 is no group."""
-    given = {key: name for section in sections for key, name in _names(section, raw.warnings).items()}
+    """Name the groups. In a number without a name, a sign is an orientation, and 0 no group."""
+    given = {
+        key: name for section in sections for key, name in _names(section, raw.warnings).items()
+    }
     present = {
         (block.dim, tag)
         for block in raw.blocks

@@ -37,7 +37,9 @@ _HARMLESS = re.compile(
     r"|required\w+|parallel\w+|normal\w+|tangent\w+|\w+ongeometr\w+|\w+onsupport\w+|subdomainfrom\w+"
     r"|angleofcornerbound|boundingbox|time|iterations|[di]?solat\w+|hosolat\w+|\w+globalid|comments"
 )
-_CELLS = re.compile(r"edges|triangle|quad|tetra|prism|penta|pyramid|hexa|polygon|polyhedra|boundarypoly")
+_CELLS = re.compile(
+    r"edges|triangle|quad|tetra|prism|penta|pyramid|hexa|polygon|polyhedra|boundarypoly"
+)
 
 
 def _table(body: bytes, width: int, what: str) -> np.ndarray:
@@ -79,7 +81,9 @@ def read_medit(path: Path, data: bytes) -> RawMesh:
     if unknown:
         raw.warnings.append(f"its keyword {listing(unknown)} is unknown, and is not read")
     # Only vertices of cells have a place in the mesh, and 0 is what all the others have.
-    corners = [block.nodes[:, : block.dim + 1].ravel() for block in raw.blocks if block.dim == raw.dim]
+    corners = [
+        block.nodes[:, : block.dim + 1].ravel() for block in raw.blocks if block.dim == raw.dim
+    ]
     marked = np.flatnonzero(vertices[:, -1])
     if corners and len(marked := marked[np.isin(marked, np.concatenate(corners))]):
         raw.blocks.append(Block("point", marked[:, None], integers(vertices[marked, -1])))

@@ -80,7 +80,9 @@ def words_per_line(text: bytes) -> np.ndarray:
     return counts[counts > 0]
 
 
-def record_starts(values: np.ndarray, key: slice, length: Callable[[np.ndarray], int]) -> np.ndarray:
+def record_starts(
+    values: np.ndarray, key: slice, length: Callable[[np.ndarray], int]
+) -> np.ndarray:
     """Where each record begins, and the last one ends. Runs of alike records go in one step.
 
     Args:

@@ -32,11 +32,28 @@ def _foreign(name: str, remedy: str) -> str:
 _BEGINNINGS: list[tuple[bytes, Reader | str]] = [
     (rb"version https://git-lfs", "it is a Git LFS pointer, not the mesh; run git lfs pull"),
     (rb"\S*/annex/objects/", "it is a git-annex pointer, not the mesh; run git annex get"),
-    (rb"(?i)\s*(?:<\?xml.*?>\s*)?(?:<!--(?s:.*?)-->\s*)*<(?:!doctype\s+html|html|head|body)\b", f"it is a web page (HTML), not the mesh; {_DOWNLOAD}"),
-    (rb"\s*(?:40[0134]\b:? [A-Z]|Not Found|\{\s*\"(?:message|error|payload)\")|" + _XML + b"<Error>", f"it is a server's error message, not the mesh; {_DOWNLOAD}"),
-    (rb"bplist00|\0\x05\x16\x07|L\0\0\0\x01\x14\x02", "it is a placeholder or a shortcut; download or copy the file itself"),
-    (rb"PK\x03\x04|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|(?s:.{257})ustar", "it is an archive (zip, tar or the like); unpack it first"),
-    (rb"\s*\$NOD\s", _foreign("a mesh of Gmsh format 1", "open it in Gmsh, and export it as version 4.1")),
+    (
+        rb"(?i)\s*(?:<\?xml.*?>\s*)?(?:<!--(?s:.*?)-->\s*)*<(?:!doctype\s+html|html|head|body)\b",
+        f"it is a web page (HTML), not the mesh; {_DOWNLOAD}",
+    ),
+    (
+        rb"\s*(?:40[0134]\b:? [A-Z]|Not Found|\{\s*\"(?:message|error|payload)\")|"
+        + _XML
+        + b"<Error>",
+        f"it is a server's error message, not the mesh; {_DOWNLOAD}",
+    ),
+    (
+        rb"bplist00|\0\x05\x16\x07|L\0\0\0\x01\x14\x02",
+        "it is a placeholder or a shortcut; download or copy the file itself",
+    ),
+    (
+        rb"PK\x03\x04|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|(?s:.{257})ustar",
+        "it is an archive (zip, tar or the like); unpack it first",
+    ),
+    (
+        rb"\s*\$NOD\s",
+        _foreign("a mesh of Gmsh format 1", "open it in Gmsh, and export it as version 4.1"),
+    ),
     (rb"(?i)\s*#\s*vtk\s+DataFile", read_vtk),
     (rb"\s*\$(?:MeshFormat|PhysicalNames|Nodes)\b|(?s:.*?)\n\$MeshFormat\s", read_gmsh),
     (_XML + rb"<VTKFile\b", read_vtu),
@@ -45,25 +62,67 @@ _BEGINNINGS: list[tuple[bytes, Reader | str]] = [
     (b"(?i)" + _COMMENTS + rb"MeshVersionFormatted\b", read_medit),
     (rb"\x01\0\0\0[\x01-\x04]\0\0\0\x03\0\0\0", partial(read_with_meshio, ".meshb")),
     (_COMMENTS + rb"mesh3d\b", read_netgen),
-    (rb"(?i)(?:\s*+\$.*+)*+\s*\*(?:KEYWORD|TITLE)\b", _foreign("an LS-DYNA file", "export it for Abaqus or Nastran")),
-    (rb"(?i)(?:\s*+\*\*.*+)*+\s*\* *(?:heading|node|element|part|include|preprint|system|parameter)\b", read_abaqus),
+    (
+        rb"(?i)(?:\s*+\$.*+)*+\s*\*(?:KEYWORD|TITLE)\b",
+        _foreign("an LS-DYNA file", "export it for Abaqus or Nastran"),
+    ),
+    (
+        rb"(?i)(?:\s*+\*\*.*+)*+\s*\* *(?:heading|node|element|part|include|preprint|system|"
+        rb"parameter)\b",
+        read_abaqus,
+    ),
     (_COMMENTS + rb"MFEM\b", _foreign("an MFEM mesh", "save it with MFEM's Mesh::PrintVTK")),
-    (rb"\s*\(\d{1,2}[\s(\"]", _foreign("a Fluent mesh", "export it for Abaqus or Nastran, or convert it with OpenFOAM's fluentMeshToFoam and foamToVTK")),
+    (
+        rb"\s*\(\d{1,2}[\s(\"]",
+        _foreign(
+            "a Fluent mesh",
+            "export it for Abaqus or Nastran, or convert it with OpenFOAM's fluentMeshToFoam and "
+            "foamToVTK",
+        ),
+    ),
     (rb"\s*-1\s*\n\s*\d{2,4}\s*\n", _foreign("an I-DEAS universal (UNV) file", _IN_GMSH)),
-    (rb"\s*CONTROL INFO|(?s:.{0,200})GAMBIT NEUTRAL", _foreign("a Gambit neutral file", "export it for Abaqus or Nastran")),
-    (rb"(?s:.{0,2000})FoamFile\s*\{", _foreign("an OpenFOAM file", "convert the case with foamToVTK")),
-    (rb"# Created by COMSOL|" + _COMMENTS + rb"0 1\s[^$]{0,200}# number of tags", _foreign("a COMSOL mesh", "export it for Nastran")),
-    (rb"(?i)\s*/(?:COM|PREP7|BATCH)\b|(?s:.*?)\nNBLOCK,", _foreign("an ANSYS (CDB) file", "export it for Abaqus or Nastran")),
-    (b"(?i)" + _COMMENTS + rb"MESH\s.{0,80}dimension", _foreign("a GiD mesh", "export it for Abaqus or Nastran")),
-    (rb"\s*ISO-10303-21|\s*(?:DBRep_DrawableShape|CASCADE Topology)|.{72}S {0,6}0*1\n", "it is a CAD geometry (STEP, IGES or BREP), not a mesh; mesh it with Gmsh"),
-    (rb"(?s:.*?)(?<![^\n])[ \t]*(?:SetFactory\(|Point ?\(\w+\) ?=)", "it is a Gmsh geometry script, not a mesh; run gmsh -2 or gmsh -3 on it"),
-    (rb"\s*(?:algebraic3d|splinecurves2d)", "it is a Netgen geometry, not a mesh; mesh it, and save a .vol file"),
+    (
+        rb"\s*CONTROL INFO|(?s:.{0,200})GAMBIT NEUTRAL",
+        _foreign("a Gambit neutral file", "export it for Abaqus or Nastran"),
+    ),
+    (
+        rb"(?s:.{0,2000})FoamFile\s*\{",
+        _foreign("an OpenFOAM file", "convert the case with foamToVTK"),
+    ),
+    (
+        rb"# Created by COMSOL|" + _COMMENTS + rb"0 1\s[^$]{0,200}# number of tags",
+        _foreign("a COMSOL mesh", "export it for Nastran"),
+    ),
+    (
+        rb"(?i)\s*/(?:COM|PREP7|BATCH)\b|(?s:.*?)\nNBLOCK,",
+        _foreign("an ANSYS (CDB) file", "export it for Abaqus or Nastran"),
+    ),
+    (
+        b"(?i)" + _COMMENTS + rb"MESH\s.{0,80}dimension",
+        _foreign("a GiD mesh", "export it for Abaqus or Nastran"),
+    ),
+    (
+        rb"\s*ISO-10303-21|\s*(?:DBRep_DrawableShape|CASCADE Topology)|.{72}S {0,6}0*1\n",
+        "it is a CAD geometry (STEP, IGES or BREP), not a mesh; mesh it with Gmsh",
+    ),
+    (
+        rb"(?s:.*?)(?<![^\n])[ \t]*(?:SetFactory\(|Point ?\(\w+\) ?=)",
+        "it is a Gmsh geometry script, not a mesh; run gmsh -2 or gmsh -3 on it",
+    ),
+    (
+        rb"\s*(?:algebraic3d|splinecurves2d)",
+        "it is a Netgen geometry, not a mesh; mesh it, and save a .vol file",
+    ),
     (rb"(?i)(?s:.*?)(?<![^\n])(?:BEGIN BULK|GRID[*, ] *\d)", partial(read_with_meshio, ".bdf")),
     (rb"(?:\s*+%.*+)*+\s*NDIME\s*=", partial(read_with_meshio, ".su2")),
-]  # fmt: skip
+]
 #: The same for beginnings that tell formats apart only beside an extension.
 _BY_EXTENSION: list[tuple[str, bytes, Reader | str]] = [
-    (".msh", rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", _foreign("a FreeFEM mesh", 'save it as .mesh, with savemesh(Th, "name.mesh")')),
+    (
+        ".msh",
+        rb"\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n",
+        _foreign("a FreeFEM mesh", 'save it as .mesh, with savemesh(Th, "name.mesh")'),
+    ),
     (".mesh", rb"\s*\d+[ \t]*\n", _foreign("a mesh in Netgen's neutral format", "save it as .vol")),
     (".mesh", rb"(?is).*?\bVertices\s+\d", read_medit),
     (".inp", _COMMENTS + rb"(?:\d+[ \t]+){4}\d+[ \t]*\n", partial(read_with_meshio, ".avs")),
@@ -71,7 +130,7 @@ _BY_EXTENSION: list[tuple[str, bytes, Reader | str]] = [
     (".h5 .hdf5", rb"\x89HDF", "it is an HDF5 file; give the .xdmf file that describes it"),
     (".vtkhdf .hdf", rb"\x89HDF", _foreign("a VTKHDF file", "save it as .vtu")),
     (".xml", rb"", "it is XML, but neither DOLFIN's nor VTK's nor XDMF; export it in one of those"),
-]  # fmt: skip
+]
 _OWN = {
     ".msh": ("Gmsh", b"$MeshFormat"),
     ".xdmf": ("XDMF", b"<Xdmf"),
@@ -106,7 +165,9 @@ def reader_for(path: Path, data: bytes) -> Reader:
     suffix = Path(name).suffix
     if data and not data[:65536].strip(b"\0"):
         raise MeshError("it holds only zero bytes, as an unfinished download does; copy it again")
-    rules = _BEGINNINGS + [(start, how) for ends, start, how in _BY_EXTENSION if suffix in ends.split()]
+    rules = _BEGINNINGS + [
+        (start, how) for ends, start, how in _BY_EXTENSION if suffix in ends.split()
+    ]
     for start, how in rules * bool(head.strip()):
         if re.match(start, data[:12] if start.startswith(rb"\x01") else head):
             if isinstance(how, str):

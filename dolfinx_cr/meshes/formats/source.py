@@ -42,7 +42,10 @@ def _wide_encoding(data: bytes) -> str | None:
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    for pattern, encoding in ((rb"(?:[\t-~]\0){8}", "utf-16-le"), (rb"(?:\0[\t-~]){8}", "utf-16-be")):
+    for pattern, encoding in (
+        (rb"(?:[\t-~]\0){8}", "utf-16-le"),
+        (rb"(?:\0[\t-~]){8}", "utf-16-be"),
+    ):
         if re.match(pattern, data):
             return encoding
     return None

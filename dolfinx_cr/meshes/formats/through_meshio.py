@@ -46,11 +46,26 @@ MESHIO_FORMATS = {
     ]
     for suffix in suffixes.split()
 }
-_TEXT = "dolfin tetgen nastran su2 avsucd mdpa permas tecplot obj off wkt".split()
+_TEXT = [
+    "dolfin",
+    "tetgen",
+    "nastran",
+    "su2",
+    "avsucd",
+    "mdpa",
+    "permas",
+    "tecplot",
+    "obj",
+    "off",
+    "wkt",
+]
 _CONVERT = "convert it to Gmsh's format 4.1 or to XDMF"
 #: meshio is stopped after this many seconds, and as many again for every two megabytes.
 PATIENCE = 8
-_NASTRAN_READ = "CELAS1|CBEAM|CBUSH|CROD|CGAP|CBAR|CTRIAR|CTRIA3|CTRIA6|CQUAD[R489]|CSHEAR|CTETRA|CPYRA|CPENTA|CHEXA"
+_NASTRAN_READ = (
+    "CELAS1|CBEAM|CBUSH|CROD|CGAP|CBAR|CTRIAR|CTRIA3|CTRIA6|CQUAD[R489]|CSHEAR|"
+    "CTETRA|CPYRA|CPENTA|CHEXA"
+)
 
 
 def _run(module: str, name: str, files: Mapping[str, bytes]) -> tuple[dict[str, Any], list[str]]:
@@ -90,7 +105,11 @@ def _elements(cells: list[tuple[str, Any]]) -> list[Indexed]:
     for name, nodes in cells:
         if len(nodes):
             kind = kind_of(name)
-            rows = np.zeros((len(nodes), 1), int) if kind == "polyhedron" else np.asarray(nodes, np.int64)
+            rows = (
+                np.zeros((len(nodes), 1), int)
+                if kind == "polyhedron"
+                else np.asarray(nodes, np.int64)
+            )
             kind = "triangle" if (kind, rows.shape[1]) == ("polygon", 3) else kind
             block = Block(kind, to_basix_order(kind, rows, cell_perm_vtk))
             parts.append((block, np.arange(start, start := start + len(rows))))
@@ -102,7 +121,9 @@ def _add_families(raw: RawMesh, families: Mapping[int, list[str]]) -> None:
     blocks = [block for block in raw.blocks if block.tags is not None]
     for name in dict.fromkeys(name for names in families.values() for name in names):
         tags = [tag for tag, names in families.items() if name in names]
-        raw.add_group(name, [Block(b.kind, b.nodes[np.isin(np.asarray(b.tags), tags)]) for b in blocks])
+        raw.add_group(
+            name, [Block(b.kind, b.nodes[np.isin(np.asarray(b.tags), tags)]) for b in blocks]
+        )
     for block in blocks:
         block.tags = None
 
@@ -114,7 +135,10 @@ def read_copy(module: str, name: str, files: Mapping[str, bytes]) -> RawMesh:
     raw = RawMesh(points if points.ndim == 2 else np.zeros((0, 3)), [])
     raw.warnings = [f"meshio says: {text}" for text in warnings if "experimental" not in text]
     if np.any(mesh["point_data"].get("nastran:ref", 0)):
-        raise MeshError("its GRID cards use coordinate systems, which are not read; export them in the basic one")
+        raise MeshError(
+            "its GRID cards use coordinate systems, which are not read; export them in the "
+            "basic one"
+        )
     parts, arrays = _elements(mesh["cells"]), {}
     sizes = [len(nodes) for _, nodes in mesh["cells"]]
     for key, values in mesh["cell_data"].items():
@@ -126,10 +150,18 @@ def read_copy(module: str, name: str, files: Mapping[str, bytes]) -> RawMesh:
     if mesh["families"]:
         _add_families(raw, mesh["families"])
     for key, members in mesh["cell_sets"].items():
-        chosen = [np.asarray([] if m is None else m, int) for m, n in zip(members, sizes, strict=True) if n]
+        chosen = [
+            np.asarray([] if m is None else m, int)
+            for m, n in zip(members, sizes, strict=True)
+            if n
+        ]
         # FLAC3D's reader counts through all blocks, and the others within each.
-        chosen = [m - at[0] * (module == "flac3d") for m, (_, at) in zip(chosen, parts, strict=True)]
-        raw.add_group(key, [Block(b.kind, b.nodes[m]) for m, (b, _) in zip(chosen, parts, strict=True)])
+        chosen = [
+            m - at[0] * (module == "flac3d") for m, (_, at) in zip(chosen, parts, strict=True)
+        ]
+        raw.add_group(
+            key, [Block(b.kind, b.nodes[m]) for m, (b, _) in zip(chosen, parts, strict=True)]
+        )
     raw.node_sets = {key: np.asarray(nodes, np.int64) for key, nodes in mesh["point_sets"].items()}
     return raw
 
@@ -159,7 +191,8 @@ def _check_dolfin(path: Path, data: bytes, warnings: list[str]) -> None:
     root = parse_xml(data)
     if (mesh := root.find("mesh")) is None:
         raise MeshError(
-            "it holds a DOLFIN function or markers, and no mesh; the numbers of its facets depend on "
+            "it holds a DOLFIN function or markers, and no mesh; the numbers of its facets "
+            "depend on "
             "DOLFIN's release, so write mesh and markers to XDMF with that DOLFIN"
         )
     for table in [*mesh.findall("vertices"), *mesh.findall("cells")]:
@@ -168,14 +201,23 @@ def _check_dolfin(path: Path, data: bytes, warnings: list[str]) -> None:
         ):
             raise truncated(f" within its {table.tag}")
     stem = path.name.partition(".xml")[0]
-    if others := sorted(f.name for f in path.parent.iterdir() if re.fullmatch(rf"{re.escape(stem)}_\w+_region\.xml.*", f.name)):
-        warnings.append(f"the markers in {listing(others)} are not read; write them to XDMF with DOLFIN")
+    if others := sorted(
+        f.name
+        for f in path.parent.iterdir()
+        if re.fullmatch(rf"{re.escape(stem)}_\w+_region\.xml.*", f.name)
+    ):
+        warnings.append(
+            f"the markers in {listing(others)} are not read; write them to XDMF with DOLFIN"
+        )
 
 
 def _nastran_bulk(data: bytes) -> bytes:
     """The bulk data between the marks that meshio needs, if it reads all that defines the mesh."""
     data = re.sub(rb"\$.*", b"", data).upper().rpartition(b"BEGIN BULK")[2].partition(b"ENDDATA")[0]
-    pattern = rf"(?m)^(INCLUDE|GRDSET|EGRID|BEGIN|=|(?:C(?:TRIA|TRAX|QUAD|TETRA|PLST)\w*\*)|(?!{_NASTRAN_READ})C(?:TRI|TRA|QUAD|PLST|TET)\w*)"
+    pattern = (
+        r"(?m)^(INCLUDE|GRDSET|EGRID|BEGIN|=|(?:C(?:TRIA|TRAX|QUAD|TETRA|PLST)\w*\*)|"
+        rf"(?!{_NASTRAN_READ})C(?:TRI|TRA|QUAD|PLST|TET)\w*)"
+    )
     if card := re.search(pattern.encode(), data):
         raise MeshError(f"it has {card[1].decode()} cards, which meshio does not read; {_CONVERT}")
     return b"BEGIN BULK\n" + data + b"\nENDDATA\n"

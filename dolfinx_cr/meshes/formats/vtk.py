@@ -23,7 +23,9 @@ _TYPES = {"bit": "u1", "char": "i1", "signed_char": "i1", "short": "i2", "int": 
 _TYPES |= {f"unsigned_{name}": "u" + dtype[1] for name, dtype in _TYPES.items()}
 _TYPES |= {"float": "f4", "double": "f8", "vtkidtype": "i4"}
 _TYPES |= {f"vtktype{u}int{8 * n}": f"{u or 'i'}{n}" for u in ("", "u") for n in (1, 2, 4, 8)}
-_POLYDATA = dict(zip(("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"), POLYDATA_TYPES, strict=True))
+_POLYDATA = dict(
+    zip(("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"), POLYDATA_TYPES, strict=True)
+)
 #: Numbers per point or cell of the attributes that have only a name and a type.
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6}
 _WIDTHS |= dict.fromkeys(["GLOBAL_IDS", "PEDIGREE_IDS", "EDGE_FLAGS", "PROCESS_IDS"], 1)
@@ -118,7 +120,7 @@ def _attributes(cursor: _Cursor, keyword: str, count: int) -> dict[str, np.ndarr
         width = one_integer(digits or b"1", "number of components")
         values = cursor.array(count * width, dtype)
         return {name: values} if width == 1 else {}
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     if keyword == "FIELD":
         for _ in range(cursor.count("arrays")):
             if (name := unquote(cursor.word())) != "NULL_ARRAY":

@@ -46,7 +46,12 @@ def structured(name: str) -> MeshError:
 def _each_block(cells: Cells, first: int) -> Iterator[Indexed]:
     types, offsets, nodes = cells
     widths = np.diff(offsets)
-    if len(widths) != len(types) or offsets[0] != 0 or offsets[-1] != len(nodes) or np.any(widths < 0):
+    if (
+        len(widths) != len(types)
+        or offsets[0] != 0
+        or offsets[-1] != len(nodes)
+        or np.any(widths < 0)
+    ):
         raise truncated(" within its cells")
     numbers, examples = number_rows(np.column_stack([types, widths]))
     for index in np.argsort(examples):

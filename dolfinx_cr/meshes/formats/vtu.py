@@ -6,7 +6,9 @@ import lzma
 import re
 import zlib
 from bisect import bisect_right
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -25,7 +27,7 @@ from dolfinx_cr.meshes.raw import MeshError, RawMesh, check_count, listing
 
 _POLYDATA = dict(zip(("Verts", "Lines", "Polys", "Strips"), POLYDATA_TYPES, strict=True))
 _KNOWN = {"Points", "Cells", "CellData", "PointData", "FieldData", *_POLYDATA}
-_UNPACKERS = {
+_UNPACKERS: dict[str, Callable[[], Any]] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
@@ -122,7 +124,9 @@ def _cells(file: _File, piece: Element, tag: str) -> Cells:
 
 def _read_piece(file: _File, piece: Element, tags: list[str]) -> RawMesh:
     item = piece.find("Points/DataArray")
-    width = 3 if item is None or "NumberOfComponents" not in item.attrib else _count(item, "Components")
+    width = (
+        3 if item is None or "NumberOfComponents" not in item.attrib else _count(item, "Components")
+    )
     if width not in (2, 3):
         raise MeshError(f"its points have {width} coordinates; give a mesh in 2D or 3D")
     points = file.array(item, _count(piece, "Points") * width).reshape(-1, width)
@@ -152,7 +156,9 @@ def read_vtu(path: Path, data: bytes, *, is_piece: bool = False) -> RawMesh:
         files = [companion(path, piece.get("Source", ""), "piece") for piece in pieces]
         meshes = [read_vtu(other, load(other), is_piece=True) for other in files]
     elif entries := [item.attrib["file"] for item in file.root.findall(".//*[@file]")]:
-        raise MeshError(f"it is only an index of other files; give one of them, such as {entries[0]}")
+        raise MeshError(
+            f"it is only an index of other files; give one of them, such as {entries[0]}"
+        )
     else:
         raise structured(repr(dataset[:40]))
     if not meshes:

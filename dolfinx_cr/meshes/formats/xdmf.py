@@ -13,7 +13,13 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.meshes.formats.cell_data import Indexed, with_tags
-from dolfinx_cr.meshes.formats.numbers import integers, one_integer, record_starts, rows_at, truncated
+from dolfinx_cr.meshes.formats.numbers import (
+    integers,
+    one_integer,
+    record_starts,
+    rows_at,
+    truncated,
+)
 from dolfinx_cr.meshes.formats.source import parse_xml
 from dolfinx_cr.meshes.formats.xdmf_items import Item
 from dolfinx_cr.meshes.joining import add_groups, join_pieces, on_points_of
@@ -51,7 +57,9 @@ def _points(geometry: Item) -> np.ndarray:
             raise truncated(" within its points")
         points = np.column_stack(columns)
     else:
-        raise MeshError(f"its geometry of the type {kind.upper()[:30]} is not read; export XYZ points")
+        raise MeshError(
+            f"its geometry of the type {kind.upper()[:30]} is not read; export XYZ points"
+        )
     origin = np.pad(geometry.numbers("Origin"), (0, 3))[: points.shape[1]]
     return points + origin if origin.any() else points
 
@@ -77,22 +85,29 @@ def _elements(topology: Item) -> list[Indexed]:
     name = topology.get("TopologyType", "Type")
     if name.endswith("mesh"):
         raise MeshError(f"it is a structured grid ({name}); mesh with triangles or tetrahedra")
-    sizes = integers(topology.numbers("NumberOfElements" if topology.get("NumberOfElements") else "Dimensions"))
-    announced, values = check_count(sizes[0] if len(sizes) else 0, "cells"), integers(topology.array())
+    sizes = integers(
+        topology.numbers("NumberOfElements" if topology.get("NumberOfElements") else "Dimensions")
+    )
+    announced, values = (
+        check_count(sizes[0] if len(sizes) else 0, "cells"),
+        integers(topology.array()),
+    )
     if name == "mixed":
         parts = list(_mixed(values.ravel()))
     else:
         stated = re.search(r"_(\d{1,3})$", name)
         width = one_integer(topology.get("NodesPerElement", default="0"), "NodesPerElement")
         width = width or (values.shape[1] if values.ndim == 2 and values.shape[1] > 1 else 0)
-        width = width or (int(stated[1]) if stated else values.size // announced if announced else 0)
+        width = width or (
+            int(stated[1]) if stated else values.size // announced if announced else 0
+        )
         width = width or DIMENSION[kind_of(name)] + 1
         if width < 0 or values.size % width or (announced and announced * width != values.size):
             raise truncated(" within its cells")
         rows = values.reshape(-1, width)
-        if len(order := integers(topology.numbers("Order"))) and np.any(order != np.arange(len(order))):
-            if width != DIMENSION[kind_of(name)] + 1:
-                raise MeshError("its topology has an Order of nodes; export them in the usual order")
+        order = integers(topology.numbers("Order"))
+        if np.any(order != np.arange(len(order))) and width != DIMENSION[kind_of(name)] + 1:
+            raise MeshError("its topology has an Order of nodes; export them in the usual order")
         parts = [(name, rows, np.arange(len(rows)))]
     blocks, base = [], one_integer(topology.get("BaseOffset", "Offset", default="0"), "BaseOffset")
     for name, rows, places in parts:
@@ -131,7 +146,9 @@ def _read_grid(grid: Item, is_step: bool) -> RawMesh:
             raw.node_sets[group.name] = integers(group.array().ravel())
         elif kind == "cell":
             members = integers(group.array().ravel())
-            raw.add_group(group.name, [Block(b.kind, b.nodes[np.isin(at, members)]) for b, at in parts])
+            raw.add_group(
+                group.name, [Block(b.kind, b.nodes[np.isin(at, members)]) for b, at in parts]
+            )
         else:
             raw.warnings.append(f"its set {group.name} of the type {kind} is not read")
     return raw
@@ -146,7 +163,9 @@ def _each_mesh(parent: Item, warnings: list[str], is_step: bool) -> Iterator[tup
     grids = parent.children("Grid")
     if parent.get("CollectionType") == "temporal" and grids:
         if _geometry_of(grids[0]) != (_geometry_of(grids[-1]) or _geometry_of(grids[0])):
-            warnings.append("it holds several meshes, one for each time, of which the first is read")
+            warnings.append(
+                "it holds several meshes, one for each time, of which the first is read"
+            )
         grids, is_step = grids[:1], True
     for grid in grids:
         if grid.get("GridType") == "subset":
@@ -156,7 +175,9 @@ def _each_mesh(parent: Item, warnings: list[str], is_step: bool) -> Iterator[tup
         else:
             inner = list(islice(_each_mesh(grid, warnings, is_step), MAX_GRIDS))
             is_partition = grid.get("GridType") == "collection" and len(inner) > 1
-            if is_partition and all(len(raw.points) and raw.dim == inner[0][1].dim for _, raw in inner):
+            if is_partition and all(
+                len(raw.points) and raw.dim == inner[0][1].dim for _, raw in inner
+            ):
                 inner = [(grid.name, join_pieces([raw for _, raw in inner]))]
             yield from inner
 

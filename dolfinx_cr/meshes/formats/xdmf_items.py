@@ -66,7 +66,9 @@ class Item:
     def get(self, *names: str, default: str = "") -> str:
         """The first of these attributes that is given, in lower case."""
         given = {name.lower(): value for name, value in self.element.attrib.items()}
-        return next((given[n.lower()].strip().lower() for n in names if n.lower() in given), default)
+        return next(
+            (given[n.lower()].strip().lower() for n in names if n.lower() in given), default
+        )
 
     @property
     def name(self) -> str:
@@ -86,13 +88,18 @@ class Item:
             path = companion(self.path, name, "included file")
             home = replace(self, root=parse_xml(load(path)), path=path)
         pointer = include.get("xpointer")
-        return [home._below(found) for found in (_select(home.root, pointer) if pointer else [home.root])]
+        return [
+            home._below(found)
+            for found in (_select(home.root, pointer) if pointer else [home.root])
+        ]
 
     def children(self, tag: str) -> list[Self]:
         """Those with this tag, whether they stand here or are included or referred to."""
         items = []
         for child in self.element:
-            items += self._included(child) if child.tag.endswith("include") else [self._below(child)]
+            items += (
+                self._included(child) if child.tag.endswith("include") else [self._below(child)]
+            )
         return [item._referent() for item in items if item.element.tag == tag]
 
     def _referent(self) -> Self:
@@ -131,12 +138,15 @@ class Item:
             values = np.column_stack(arrays) if "," in function else np.concatenate(arrays)
         else:
             raise MeshError(
-                f"its data item of the type {kind} {function[:40]} is not read; write the values out"
+                f"its data item of the type {kind} {function[:40]} is not read; write the "
+                "values out"
             )
         if not shape:
             return values
         if values.size != prod(shape) or min(shape) < 0 or len(shape) > 8:
-            raise MeshError("it is truncated, or its Dimensions do not match its data; export it again")
+            raise MeshError(
+                "it is truncated, or its Dimensions do not match its data; export it again"
+            )
         is_by_column = self.get("Major") == "column" and values.ndim == 1
         return values.reshape(shape, order="F" if is_by_column else "C")
 
@@ -146,13 +156,30 @@ class Item:
         if style == "hdf":
             return self._from_hdf5(text.strip())
         if style == "xml":
-            names = [child.get("href", "") for child in self.element if child.get("parse") == "text"]
-            files = [plain_text(load(companion(self.path, name, "included file"))) for name in names]
+            names = [
+                child.get("href", "") for child in self.element if child.get("parse") == "text"
+            ]
+            files = [
+                plain_text(load(companion(self.path, name, "included file"))) for name in names
+            ]
             is_whole = number in ("int", "uint", "char", "uchar")
-            return (parse_integers if is_whole else parse_numbers)(b" ".join([text.encode(), *files]))
+            return (parse_integers if is_whole else parse_numbers)(
+                b" ".join([text.encode(), *files])
+            )
         size = "1" if "char" in number else self.get("Precision", default="4")
         letter = {"int": "i", "char": "i", "uint": "u", "uchar": "u"}.get(number, "f")
-        if style != "binary" or letter + size not in "i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split():
+        if style != "binary" or letter + size not in [
+            "i1",
+            "i2",
+            "i4",
+            "i8",
+            "u1",
+            "u2",
+            "u4",
+            "u8",
+            "f4",
+            "f8",
+        ]:
             raise MeshError(f"its data of the format {style[:30]} are not read; write them to HDF5")
         dtype = np.dtype({"big": ">", "little": "<"}.get(self.get("Endian"), "=") + letter + size)
         path = companion(self.path, text.strip(), "data file")
