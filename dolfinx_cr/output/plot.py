@@ -73,7 +73,8 @@ class Curves:
         if len(abscissae) <= (20 if abscissae.dtype.kind == "i" else 6):
             axes.set_xticks(abscissae, [f"{x:.3g}" for x in abscissae])
         if "y" not in self.log and abscissae.size <= 40:
-            axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
+            axes.update_datalim([(abscissae[0], 0)])
+            axes.autoscale_view()
         axes.set(xlabel=self.xlabel, ylabel=self.ylabel, title=self.title)
         axes.grid(alpha=0.3)
         axes.legend(lines, list(self.series), fontsize="small", ncols=1 + len(lines) // 9)

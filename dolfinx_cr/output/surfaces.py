@@ -75,10 +75,12 @@ def on_slice(field: Field, axis: int, level: float) -> Triangles:
     mesh, cells = field.mesh, np.arange(num_owned_cells(field.mesh))
     points, simplices = _subdivision(3, _divisions(mesh, 5e3, 2 / 3, 8))
     heights = physical_points(mesh, cells, _subdivision(3, 2)[0])[..., axis]
-    near = cells[(heights.min(axis=1) <= level) & (heights.max(axis=1) > level)]
+    # Where the plane holds facets, rounding must not decide which side they are on.
+    dividing = level + 1e-12 * global_max(mesh.comm, np.abs(heights))
+    near = cells[(heights.min(axis=1) <= dividing) & (heights.max(axis=1) > dividing)]
     corners = _sample(field, near, points, simplices)
     corners = np.take_along_axis(corners, np.argsort(corners[..., axis])[..., None], axis=1)
-    below, parts = (corners[..., axis] <= level).sum(axis=1), []
+    below, parts = (corners[..., axis] <= dividing).sum(axis=1), []
     # With the corners in order of height, these edges cross the plane.
     for count, edges in [
         (1, [(0, 1), (0, 2), (0, 3)]),

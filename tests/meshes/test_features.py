@@ -129,9 +129,9 @@ def test_files_that_are_read(name, measure, sizes, warning):
         (edited("vtk_float_tags.vtk", "default\n1\n", "default\nnan\n"), 1, {"2": 1}, ""),
         (edited("vtk_float_tags.vtk", "default\n1\n", "default\n1.5\n"), 1, {}, "whole numbers"),
         (
-            edited("vtk_tag_zero.vtk", "SCALARS", "SCALARS a int\n5 5 1 2\nSCALARS"),
+            edited("vtk_tag_zero.vtk", "SCALARS", "SCALARS CellEntityIds int\n5 5 1 2\nSCALARS"),
             1,
-            {"0": 1, "1": 1},
+            {"5": 2},
             "not from tag",
         ),
         (
@@ -327,3 +327,20 @@ def test_public_files_of_other_kinds():
     for name, cause in [("beam-tri.mesh", "MFEM"), ("texas.msh", "Nodes is empty")]:
         with pytest.raises(cr.MeshError, match=cause):
             cr.read_mesh(PUBLIC / name, WORLD)
+
+
+def test_one_file_of_a_split_mesh_does_not_pass_for_the_whole(folder):
+    head = "$MeshFormat\n{} 0 8\n$EndMeshFormat\n"
+    parts = "".join(f"{tag} 2 1 1 {tag - 1} 0 0 0 1 1 0 0 0\n" for tag in (2, 3))
+    piece = (
+        f"{head.format(4.1)}$PartitionedEntities\n2\n0\n0 0 2 0\n{parts}$EndPartitionedEntities\n"
+        "$Nodes\n1 3 1 3\n2 2 0 3\n1\n2\n3\n0 0 0\n1 0 0\n0 1 0\n$EndNodes\n"
+        "$Elements\n1 1 1 1\n2 2 2 1\n1 1 2 3\n$EndElements\n"
+    )
+    with pytest.raises(cr.MeshError, match="1 of the 2 partitions"):
+        cr.read_mesh(save(folder, "new.msh", piece), WORLD)
+    piece = (
+        f"{head.format(2.2)}$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes\n"
+        "$Elements\n1\n1 2 4 1 1 1 2 1 2 3\n$EndElements\n"
+    )
+    check(outcome(save(folder, "old.msh", piece)), 0.5, {}, "in partition 2")

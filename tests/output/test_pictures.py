@@ -8,7 +8,7 @@ import dolfinx_cr as cr
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.output.fields import colour_scale
 from dolfinx_cr.output.surfaces import on_slice
-from support.meshes import WORLD, unit_mesh
+from support.meshes import WORLD, build, moved, shuffle, unit_mesh
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (200, 1), (1, 50)])
@@ -31,9 +31,9 @@ def test_a_narrow_peak_does_not_set_the_scale():
     assert colour_scale(r[:, None], r, may_clip=True)["clim"] == (0, 1)
 
 
-@pytest.mark.parametrize("level", [0.5, 0.3])
-def test_a_slice_covers_the_section_once_with_the_right_values(level):
-    domain = unit_mesh(3, 2)
+@pytest.mark.parametrize(("level", "amount"), [(0.5, 0), (0.5, 0.15), (0.3, 0.15)])
+def test_a_slice_covers_the_section_once_with_the_right_values(level, amount):
+    domain = build(*shuffle(*moved(3, 2, amount=amount)))
     x = ufl.SpatialCoordinate(domain)
     triangles = on_slice(Field(domain, x[0] + 2 * x[1] + 3 * x[2], (), "f"), 1, level)
     np.testing.assert_allclose(triangles @ [1, 3, -1], -2 * level, atol=1e-12)

@@ -73,7 +73,7 @@ def gmsh_2(mesh, rng, path):
     rows = [
         f"{facet} 2 {t} 1 {lines([labels[f]])}" for t, f in zip(mesh.tags, mesh.facets, strict=True)
     ]
-    rows += [f"{cell} 4 9 1 1 2 {lines([labels[c]])}" for c in mesh.cells]
+    rows += [f"{cell} 4 9 1 1 {1 + k % 2} {lines([labels[c]])}" for k, c in enumerate(mesh.cells)]
     elements = "".join(f"{k + 1} {rows[i]}" for k, i in enumerate(rng.permutation(len(rows))))
     name, extra = rng.permutation([("Nodes", ""), ("ParametricNodes", " 1 7 0.5")])[0]
     nodes = lines(labels, mesh.xyz).replace("\n", f"{extra}\n")
@@ -291,8 +291,8 @@ def xdmf(mesh, rng, path):
 
     def geometry(points):
         axes, columns = "XYZ"[: mesh.dim], "".join(map(item, points.T))
-        axes, shape = ", ".join(f"${k}" for k in range(mesh.dim)), f"{len(points)} {mesh.dim}"
-        join = f'<DataItem ItemType="Function" Function="JOIN({axes})" Dimensions="{shape}">'
+        names, shape = ", ".join(f"${k}" for k in range(mesh.dim)), f"{len(points)} {mesh.dim}"
+        join = f'<DataItem ItemType="Function" Function="JOIN({names})" Dimensions="{shape}">'
         kind, items = rng.permutation(
             [(axes, item(points)), ("_".join(axes), columns), (axes, f"{join}{columns}</DataItem>")]
         )[0]
@@ -356,7 +356,7 @@ def respelt(contents, rng):
     """Text as other systems save it; anything may be packed."""
     if isinstance(contents, str):
         if rng.integers(2):
-            contents = re.sub(r"(?<=\d)(\.\d+)(?=[\s,])(?! 0 8|\n\n)", r"\1D+00", contents)
+            contents = re.sub(r"(?<=\d)(?<!P-1)(\.\d+)(?=[\s,])(?! 0 8|\n\n)", r"\1D+00", contents)
         contents = contents.replace("\n", rng.choice(["\n", "\r\n", "\r"]))
         contents = contents.encode(
             rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])

@@ -18,6 +18,7 @@ from dolfinx_cr.meshes.formats.gmsh_groups import (
     entity_groups,
     name_groups,
     partitioned_groups,
+    require_all_partitions,
     tagged,
 )
 from dolfinx_cr.meshes.formats.numbers import (
@@ -143,7 +144,7 @@ def _nodes_of_version_2(section: bytes, order: str | None, is_parametric: bool) 
     return [integers(table[:, 0]), table[:, 1:]]
 
 
-def _elements_of_version_2(section: bytes, order: str | None) -> list[Block]:
+def _elements_of_version_2(section: bytes, order: str | None, partitions: set[int]) -> list[Block]:
     count, data = _count_line(section, "elements", order)
 
     def width(number: int, tags: int) -> int:
@@ -168,16 +169,22 @@ def _elements_of_version_2(section: bytes, order: str | None) -> list[Block]:
         number, tags = keys[examples[index]]
         rows = rows_at(values, starts[numbers == index], width(number, tags))
         blocks.append(Block(_TYPES[number][0], rows[:, tags:], rows[:, 0] if tags else None))
+        if tags >= 4:
+            partitions.update(np.unique(rows[rows[:, 2] > 0, 3]).tolist())
     return blocks
 
 
-def _read_version_2(sections: Sections, order: str | None) -> Contents:
+def _read_version_2(sections: Sections, order: str | None, partitions: set[int]) -> Contents:
     nodes = [
         _nodes_of_version_2(section, order, name != "Nodes")
         for name in ("Nodes", "ParametricNodes")
         for section in sections[name]
     ]
-    blocks = [b for section in sections["Elements"] for b in _elements_of_version_2(section, order)]
+    blocks = [
+        b
+        for section in sections["Elements"]
+        for b in _elements_of_version_2(section, order, partitions)
+    ]
     return [labels for labels, _ in nodes], [points for _, points in nodes], blocks
 
 
@@ -200,6 +207,10 @@ def _blocks_of_version_4(numbers: Numbers, size: str, what: str) -> Iterator[tup
 def _read_version_4(
     sections: Sections, order: str | None, size: str, groups: EntityGroups
 ) -> Contents:
+    partitioned: EntityGroups = {}
+    for section in sections["PartitionedEntities"]:
+        partitioned |= partitioned_groups(Numbers(section, order), size)
+    groups, meshed = groups | partitioned, set()
     labels, points, blocks = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))], list[Block]()
     for numbers in (Numbers(section, order) for section in sections["Nodes"]):
         for dim, _, parametric, count in _blocks_of_version_4(numbers, size, "nodes"):
@@ -208,9 +219,11 @@ def _read_version_4(
             points.append(numbers.take(count * width).reshape(count, width)[:, :3])
     for numbers in (Numbers(section, order) for section in sections["Elements"]):
         for dim, entity, number, count in _blocks_of_version_4(numbers, size, "elements"):
+            meshed.add((dim, entity))
             kind, width = _element_type(number)
             nodes = numbers.take(count * (width + 1), size).reshape(count, width + 1)[:, 1:]
             blocks += tagged(Block(kind, nodes), groups.get((dim, entity), []))
+    require_all_partitions(partitioned, meshed)
     return labels, points, blocks
 
 
@@ -258,21 +271,25 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
     sections = _sections(data if is_binary else plain_text(data))
     version, order, size = _header(sections["MeshFormat"][0])
     groups: EntityGroups = {}
+    partitions: set[int] = set()
     for section in sections["Entities"] * (version >= 4):
         groups |= entity_groups(Numbers(section, order), size, point_size=6 if version == 4 else 3)
     if version == 4:
         raw = _read_version_4_0(sections, order, groups)
     else:
-        for section in sections["PartitionedEntities"]:
-            groups |= partitioned_groups(Numbers(section, order), size)
         labels, points, blocks = (
-            _read_version_2(sections, order)
+            _read_version_2(sections, order, partitions)
             if version < 3
             else _read_version_4(sections, order, size, groups)
         )
         raw, numbers = RawMesh(np.concatenate(points), blocks), Labels(np.concatenate(labels))
         for block in blocks:
             block.nodes = to_basix_order(block.kind, numbers.find(block.nodes), cell_perm_array)
+    if len(partitions) == 1:
+        raw.warnings.append(
+            f"all its elements are in partition {min(partitions)}, so it may be one piece of a "
+            "split mesh; if so, export that to one file"
+        )
     name_groups(raw, sections["PhysicalNames"], is_version_2=version < 3)
     others = [name for name, parts in sections.items() if parts and name not in _READ.split()]
     if unknown := [f"${name}" for name in others if not _HARMLESS.fullmatch(name)]:

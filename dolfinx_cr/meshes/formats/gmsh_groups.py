@@ -37,18 +37,26 @@ def entity_groups(numbers: Numbers, size: str, point_size: int) -> EntityGroups:
 
 def partitioned_groups(numbers: Numbers, size: str) -> EntityGroups:
     """Read ``$PartitionedEntities``. The interfaces between partitions are in no group."""
-    total, groups, filled = numbers.one(size), {}, set()
+    numbers.one(size)
+    groups = {}
     numbers.take(2 * numbers.one(size), "i4")
     for dim, entity in _each_entity(numbers, size):
         parent_dim = numbers.take(2, "i4")[0]
-        partitions = numbers.take(numbers.one(size), "i4").tolist()
+        numbers.take(numbers.one(size), "i4")
         groups[dim, entity] = _physical_tags(numbers, size, dim) * int(parent_dim == dim)
-        filled |= set(partitions if len(partitions) == 1 else [])
-    if len(filled) < total:
-        raise MeshError(
-            f"it holds {len(filled)} of the {total} partitions of a mesh; export them to one file"
-        )
     return groups
+
+
+def require_all_partitions(partitioned: EntityGroups, meshed: set[tuple[int, int]]) -> None:
+    """Each file of a split mesh lists the entities of all, but has only its own elements."""
+    top = max((dim for dim, _ in meshed), default=0)
+    parts = {key for key in partitioned if key[0] == top}
+    parts = {key for key in parts if partitioned[key]} or parts
+    if parts - meshed:
+        raise MeshError(
+            f"it holds {len(parts & meshed)} of the {len(parts)} partitions of a mesh; export them "
+            "to one file, with Mesh.PartitionSplitMeshFiles = 0"
+        )
 
 
 def tagged(block: Block, tags: list[int]) -> list[Block]:

@@ -75,7 +75,7 @@ class Item:
         """Its name as written."""
         return self.element.get("Name", "")
 
-    def _below(self, element: Element) -> Self:
+    def below(self, element: Element) -> Self:
         if self.depth > MAX_DEPTH:
             raise MeshError("its includes or references go round in a circle; export it again")
         return replace(self, element=element, depth=self.depth + 1)
@@ -89,26 +89,23 @@ class Item:
             home = replace(self, root=parse_xml(load(path)), path=path)
         pointer = include.get("xpointer")
         return [
-            home._below(found)
-            for found in (_select(home.root, pointer) if pointer else [home.root])
+            home.below(found) for found in (_select(home.root, pointer) if pointer else [home.root])
         ]
 
     def children(self, tag: str) -> list[Self]:
         """Those with this tag, whether they stand here or are included or referred to."""
         items = []
         for child in self.element:
-            items += (
-                self._included(child) if child.tag.endswith("include") else [self._below(child)]
-            )
-        return [item._referent() for item in items if item.element.tag == tag]
+            items += self._included(child) if child.tag.endswith("include") else [self.below(child)]
+        return [item.referent() for item in items if item.element.tag == tag]
 
-    def _referent(self) -> Self:
+    def referent(self) -> Self:
         if not (reference := self.element.get("Reference")):
             return self
         path = self.element.text or "" if reference.upper() == "XML" else reference
         if not (found := _select(self.root, path)):
             raise MeshError(f"its reference {path.strip()[:80]} leads nowhere; export it again")
-        return self._below(found[0])._referent()
+        return self.below(found[0]).referent()
 
     def numbers(self, name: str) -> np.ndarray:
         """The numbers in an attribute."""
