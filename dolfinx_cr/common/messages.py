@@ -19,7 +19,7 @@ def warn(message: str) -> None:
 def printable(text: str) -> str:
     """The text with its control characters escaped, so that a terminal shows them."""
     return re.sub(
-        "[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069]",
+        "[\\x00-\\x1f\\x7f-\\x9f\\xad\\u2028-\\u202e\\u2066-\\u2069]",
         lambda match: repr(match[0])[1:-1],
         text,
     )

@@ -291,8 +291,8 @@ def xdmf(mesh, rng, path):
 
     def geometry(points):
         axes, columns = "XYZ"[: mesh.dim], "".join(map(item, points.T))
-        names, shape = ", ".join(f"${k}" for k in range(mesh.dim)), f"{len(points)} {mesh.dim}"
-        join = f'<DataItem ItemType="Function" Function="JOIN({names})" Dimensions="{shape}">'
+        terms, shape = ", ".join(f"${k}" for k in range(mesh.dim)), f"{len(points)} {mesh.dim}"
+        join = f'<DataItem ItemType="Function" Function="JOIN({terms})" Dimensions="{shape}">'
         kind, items = rng.permutation(
             [(axes, item(points)), ("_".join(axes), columns), (axes, f"{join}{columns}</DataItem>")]
         )[0]
