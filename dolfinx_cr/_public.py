@@ -5,6 +5,8 @@ from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.elements.family import CR, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
+from dolfinx_cr.flow.errors.adaptivity import Level, adapt
+from dolfinx_cr.flow.errors.estimate import ErrorEstimate, estimate_error
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
@@ -12,6 +14,7 @@ from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
 from dolfinx_cr.forms.convection import convection
 from dolfinx_cr.forms.linear import LinearProblem
 from dolfinx_cr.forms.nonlinear import NonlinearProblem
+from dolfinx_cr.functions.companion import to_continuous
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import to_dg
 from dolfinx_cr.functions.gauge import gauge
@@ -22,6 +25,7 @@ from dolfinx_cr.functions.subspace import Subspace
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.raw import MeshError, MeshWarning
 from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.meshes.refinement import refine
 from dolfinx_cr.output.fields import FieldPanel
 from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.output.write import write
@@ -49,9 +53,11 @@ __all__ = [
     "CriticalSet",
     "Curves",
     "ElementInfo",
+    "ErrorEstimate",
     "FieldPanel",
     "InfSupResult",
     "KernelDimensions",
+    "Level",
     "LinearProblem",
     "MAX_DEGREE",
     "MeshData",
@@ -64,6 +70,7 @@ __all__ = [
     "SolveInfo",
     "StokesProblem",
     "Subspace",
+    "adapt",
     "boundary_flux",
     "boundary_force",
     "cell_function",
@@ -74,6 +81,7 @@ __all__ = [
     "dirichletbc",
     "divergence_right_inverse",
     "element_info",
+    "estimate_error",
     "facet_function",
     "gauge",
     "inf_sup",
@@ -88,8 +96,10 @@ __all__ = [
     "project",
     "read_mesh",
     "reconstruct",
+    "refine",
     "save_picture",
     "stokes_pair",
+    "to_continuous",
     "to_dg",
     "write",
 ]

@@ -17,9 +17,9 @@ LAYERS = [
     "functions",
     "algebra",
     "forms",
+    "meshes",
     "flow",
     "stability",
-    "meshes",
     "output",
     "cli",
 ]

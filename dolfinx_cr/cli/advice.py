@@ -16,6 +16,11 @@ _IN_OPTIONS = {
     r"\btolerance and flux_tolerance\b|\bflux_tolerance\b": "--flux-tolerance",
     r"\bwith inf_sup\b": "with dolfinx-cr infsup",
     r"as read_mesh\(mesh, facets=\.\.\.\) or ": "",
+    r"\bmax_unknowns =": "--max-unknowns",
+    r"with evolve\(\)": "with --end",
+    r"raise tolerance, or give a step": "raise --tolerance, or give --step",
+    r"^tolerance must": "--tolerance must",
+    r"give it a traction, even of 0": "give it --traction NAME=0",
 }  # fmt: skip
 
 

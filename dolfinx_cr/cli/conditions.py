@@ -18,7 +18,7 @@ from dolfinx_cr.meshes.mesh_data import MeshData
 
 @dataclass
 class Conditions:
-    """The arguments for ``StokesProblem``, and the boundary facets left to the default."""
+    """The arguments for a flow problem, and the boundary facets left to the default."""
 
     uncovered: np.ndarray
     bcs: list[fem.DirichletBC] = field(default_factory=list)
@@ -26,7 +26,7 @@ class Conditions:
 
 
 def make_conditions(
-    data: MeshData, V: fem.FunctionSpace, given: list[tuple[str, str]]
+    data: MeshData, V: fem.FunctionSpace, given: list[tuple[str, str]], time: fem.Constant | None
 ) -> Conditions:
     """Turn pairs of a kind and its text into conditions; the rest of the boundary is no-slip."""
     mesh, boundary = data.mesh, facet_mask(data.mesh, None)
@@ -41,7 +41,7 @@ def make_conditions(
         if kind in ("traction", "outflow") and count_facets(mesh, mask & ~boundary):
             raise ValueError(f"--{kind} {text}: these facets are not all on the boundary")
         chosen[mask] = index
-        values.append(parse_formula(formula, mesh, vector=True))
+        values.append(parse_formula(formula, mesh, vector=True, time=time))
 
     conditions = Conditions(boundary & (chosen < 0))
     walls = conditions.uncovered.copy()

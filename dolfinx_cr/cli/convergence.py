@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from dolfinx.mesh import Mesh, refine
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.output import Outcome, table
@@ -14,6 +14,7 @@ from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.flow.stokes.manufactured import manufactured_errors
 from dolfinx_cr.meshes.builtin import builtin_size
 from dolfinx_cr.meshes.read import read_mesh
+from dolfinx_cr.meshes.refinement import refine
 from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.stability.mesh_report import mesh_report
 
@@ -25,13 +26,8 @@ def _meshes(name: str, mesh: Mesh, levels: int) -> Iterator[Mesh]:
     for level in range(1, levels):
         if inputs.is_builtin_mesh(name):
             mesh = read_mesh(f"{name.partition(':')[0]}:{builtin_size(name)[1] * 2**level}").mesh
-        elif mesh.ufl_domain().ufl_coordinate_element().degree > 1:
-            raise ValueError(
-                "curved cells cannot be refined; give a range of degrees for a p study"
-            )
         else:
-            mesh.topology.create_entities(1)
-            mesh = refine(mesh)[0]
+            mesh = refine(mesh).mesh
         yield mesh
 
 

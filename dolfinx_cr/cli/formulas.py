@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 #: Most characters, levels of brackets and functions, and the highest power of a coordinate.
@@ -100,6 +101,8 @@ def _translate(node: ast.expr, names: dict[str, Any]) -> Any:
             value = float(number)
         case ast.Name(id=name) if name in names:
             value = names[name]
+        case ast.Name(id="t"):
+            raise ValueError("the time t needs --navier-stokes and --end")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             value = _OPERATORS[type(op)](_translate(operand, names))
         case ast.BinOp(op=ast.Pow(), left=left, right=right):
@@ -122,13 +125,16 @@ def _translate(node: ast.expr, names: dict[str, Any]) -> Any:
     return value
 
 
-def parse_formula(text: str, mesh: Mesh, *, vector: bool = False) -> Any:
-    """A number or UFL expression in x, y and z; for a vector, a list of them.
+def parse_formula(
+    text: str, mesh: Mesh, *, vector: bool = False, time: fem.Constant | None = None
+) -> Any:
+    """A number or UFL expression in x, y, z and perhaps t; for a vector, a list of them.
 
     Components are separated by commas, and a single 0 stands for the zero vector.
     """
     dim = mesh.geometry.dim
     names = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | _CONSTANTS
+    names |= {} if time is None else {"t": time}
     comma = "; write a decimal point, not a decimal comma" * bool(re.search(r"\d,\d", text))
     try:
         if len(text) > MAX_LENGTH:

@@ -25,6 +25,17 @@ CONDITIONS = {
     "slip": ("NAME", "a symmetry plane, normal to an axis"),
     "no-slip": ("NAME", "a wall; the default on the boundary"),
 }
+_NEEDS = {"--end": "--navier-stokes", "--max-unknowns": "--adapt"} | dict.fromkeys(
+    ["--initial", "--step", "--tolerance", "--max-step", "--frames"], "--end"
+)
+_EXCLUSIONS = [
+    ("--navier-stokes", "--pressure-robust"),
+    ("--navier-stokes", "--solver iterative"),
+    ("--adapt", "--end"),
+    ("--adapt", "--no-estimate"),
+    ("--step", "--tolerance"),
+    ("--step", "--max-step"),
+]
 _MESH_HELP = (
     "a file of Gmsh, XDMF, VTK, Medit, Abaqus, Netgen or a format of meshio; or NAME:N for a "
     f"built-in mesh ({', '.join(BUILTIN_MESHES)})"
@@ -74,6 +85,18 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number{advice}") from None
 
 
+def _positive(text: str) -> float:
+    if not 0 < (value := _number(text)) < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} must be positive and finite")
+    return value
+
+
+def _count(text: str) -> int:
+    if not (value := _positive(text)).is_integer():
+        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number")
+    return int(value)
+
+
 def _add_plot(parser: argparse.ArgumentParser, what: str, *, by_default: bool) -> None:
     text = f"{what} ({', '.join(PICTURE_SUFFIXES)})"
     parser.add_argument("--plot", nargs="?", const="", metavar="FILE", help=text)
@@ -117,6 +140,20 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _add_plot(
         parser, "the picture, by default beside the output; in 3D of a slice", by_default=True
     )
+    add("--navier-stokes", action="store_true", help="add convection; steady unless --end is given")
+    add = parser.add_argument_group("errors of a steady flow").add_argument
+    add(
+        "--adapt", type=_positive, metavar="TOLERANCE", help="refine until the estimate is so small"
+    )
+    add("--max-unknowns", type=_count, metavar="N", help="the limit for --adapt (default 1e6)")
+    add("--no-estimate", action="store_true", help="skip the estimate, and compiling it")
+    add = parser.add_argument_group("Navier-Stokes flow in time; formulas may use t").add_argument
+    add("--end", type=_positive, metavar="T", help="run from t = 0 to this time")
+    add("--initial", metavar="UX,UY", help="the velocity at t = 0 (default 0)")
+    add("--step", type=_positive, help="a fixed step; by default the steps are chosen")
+    add("--tolerance", type=_positive, help="the relative error for chosen steps (default 1e-4)")
+    add("--max-step", type=_positive, help="the longest chosen step (default T / 25)")
+    add("--frames", type=_count, metavar="N", help="the most steps in the series (default 100)")
     group = parser.add_argument_group(
         "conditions, by boundary name or number; on an overlap the later counts"
     )
@@ -130,6 +167,21 @@ def _solve(parser: argparse.ArgumentParser) -> None:
             metavar=metavar,
             help=text,
         )
+
+
+def _check_combination(arguments: argparse.Namespace) -> None:
+    """Refuse options of ``solve`` that would have no effect."""
+    given = {
+        f"--{name.replace('_', '-')}"
+        for name, value in vars(arguments).items()
+        if value not in (None, False)
+    } | {f"--solver {arguments.solver}"}
+    for option, needed in _NEEDS.items():
+        if option in given and needed not in given:
+            raise UsageError(f"{option} needs {needed}")
+    for pair in _EXCLUSIONS:
+        if given.issuperset(pair):
+            raise UsageError(f"{' and '.join(pair)} do not go together; leave out one of them")
 
 
 def _convergence(parser: argparse.ArgumentParser) -> None:
@@ -179,6 +231,9 @@ COMMANDS = {
             'solve channel.msh --degree 4 --velocity "inlet=y*(0.41-y),0" --outflow outlet',
             "solve square:16 --degree 3 --velocity top=1,0 --output cavity.pvd",
             'solve cube:3 --degree 2 --force "0,0,sin(pi*x)^2" --viscosity 0.01',
+            "solve lshape:2 --degree 3 --force y,-x --adapt 1e-3",
+            "solve square:8 -p 3 --navier-stokes --viscosity 0.01 --velocity "
+            '"top=sin(t),0" --end 5',
         ],
     ),
     "convergence": Command(
@@ -220,10 +275,12 @@ def _parser() -> argparse.ArgumentParser:
 def _attach_values(words: Sequence[str]) -> list[str]:
     """Write ``--force -y,x`` as one word, or argparse would take the value for an option."""
     takers, result = (
-        ["--force", "--viscosity", "--dirichlet", *(f"--{k}" for k in CONDITIONS)],
+        ["--force", "--viscosity", "--initial", "--dirichlet", *(f"--{k}" for k in CONDITIONS)],
         list[str](),
     )
     for word in words:
+        # Scripts may use --t, which was short for --traction before --tolerance came.
+        word = re.sub("^--t(?==|$)", "--traction", word)
         if result and result[-1] in takers and word.startswith("-") and not word.startswith("--"):
             result[-1] += f"={word}"
         else:
@@ -234,6 +291,8 @@ def _attach_values(words: Sequence[str]) -> list[str]:
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments; ``--help`` and ``--version`` print and exit."""
     arguments = _parser().parse_args(_attach_values(words))
+    if arguments.command == "solve":
+        _check_combination(arguments)
     plot = getattr(arguments, "plot", None)
     if arguments.mesh is None and plot and Path(plot).suffix.lower() not in PICTURE_SUFFIXES:
         arguments.mesh, arguments.plot = plot, ""  # As in: infsup --plot MESH.

@@ -1,87 +1,163 @@
-"""Solve a Stokes problem, print fluxes and forces, and write the solution."""
+"""Solve a flow problem, print fluxes and forces, and write the solution."""
 
 import argparse
+import warnings
 from dataclasses import asdict
+from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.cli import inputs
+from dolfinx_cr.cli.boundaries import Boundaries
 from dolfinx_cr.cli.conditions import make_conditions
 from dolfinx_cr.cli.formulas import parse_formula
+from dolfinx_cr.cli.in_time import Record, check_record_path, follow
 from dolfinx_cr.cli.output import Outcome, table
-from dolfinx_cr.common.geometry import count_facets, facet_mask
+from dolfinx_cr.common.geometry import count_facets
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.elements.family import CR
-from dolfinx_cr.flow.forces import boundary_flux
+from dolfinx_cr.flow.errors.adaptivity import Level, adapt
+from dolfinx_cr.flow.errors.estimate import FlowProblem, estimate_error
+from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.output.fields import flow_panels
-from dolfinx_cr.output.plot import save_picture
-from dolfinx_cr.output.write import check_output_path, write
+from dolfinx_cr.output.plot import Curves, Panel, save_picture
+from dolfinx_cr.output.write import check_output_path, check_series_path, write
+
+
+class _Problems:
+    """Makes the command line's problem on any mesh, and counts its default walls."""
+
+    def __init__(self, arguments: argparse.Namespace, time: fem.Constant | None):
+        self._arguments, self._time, self.uncovered = arguments, time, list[int]()
+
+    def __call__(self, data: MeshData) -> FlowProblem:
+        arguments, mesh = self._arguments, data.mesh
+        force = parse_formula(arguments.force, mesh, vector=True, time=self._time)
+        element = CR(arguments.degree, mesh, shape=(mesh.topology.dim,), variant=arguments.variant)
+        V = fem.functionspace(mesh, element)
+        with warnings.catch_warnings():
+            if self.uncovered:  # The first mesh has given them.
+                warnings.simplefilter("ignore", UserWarning)
+            conditions = make_conditions(data, V, arguments.conditions, self._time)
+            self.uncovered.append(count_facets(mesh, conditions.uncovered))
+            options = {
+                "bcs": conditions.bcs,
+                "tractions": conditions.tractions,
+                "viscosity": parse_formula(arguments.viscosity, mesh, time=self._time),
+                "symmetric_gradient": arguments.symmetric_gradient,
+                "flux_tolerance": arguments.flux_tolerance,
+            }
+            if arguments.navier_stokes:
+                return NavierStokesProblem(V, force, **options)
+            return StokesProblem(
+                V,
+                force,
+                pressure_robust=arguments.pressure_robust,
+                solver=arguments.solver,
+                **options,
+            )
+
+
+def _adapt(
+    arguments: argparse.Namespace, problems: _Problems, data: MeshData
+) -> tuple[Level, list[dict[str, Any]]]:
+    rows, limit = [], min(arguments.max_unknowns or 1e6, inputs.MAX_UNKNOWNS)
+    for level in adapt(problems, data, tolerance=arguments.adapt, max_unknowns=limit):
+        topology = level.data.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        rows.append(
+            {"num_cells": cells, "unknowns": level.unknowns, "estimate": level.estimate.total}
+        )
+    return level, rows
+
+
+def _estimate(problem: FlowProblem) -> float | None:
+    try:
+        return estimate_error(problem).total
+    except ValueError as error:
+        warnings.warn(f"there is no error estimate. {error}", stacklevel=1)
+        return None
+
+
+def _summary(document: dict[str, Any], dim: int) -> str:
+    element = f"CR({document['degree']})" + f", {document['variant']} variant" * (dim == 3)
+    effort = f"{document['iterations']} iterations"
+    if document["end"] is not None:
+        effort = f"{document['time_steps']} steps to t = {document['end']:g}, {effort}"
+    else:
+        effort += f", residual {document['residual']:.0e}"
+        effort = f"{document['newton_steps']} Newton steps, " * document["navier_stokes"] + effort
+    walls = f"{document['num_default_no_slip_facets']} facets that no condition covers"
+    rows = [
+        ("element", element),
+        ("unknowns", document["unknowns"]),
+        ("solver", f"{document['solver']}, {effort}"),
+        ("no-slip by default", walls),
+    ]
+    if document["removed_flux"] > 0:
+        rows.append(("net flux removed", document["removed_flux"]))
+    if document["estimate"] is not None:
+        rows.append(("error estimate", f"{document['estimate']:.2e}, of the velocity in H1"))
+    return table(rows)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Carry out the subcommand."""
-    data = inputs.load_mesh(arguments, arguments.degree)
-    mesh, dim = data.mesh, data.mesh.topology.dim
-    force, viscosity = (
-        parse_formula(arguments.force, mesh, vector=True),
-        parse_formula(arguments.viscosity, mesh),
-    )
-    V = fem.functionspace(mesh, CR(arguments.degree, mesh, shape=(dim,), variant=arguments.variant))
-    conditions = make_conditions(data, V, arguments.conditions)
+    data, comm = inputs.load_mesh(arguments, arguments.degree), MPI.COMM_WORLD
+    time = None if arguments.end is None else fem.Constant(data.mesh, 0.0)
+    problems = _Problems(arguments, time)
     output = arguments.output or inputs.default_path(arguments, ".pvd")
-    on_root(MPI.COMM_WORLD, lambda: check_output_path(output))
+    record = None if time is None else Record(output.with_suffix(".csv"))
+    if record is not None:
+        check_series_path(output)
+        on_root(comm, lambda: check_record_path(record.path))
+    on_root(comm, lambda: check_output_path(output))
     picture = inputs.optional_picture(arguments, output.with_suffix(".png"))
 
-    passed = ("pressure_robust", "symmetric_gradient", "solver", "flux_tolerance")
-    options = {name: getattr(arguments, name) for name in passed}
-    problem = StokesProblem(
-        V, force, bcs=conditions.bcs, tractions=conditions.tractions, viscosity=viscosity, **options
-    )
-    u, p = problem.solve()
-
-    boundary = facet_mask(mesh, None)
-    groups: dict[tuple[str, int | None], np.ndarray] = {
-        (name, tag): facet_mask(mesh, data.facets(tag)) for tag, name in data.facet_names().items()
-    }
-    groups["(untagged)", None] = boundary & ~facet_mask(mesh, data.facets(*data.facet_groups))
-    rows = []
-    for (name, tag), mask in groups.items():
-        if count := count_facets(mesh, mask):
-            facets = np.flatnonzero(mask)
-            # Interior facets have no outward side.
-            flux = None if count_facets(mesh, mask & ~boundary) else boundary_flux(u, facets)
-            rows.append(
-                {
-                    "name": name,
-                    "tag": tag,
-                    "num_facets": count,
-                    "flux": flux,
-                    "force": problem.boundary_force(facets),
-                }
-            )
-    write(output, u, p)
+    estimate, levels, curves = None, list[dict[str, Any]](), list[Panel]()
+    if arguments.adapt is not None:
+        last, levels = _adapt(arguments, problems, data)
+        data, problem, u, p, estimate = last.data, last.problem, last.u, last.p, last.estimate.total
+        series = {
+            "estimate": ([row["unknowns"] for row in levels], [row["estimate"] for row in levels])
+        }
+        curves.append(Curves(series, "unknowns", "H1 error", log="xy" * (estimate > 0)))
+    else:
+        problem = problems(data)
+    boundaries = Boundaries(data, problem)
+    if record is not None:
+        assert isinstance(problem, NavierStokesProblem)
+        u, p = follow(arguments, problem, boundaries, time, output, record)
+        curves += record.panels()
+    elif not levels:
+        u, p = problem.solve()
+        estimate = None if arguments.no_estimate else _estimate(problem)
+    rows = boundaries.measure(u)
+    if record is None:
+        write(output, u, p)
     if picture:
-        save_picture(picture, *flow_panels(u, p))
+        save_picture(picture, *flow_panels(u, p, edges=bool(levels)), *curves)
 
-    info, uncovered = problem.info, count_facets(mesh, conditions.uncovered)
-    summary = [
-        ("element", f"CR({arguments.degree})" + f", {arguments.variant} variant" * (dim == 3)),
-        ("unknowns", info.unknowns),
-        ("solver", f"{info.solver}, {info.iterations} iterations, residual {info.residual:.0e}"),
-        ("no-slip by default", f"{uncovered} facets that no condition covers"),
-    ] + [("net flux removed", info.removed_flux)] * (info.removed_flux > 0)
-    paragraphs = [
-        table(summary),
+    files = {"output": output, "csv": record and record.path, "plot": picture}
+    document = {
+        name: getattr(arguments, name) for name in ("degree", "variant", "navier_stokes", "end")
+    }
+    document |= asdict(problem.info) | {"estimate": estimate, "levels": levels, "boundaries": rows}
+    document["num_default_no_slip_facets"] = problems.uncovered[max(len(levels) - 1, 0)]
+    lines = [
+        [k, row["num_cells"], row["unknowns"], f"{row['estimate']:.2e}"]
+        for k, row in enumerate(levels)
+    ]
+    paragraphs = [table(lines, ["level", "cells", "unknowns", "estimate"])] * bool(levels) + [
+        _summary(document, data.mesh.topology.dim),
         table(
             (list(row.values()) for row in rows),
             ["boundary", "tag", "facets", "outward flux", "force on it"],
         ),
-        f"Wrote {output}" + f" and {picture}" * bool(picture),
+        "Wrote " + " and ".join(str(path) for path in files.values() if path),
     ]
-    document = {"degree": arguments.degree, "variant": arguments.variant} | asdict(info)
-    document |= {"num_default_no_slip_facets": uncovered, "boundaries": rows}
-    return Outcome(document | {"output": str(output), "plot": picture and str(picture)}, paragraphs)
+    return Outcome(document | {key: path and str(path) for key, path in files.items()}, paragraphs)

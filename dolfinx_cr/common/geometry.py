@@ -151,16 +151,31 @@ def jacobians_at(mesh: Mesh, cells: np.ndarray | slice, points: np.ndarray) -> n
     return np.einsum("aqn,cnx->cqxa", derivatives, nodes - nodes[:, :1], optimize=True)
 
 
-def is_curved(mesh: Mesh) -> bool:
-    """Whether any cell departs from the affine image of the reference cell."""
+def cell_bends(mesh: Mesh) -> np.ndarray:
+    """How far the owned cells' nodes lie from those of straight cells; rounding counts as zero."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    if element.degree == 1:
-        return False
     nodes = _node_coordinates(mesh, slice(num_owned_cells(mesh)))
-    straight = barycentric(element.points).T @ nodes[:, : mesh.topology.dim + 1]
+    bends = nodes - barycentric(element.points).T @ nodes[:, : mesh.topology.dim + 1]
     size = np.ptp(nodes, axis=1).max(axis=1)
     rounding = 1e-11 * size + 1e-14 * np.abs(nodes).max(axis=(1, 2))
-    return any_rank(mesh.comm, np.any(np.abs(nodes - straight).max(axis=(1, 2)) > rounding))
+    return bends * (np.abs(bends) > rounding[:, None, None])
+
+
+def is_curved(mesh: Mesh) -> bool:
+    """Whether any cell departs from the affine image of the reference cell."""
+    if mesh.ufl_domain().ufl_coordinate_element().degree == 1:
+        return False
+    return any_rank(mesh.comm, cell_bends(mesh).any())
+
+
+def cell_diameters(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.ndarray:
+    """The longest distance between vertices; of the owned cells by default."""
+    vertices, (first, second) = (
+        cell_vertices(mesh, cells),
+        np.triu_indices(mesh.topology.dim + 1, 1),
+    )
+    edges = vertices[:, first] - vertices[:, second]
+    return np.sqrt(np.einsum("cea,cea->ce", edges, edges).max(axis=1))
 
 
 class Orientation:

@@ -152,6 +152,17 @@ def send_to_owners(
     return [arrived - index_map.local_range[0], *contents]
 
 
+def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows with these global numbers, where the ranks hold consecutive blocks of them."""
+    ends = np.cumsum(comm.allgather(len(rows)))
+    order = np.argsort(wanted)
+    requests = comm.alltoall(np.split(wanted[order], np.searchsorted(wanted[order], ends[:-1])))
+    answers = comm.alltoall([rows[numbers - ends[comm.rank] + len(rows)] for numbers in requests])
+    result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
+    result[order] = np.concatenate(answers)
+    return result
+
+
 def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     """Concatenate each array over the ranks, on every rank."""
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]

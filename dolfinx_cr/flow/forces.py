@@ -167,3 +167,13 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
     return mesh.comm.allreduce(
         fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds(0)))
     )
+
+
+def flux_weights(V: fem.FunctionSpace, facets: npt.ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Dofs and weights whose products sum to this rank's part of the flux, for repeated use."""
+    mesh, element = V.mesh, V.ufl_element()
+    bend = (mesh.topology.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+    pairs = cell_facet_pairs(mesh, facet_mask(mesh, facets))
+    rule = FacetRule(mesh, *pairs, element.embedded_superdegree + bend)
+    weights = rule.moments(element.basix_element, rule.normals)
+    return component_dofs(V, rule.cells).ravel(), weights.ravel()

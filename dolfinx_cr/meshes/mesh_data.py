@@ -88,7 +88,7 @@ def _distribute_groups(
     return entities, combination[entities]
 
 
-def _whole_groups(
+def whole_groups(
     entities: np.ndarray, combination: np.ndarray, members: list[list[int]]
 ) -> dict[int, np.ndarray]:
     """The entities that have each tag."""
@@ -126,7 +126,7 @@ def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[s
         leading = np.array([small.get(own[0], own[0]) for own in groups.members], dtype=np.int32)
         tags[dim - entity_dim] = mesh.meshtags(domain, entity_dim, entities, leading[combination])
         if entity_dim == dim - 1:
-            facet_groups = _whole_groups(entities, combination, groups.members)
+            facet_groups = whole_groups(entities, combination, groups.members)
     named = {name: gmsh.PhysicalGroup(*group) for group, name in data.names.items()}
     result = MeshData(domain, tags[0], tags[1], tags[2], tags[3], named)
     result.source, result.group_names, result.facet_groups = source, data.names, facet_groups

@@ -70,7 +70,7 @@ class Curves:
             getattr(axes, f"set_{name}scale")("log")
         abscissae = np.unique(np.concatenate([np.ravel(x) for x, _ in self.series.values()]))
         axes.set_xticks([], minor=True)
-        if len(abscissae) <= (20 if abscissae.dtype.kind == "i" else 6):
+        if len(abscissae) <= (20 if abscissae.dtype.kind == "i" and not self.log.count("x") else 6):
             axes.set_xticks(abscissae, [f"{x:.3g}" for x in abscissae])
         if "y" not in self.log and abscissae.size <= 40:
             axes.update_datalim([(abscissae[0], 0)])

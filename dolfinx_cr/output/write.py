@@ -11,10 +11,12 @@ from pathlib import Path
 import basix
 from dolfinx import fem, io
 
+from dolfinx_cr.common.arguments import require_number
 from dolfinx_cr.common.parallel import collective_call, errors_on_all_ranks, lasting_comm, on_root
 from dolfinx_cr.elements.family import polynomial_degree
 from dolfinx_cr.functions.discontinuous import interpolate_to_dg, standalone
 from dolfinx_cr.output.atomic import prepare_folder
+from dolfinx_cr.output.series import NextStep, read_index, series_folder
 
 SUFFIXES = (".pvd", ".bp")
 
@@ -55,10 +57,12 @@ def _files_starting(folder: Path, prefix: str) -> list[Path]:
     return [file for file in folder.iterdir() if file.name.startswith(prefix)]
 
 
-def _pieces_of(path: Path) -> list[Path]:
-    """The data files that an earlier ``write`` made for this index file."""
-    text = path.read_text(errors="replace") if path.exists() else ""
-    token = re.search(r'(-[0-9a-f]{8})000000\.pvtu"', text)
+def _data_of(path: Path) -> list[Path]:
+    """The data files or the folder that an earlier ``write`` made for this index file."""
+    steps = read_index(path)
+    if folder := series_folder(path, steps):
+        return [folder] * folder.is_dir()
+    token = re.search(r"(-[0-9a-f]{8})000000\.pvtu$", steps[0][1]) if steps else None
     return _files_starting(path.parent, path.stem + token[1]) if token else []
 
 
@@ -98,10 +102,14 @@ def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
             writer.close()
 
 
-def _publish(draft: Path, path: Path) -> None:
-    if path.suffix.lower() == ".pvd":
+def _publish(draft: Path, path: Path, step: NextStep | None) -> None:
+    if step is not None:
         _require_complete(_files_starting(draft.parent, draft.stem))
-        outdated = _pieces_of(path)
+        outdated = [] if step.kept or step.dropped else _data_of(path)
+        step.publish(draft)
+    elif path.suffix.lower() == ".pvd":
+        _require_complete(_files_starting(draft.parent, draft.stem))
+        outdated = _data_of(path)
         draft.replace(path)
     else:
         outdated = [path.rename(draft.with_name(f"{draft.stem}-old.bp"))] if path.exists() else []
@@ -119,25 +127,54 @@ def _remove(files: list[Path]) -> None:
         shutil.rmtree(file) if file.is_dir() else file.unlink()
 
 
-def write(path: str | os.PathLike[str], *functions: fem.Function) -> None:
+def check_series_path(path: Path) -> None:
+    """Refuse a path that cannot hold a time series."""
+    if path.suffix.lower() == ".bp":
+        raise ValueError(f"{path}: DOLFINx cannot add to this file type; use .pvd for a series.")
+
+
+def write(
+    path: str | os.PathLike[str],
+    *functions: fem.Function,
+    time: float | None = None,
+    append: bool | None = None,
+) -> None:
     """Write functions for ParaView, exactly and with their jumps.
 
-    An earlier output of the same name is replaced only once the new one is complete. If one
-    rank fails while the others wait for it inside ADIOS2, the run is ended with that error.
+    An earlier output of the same name is replaced only once the new one is complete, and a series
+    is readable after every step. If one rank fails while the others wait for it inside ADIOS2, the
+    run is ended with that error.
 
     Args:
         path: A ``.pvd`` file, whose data files go beside it, or a ``.bp`` folder (ADIOS2).
         functions: Functions on one mesh, or parts of mixed functions. They keep their names.
+        time: Makes this a step of a series, which needs a ``.pvd`` file.
+        append: Whether to keep the file's steps before that time, or to start a new series. By
+            default they are kept if the time is later than the last one or, for a series that
+            this process has written to, later than the first one.
     """
-    path, fields = Path(path), _as_lagrange(functions)
-    comm = fields[0].function_space.mesh.comm
+    path, fields, step = Path(path), _as_lagrange(functions), None
+    comm, moment = (
+        fields[0].function_space.mesh.comm,
+        0.0 if time is None else require_number(time, "time"),
+    )
+    if time is not None:
+        check_series_path(path)
+    elif append is not None:
+        raise ValueError("append applies to a series; give a time too.")
     on_root(comm, lambda: check_output_path(path))
-    draft = path.with_name(f"{path.stem}-{comm.bcast(secrets.token_hex(4))}{path.suffix.lower()}")
+    token = comm.bcast(secrets.token_hex(4))
+    draft = path.with_name(f"{path.stem}-{token}{path.suffix.lower()}")
+    if time is not None:
+        step = on_root(comm, lambda: NextStep.plan(path, moment, append))
+        draft = step.folder / f"step-{token}.pvd"
     try:
         _write_draft(draft, fields)
     except BaseException as error:
         traceback.clear_frames(error.__traceback__)
         if comm.rank == 0:
             _remove(_files_starting(draft.parent, draft.stem))
+            if step is not None:
+                step.abandon()
         raise
-    on_root(comm, lambda: _publish(draft, path))
+    on_root(comm, lambda: _publish(draft, path, step))

@@ -7,6 +7,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import (
     barycentric_gradients,
+    cell_diameters,
     cell_entities,
     cell_facet_pairs,
     cell_vertices,
@@ -120,7 +121,7 @@ def mesh_report(mesh: Mesh) -> MeshReport:
     comm, dim, topology = mesh.comm, mesh.topology.dim, mesh.topology
     x, boundary = cell_vertices(mesh), facet_mask(mesh, None)
     first, second = np.triu_indices(dim + 1, 1)
-    diameters = np.linalg.norm(x[:, first] - x[:, second], axis=2).max(axis=1)
+    diameters = cell_diameters(mesh)
     inscribed = 2 / np.linalg.norm(barycentric_gradients(x), axis=2).sum(axis=1)
     at_vertices = _boundary_facets_at_vertices(mesh, boundary)
     has_interior = np.any(at_vertices[cell_entities(mesh, 0)[: len(x)]] == 0, axis=1)

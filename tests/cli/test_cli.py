@@ -1,5 +1,6 @@
 """The ``dolfinx-cr`` command."""
 
+import csv
 import json
 import shlex
 import shutil
@@ -274,3 +275,62 @@ def test_as_a_process_under_mpirun(tmp_path):
     failed = run("check", tmp_path / "a.msh")
     assert failed.returncode != 0 and failed.stderr.count("truncated") == 1
     assert "Traceback" not in failed.stderr
+
+
+def test_steady_navier_stokes_flow(results):
+    """The strain u = (x, -y) needs no force, and its pressure is 1/3 - (x² + y²) / 2."""
+    flow = "solve square:2 -p 3 --navier-stokes --velocity left,right,top,bottom=x,-y --no-plot"
+    found = results(flow)
+    forces = {row["name"]: row["force"] for row in found["boundaries"]}
+    assert forces["right"] == pytest.approx([-1 - 1 / 3, 0], abs=1e-10)
+    assert found["estimate"] < 1e-10 and found["newton_steps"] > 0
+
+
+def test_a_run_in_time(results, folder):
+    """Plug flow of speed t² between symmetry planes has the pressure 2 t (1 - x)."""
+    line = "solve square:2 -p 2 --navier-stokes --velocity left=t^2,0 --slip top,bottom --outflow right"
+    found = results(f"{line} --end 1 --step 0.125 --frames 4 -o run.pvd")
+    with (folder / found["csv"]).open() as stream:
+        rows = list(csv.DictReader(stream))
+    t, flux, force = (
+        np.array([row[key] for row in rows], dtype=float)
+        for key in ("time", "flux of right", "force x on left")
+    )
+    np.testing.assert_allclose([t, flux, force], [np.arange(1, 9) / 8, t**2, -2 * t], atol=1e-6)
+    assert (folder / "run.pvd").read_text().count("<DataSet") == 4
+    assert (folder / "run.png").exists() and found["time_steps"] == 8
+
+
+def test_a_run_in_time_spares_other_tables(cli, folder):
+    (folder / "run.csv").write_text("time,measured\n0,1\n")
+    WORLD.barrier()
+    status, _, err = cli("solve square:2 -p 2 --navier-stokes --end 1 -o run.pvd")
+    assert status == 1 and "no earlier record" in err
+
+
+def test_adaptive_solve(results, cli):
+    found = results("solve lshape:1 -p 2 --force y,-x --adapt 0.05")
+    estimates = [level["estimate"] for level in found["levels"]]
+    assert found["estimate"] == estimates[-1] <= 0.05 < estimates[-2]
+    assert (
+        sum(row["num_facets"] for row in found["boundaries"]) == found["num_default_no_slip_facets"]
+    )
+    _, out, err = cli("solve lshape:1 -p 2 --force y,-x --adapt 1e-9 --max-unknowns 400 --no-plot")
+    assert "--max-unknowns 400" in err and out.startswith("level")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--end 1", "--end needs --navier-stokes"),
+        ("--navier-stokes --step 1", "--step needs --end"),
+        ("--navier-stokes --pressure-robust", "do not go together"),
+        ("--navier-stokes --end 1 --adapt 1", "do not go together"),
+        ("--navier-stokes --end -1", "positive"),
+        ("--force t,0", "needs --navier-stokes and --end"),
+        ("--t left", "--traction left"),
+    ],
+)
+def test_options_that_do_not_fit(cli, options, message):
+    status, _, err = cli(f"solve square:2 -p 2 {options}")
+    assert status and message in err

@@ -151,6 +151,7 @@ def test_a_failure_on_one_rank_is_raised_on_all(folder, monkeypatch, name, write
 FAILS_INSIDE_ADIOS = """
 import dolfinx_cr as cr
 from dolfinx import fem, io
+import dolfinx_cr.common.parallel
 cr.common.parallel.PATIENCE = 1
 mesh = cr.read_mesh("square:4").mesh
 if mesh.comm.rank == 1:
@@ -165,3 +166,72 @@ def test_a_rank_that_fails_inside_the_writer_leaves_none_waiting(tmp_path):
     run = run_python(FAILS_INSIDE_ADIOS, ranks=2, cwd=tmp_path)
     assert run.returncode != 0 and "Is a directory" in run.stderr
     assert not (tmp_path / "flow.bp").exists()
+
+
+def series(path):
+    """The time of each step, and the value of u in it."""
+    steps = []
+    for entry in ElementTree.parse(path).iter("DataSet"):
+        index = path.parent / entry.get("file")
+        pieces = [
+            index.parent / piece.get("Source") for piece in ElementTree.parse(index).iter("Piece")
+        ]
+        text = " ".join(
+            ElementTree.parse(piece).find(".//*[@Name='u']").text or "" for piece in pieces
+        )
+        steps.append((float(entry.get("timestep")), round(float(text.split()[0]), 9)))
+    return steps
+
+
+@pytest.fixture
+def add_step():
+    u = fem.Function(fem.functionspace(unit_mesh(2, 2, empty_rank=True), cr.CR(1)), name="u")
+
+    def add(path, time, value, **options):
+        u.x.array[:] = value
+        WORLD.barrier()
+        cr.write(path, u, time=time, **options)
+        return series(path)
+
+    return add
+
+
+@pytest.mark.ranks3
+def test_a_series_grows_goes_back_and_starts_anew(folder, add_step):
+    path = folder / 'a & "b" <c>.pvd'
+    add_step(path, None, 9)
+    assert add_step(path, 0, 1) == [(0, 1)]
+    add_step(path, 0.1, 2)
+    assert add_step(path, 1 / 3, 3) == [(0, 1), (0.1, 2), (1 / 3, 3)]
+    assert add_step(path, 0.05, 4) == [(0, 1), (0.05, 4)]
+    assert len(list(folder.rglob("*"))) == 2 + 2 * (1 + WORLD.size)
+    assert add_step(path, 0, 5) == [(0, 5)]
+    assert add_step(path, 7, 6, append=False) == [(7, 6)]
+    assert len(list(folder.rglob("*"))) == 2 + (1 + WORLD.size)
+    assert add_step(path, None, 7) == [(0, 7)]
+    assert len(list(folder.rglob("*"))) == 1 + (1 + WORLD.size)
+
+
+@pytest.mark.parametrize("time", [0, 1, 2])
+def test_an_interrupted_step_leaves_the_series_as_it_was(folder, add_step, monkeypatch, time):
+    add_step(folder / "a.pvd", 0, 1)
+    before, files = add_step(folder / "a.pvd", 1, 2), sorted(folder.rglob("*"))
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(io.VTKFile, "write_function", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        add_step(folder / "a.pvd", time, 3)
+    WORLD.barrier()
+    assert (series(folder / "a.pvd"), sorted(folder.rglob("*"))) == (before, files)
+
+
+def test_a_series_needs_its_own_kind_of_file(folder, add_step):
+    with pytest.raises(ValueError, match="use .pvd"):
+        add_step(folder / "a.bp", 0, 1)
+    with pytest.raises(ValueError, match="finite"):
+        add_step(folder / "a.pvd", np.nan, 1)
+    add_step(folder / "a.pvd", None, 1)
+    with pytest.raises(ValueError, match="no series"):
+        add_step(folder / "a.pvd", 1, 1, append=True)

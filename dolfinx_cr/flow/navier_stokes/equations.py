@@ -27,6 +27,7 @@ from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary
+from dolfinx_cr.flow.quadrature import with_positive_weights
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.load import Load
 from dolfinx_cr.flow.stokes.material import Material
@@ -36,12 +37,6 @@ from dolfinx_cr.forms.convection import Expr, integrands
 
 #: Sets of facets whose forces stay compiled.
 KEPT_FORCES = 32
-
-
-def _with_positive_weights(dim: int, degree: int) -> int:
-    while quadrature(dim, degree)[1].min() <= 0:
-        degree += 1
-    return degree
 
 
 class Equations:
@@ -77,7 +72,7 @@ class Equations:
         p, top, field = info.degree, info.polynomial_degree, material.viscosity
         bend = (info.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
         needs = 2 * p + top - 1, 2 * top, p + top - 2 + bend, 2 * top - 2 + min(field.degree, 6)
-        self._cell_degree = _with_positive_weights(info.dim, max(needs))
+        self._cell_degree = with_positive_weights(info.dim, max(needs))
         self._facet_degree = max(3 * p, p + bend)
         self._on_facets = self._in_cells = field.as_ufl(p)
         if field.is_callable:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report, SolveInfo
+from dolfinx_cr.common.arguments import require_number
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.options import given_options
@@ -26,19 +26,6 @@ from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.projection import project
 
 type State = tuple[float, fem.Function, fem.Function]
-
-
-def _number(value: Any, name: str, *, above: float = -np.inf) -> float:
-    if isinstance(value, fem.Constant | np.ndarray) and not np.shape(
-        getattr(value, "value", value)
-    ):
-        value = float(value)
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not above < float(value) < np.inf:
-        bound = f" and above {above:g}" * bool(np.isfinite(above))
-        raise ValueError(f"{name} must be finite{bound}, not {value}.")
-    return float(value)
 
 
 class NavierStokesProblem:
@@ -179,15 +166,15 @@ class NavierStokesProblem:
         Raises:
             ConvergenceError: If a step cannot be made.
         """
-        start = _number(start, "start")
-        end, tolerance = _number(end, "end"), _number(tolerance, "tolerance", above=0)
+        start = require_number(start, "start")
+        end, tolerance = require_number(end, "end"), require_number(tolerance, "tolerance", above=0)
         if end < start:
             raise ValueError(f"end must not lie before start, but {end:g} < {start:g}.")
         if not 1e-10 <= tolerance < 1:
             raise ValueError(f"tolerance must lie between 1e-10 and 1, not {tolerance:g}.")
         least = 1e3 * float(np.spacing(max(abs(start), abs(end))))
         step, max_step = (
-            None if value is None else _number(value, name, above=0)
+            None if value is None else require_number(value, name, above=0)
             for value, name in [(step, "step"), (max_step, "max_step")]
         )
         if min(step or np.inf, max_step or np.inf) < least:

@@ -13,7 +13,7 @@ from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
-from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.parallel import global_sum, one_blas_thread
 from dolfinx_cr.common.petsc import (
     ConvergenceError,
     free_dropped_objects,
@@ -33,6 +33,7 @@ from dolfinx_cr.flow.stokes.iteration import iterate
 from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
+from dolfinx_cr.flow.stokes.rough_load import MakeForm, RoughLoad
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.reconstruction import require_straight_cells
@@ -67,6 +68,8 @@ class StokesProblem:
             boundary of an enclosed domain, that is removed and not refused.
         quadrature_degree: For the force and tractions; by default UFL's estimate, and at least
             2 p + 2.
+        rough_load: A further load, as a function from a continuous test function to a linear
+            form. It may act on facets, or on the test function's gradient.
 
     Attributes:
         Q: The pressure space, discontinuous Lagrange of degree p - 1.
@@ -90,6 +93,7 @@ class StokesProblem:
         tolerance: float = 1e-13,
         flux_tolerance: float = 1e-6,
         quadrature_degree: int | None = None,
+        rough_load: MakeForm | None = None,
     ):
         self._subspace = V if isinstance(V, EnrichedLagrange) else None
         self._bc_space = self._subspace.lagrange if self._subspace else V
@@ -105,6 +109,7 @@ class StokesProblem:
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
         self._orientation = Orientation(mesh)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
+        self._rough_load = None if rough_load is None else RoughLoad(V, rough_load)
         self._bcs = checked_conditions(self._bc_space, bcs)
         self._follow_mesh()
         self._state = Snapshot(self._material.viscosity, self._material.reaction)
@@ -116,6 +121,11 @@ class StokesProblem:
         self._system: StokesSystem | None = None
         self._method: Method | None = None
         self.solution: Solution | None = None
+
+    @property
+    def has_rough_load(self) -> bool:
+        """Whether the problem was given one."""
+        return self._rough_load is not None
 
     def _follow_mesh(self) -> None:
         self._constraints = Constraints(self._bc_space, self._bcs)
@@ -177,7 +187,10 @@ class StokesProblem:
             material.reaction,
             load.force,
         )
-        return stokes_force(tests, solution.u, fields, material.symmetric, load.pressure_robust)
+        force = stokes_force(tests, solution.u, fields, material.symmetric, load.pressure_robust)
+        if self._rough_load is not None:
+            force += global_sum(self.V.mesh.comm, tests.apply(self._rough_load.vector))
+        return force
 
     def _advice(self, info: SolveInfo) -> str:
         if self._element.may_be_unstable:
@@ -217,6 +230,8 @@ class StokesProblem:
         with report.phase("right-hand side"):
             values, report.info.removed_flux = self._constraints.values(self._flux_tolerance)
             load, source = self._load.assemble(system), self._mass_source(system)
+            if self._rough_load is not None:
+                load += self._rough_load.assemble(self._constraints.facets)
         method = choose_method(system, self._solver)
         report.info.solver, report.info.method = method.solver, method.name
         report.info.unknowns = system.comm.allreduce(system.size)

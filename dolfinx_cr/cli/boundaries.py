@@ -1,0 +1,43 @@
+"""The flux through each named boundary, and the force on it."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.geometry import count_facets, facet_mask
+from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.flow.errors.estimate import FlowProblem
+from dolfinx_cr.flow.forces import flux_weights
+from dolfinx_cr.meshes.mesh_data import MeshData
+
+
+class Boundaries:
+    """The groups that have facets, and the rest of the boundary."""
+
+    def __init__(self, data: MeshData, problem: FlowProblem):
+        mesh, self._problem = data.mesh, problem
+        boundary = facet_mask(mesh, None)
+        masks: dict[tuple[str, int | None], np.ndarray] = {
+            (name, tag): facet_mask(mesh, data.facets(tag))
+            for tag, name in data.facet_names().items()
+        }
+        masks["(untagged)", None] = boundary & ~facet_mask(mesh, data.facets(*data.facet_groups))
+        self._groups = []
+        for (name, tag), mask in masks.items():
+            if count := count_facets(mesh, mask):
+                facets = np.flatnonzero(mask)
+                # Interior facets have no outward side.
+                is_inside = count_facets(mesh, mask & ~boundary)
+                weights = None if is_inside else flux_weights(problem.V, facets)
+                self._groups.append(
+                    ({"name": name, "tag": tag, "num_facets": count}, facets, weights)
+                )
+
+    def measure(self, u: fem.Function) -> list[dict[str, Any]]:
+        """One row for each, for the problem's last velocity."""
+        comm, rows = u.function_space.mesh.comm, []
+        for head, facets, weights in self._groups:
+            flux = weights and float(global_sum(comm, u.x.array[weights[0]] @ weights[1]))
+            rows.append(head | {"flux": flux, "force": self._problem.boundary_force(facets)})
+        return rows

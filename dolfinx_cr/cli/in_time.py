@@ -1,0 +1,101 @@
+"""A run in time: its series, and the record of its forces and fluxes."""
+
+import argparse
+import csv
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.cli.boundaries import Boundaries
+from dolfinx_cr.cli.formulas import parse_formula
+from dolfinx_cr.common.parallel import on_root
+from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
+from dolfinx_cr.output.atomic import replacing
+from dolfinx_cr.output.plot import Curves
+from dolfinx_cr.output.write import write
+
+#: The first column's heading, by which an earlier record is known.
+_TIME = "time"
+
+
+def check_record_path(path: Path) -> None:
+    """Refuse to replace a file that is no earlier record."""
+    if path.exists():
+        with path.open(encoding="utf-8-sig", errors="replace") as stream:
+            if not stream.readline(64).startswith(
+                (f"{_TIME},flux of", f'{_TIME},"f', f"{_TIME},force")
+            ):
+                raise FileExistsError(
+                    f"{path}: exists and is no earlier record; choose another --output."
+                )
+
+
+def _columns(rows: list[dict[str, Any]]) -> dict[str, float]:
+    """No heading starts with a user's name, so a spreadsheet takes none for a formula."""
+    uses, columns = Counter(row["name"] for row in rows), {}
+    for row in rows:
+        name = row["name"] + f" ({row['tag']})" * (uses[row["name"]] > 1)
+        if row["flux"] is not None:
+            columns[f"flux of {name}"] = row["flux"]
+        for axis, force in zip("xyz", row["force"], strict=False):
+            columns[f"force {axis} on {name}"] = float(force)
+    return columns
+
+
+class Record:
+    """A CSV file that is whole after every step, and replaces an earlier one at the first."""
+
+    def __init__(self, path: Path):
+        self.path, self._lines = path, list[list[float]]()
+        self._headings = list[str]()
+
+    def add(self, t: float, rows: list[dict[str, Any]]) -> None:
+        """Append one line."""
+        columns = {_TIME: t} | _columns(rows)
+        self._lines.append(list(columns.values()))
+        if self._headings:
+            with self.path.open("a", newline="", encoding="utf-8") as stream:
+                csv.writer(stream).writerow(self._lines[-1])
+            return
+        self._headings = list(columns)
+        with replacing(self.path) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
+            csv.writer(stream).writerows([self._headings, self._lines[0]])
+
+    def panels(self) -> list[Curves]:
+        """One for the fluxes, and one for each component of the forces."""
+        times, *columns = np.array(self._lines).T if self._lines else [np.zeros(0)]
+        panels = []
+        for prefix in ("force x on ", "force y on ", "force z on ", "flux of "):
+            series = {
+                heading.removeprefix(prefix).replace("$", r"\$"): (times, values)
+                for heading, values in zip(self._headings[1:], columns, strict=True)
+                if heading.startswith(prefix)
+            }
+            panels += [Curves(series, "time", prefix.rsplit(maxsplit=1)[0])] * bool(series)
+        return panels
+
+
+def follow(
+    arguments: argparse.Namespace,
+    problem: NavierStokesProblem,
+    boundaries: Boundaries,
+    time: fem.Constant,
+    output: Path,
+    record: Record,
+) -> tuple[fem.Function, fem.Function]:
+    """Run to the end, and return the last state."""
+    mesh, written = problem.V.mesh, 0
+    initial = parse_formula(arguments.initial or "0", mesh, vector=True, time=time)
+    given = {name: getattr(arguments, name) for name in ("step", "tolerance", "max_step")}
+    options = {name: value for name, value in given.items() if value is not None}
+    for t, u, p in problem.evolve(initial, arguments.end, time=time, **options):
+        rows = boundaries.measure(u)
+        on_root(mesh.comm, partial(record.add, t, rows))
+        if (due := int(t / arguments.end * (arguments.frames or 100) + 1e-9)) > written:
+            write(output, u, p, time=t, append=written > 0)
+            written = due
+    return u, p

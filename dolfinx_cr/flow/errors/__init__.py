@@ -1,0 +1,1 @@
+"""Error estimates, and the refinement that they steer."""

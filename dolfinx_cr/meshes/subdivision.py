@@ -1,0 +1,113 @@
+"""One round of DOLFINx's refinement, for curved cells too, and what the new cells inherit."""
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, refine
+
+from dolfinx_cr.common.geometry import (
+    barycentric,
+    barycentric_gradients,
+    cell_bends,
+    cell_entities,
+    cell_vertices,
+    input_cell_numbers,
+    num_owned_cells,
+)
+from dolfinx_cr.common.parallel import any_rank, fetch_rows, global_indices, sum_over_sharers
+from dolfinx_cr.common.rows import number_rows
+
+
+def _split(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
+    """Straight children without ghosts, on the ranks of their parents; and those parents."""
+    edges, index_map = cell_entities(mesh, 1), mesh.topology.index_map(1)
+    chosen = np.zeros(index_map.size_local + index_map.num_ghosts)
+    chosen[edges[: len(marked)][marked]] = 1
+    chosen = np.flatnonzero(sum_over_sharers(index_map, chosen)).astype(np.int32)
+    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+        # DOLFINx corrupts its memory when it refines curved cells.
+        mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 1))
+    children, parents, _ = refine(mesh, chosen, partitioner=None)
+    first = children.topology.index_map(children.topology.dim).local_range[0]
+    return children, np.asarray(parents)[input_cell_numbers(children) - first]
+
+
+def _places_in_parents(mesh: Mesh, children: Mesh, parents: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates in halves, indexed (child, its vertex, the parent's vertex)."""
+    corners = cell_vertices(mesh)
+    offsets = cell_vertices(children) - corners[parents, :1]
+    halves = 2 * offsets @ barycentric_gradients(corners)[parents].swapaxes(1, 2)
+    halves[..., 0] += 2
+    rounded = np.rint(halves)
+    if any_rank(mesh.comm, not np.all(np.abs(halves - rounded) < 0.1)):
+        raise ValueError(
+            "Some cells are too small to be refined, beside the rounding of their coordinates; "
+            "leave them out, or move the origin there."
+        )
+    return rounded.astype(np.int8)
+
+
+def _rebuild(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray) -> Mesh:
+    """The children with their parents' maps, evenly spread over the ranks, and with ghosts."""
+    element, dim = mesh.ufl_domain().ufl_coordinate_element(), mesh.topology.dim
+    scalar = element.basix_element
+    dofmap = fem.functionspace(children, basix.ufl.wrap_element(scalar)).dofmap
+    vertices, shares = cell_vertices(children), barycentric(scalar.points).T
+    # In this form, a coordinate that a facet's vertices share stays exact.
+    nearest = vertices[:, shares.argmax(axis=1)]
+    nodes = nearest + sum(
+        share[:, None] * (vertices[:, [k]] - nearest) for k, share in enumerate(shares.T)
+    )
+    if scalar.degree > 1:
+        bends = cell_bends(mesh)
+        bent = np.flatnonzero(bends.any(axis=(1, 2))[parents])
+        kinds, examples = number_rows(halves[bent].reshape(len(bent), (dim + 1) ** 2))
+        for kind, example in enumerate(bent[examples]):
+            points = np.ascontiguousarray(shares @ halves[example, :, 1:] / 2, scalar.dtype)
+            table, own = scalar.tabulate(0, points)[0, :, :, 0], bent[kinds == kind]
+            nodes[own] += np.where(np.abs(table) > 1e-14, table, 0) @ bends[parents[own]]
+    numbers = global_indices(dofmap.index_map)
+    x = np.empty((len(numbers), dim), dtype=mesh.geometry.x.dtype)
+    x[dofmap.list] = nodes
+    return create_mesh(
+        mesh.comm,
+        numbers[dofmap.list].astype(np.int64),
+        ufl.Mesh(element),
+        x[: dofmap.index_map.size_local],
+        create_cell_partitioner(GhostMode.shared_facet, 2),
+    )
+
+
+class Subdivision:
+    """Halves all edges of the marked owned cells, and those others that keep the mesh conforming.
+
+    Attributes:
+        mesh: The new mesh.
+    """
+
+    def __init__(self, mesh: Mesh, marked: np.ndarray):
+        self.mesh, self._parents = _split(mesh, marked)
+        halves = _places_in_parents(mesh, self.mesh, self._parents)
+        # One bit for each vertex of the parent that has a share in the child's vertex.
+        self._supports = (halves > 0) @ (1 << np.arange(halves.shape[2]))
+        self._origins = None
+        if mesh.comm.size > 1 or mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+            self.mesh = _rebuild(mesh, self.mesh, self._parents, halves)
+            self._origins = input_cell_numbers(self.mesh)
+
+    def inherit(self, dim: int, values: np.ndarray, missing: int) -> np.ndarray:
+        """Pass on values (old cell, its entity) to the parts of those entities, ghosts included."""
+        entities = np.array(basix.topology(self.mesh.basix_cell())[dim])
+        within = np.full(2 ** self._supports.shape[1], -1)
+        within[(1 << entities).sum(axis=1)] = np.arange(len(entities))
+        local = within[np.bitwise_or.reduce(self._supports[:, entities], axis=2)]
+        passed = np.where(local >= 0, values[self._parents[:, None], local], missing)
+        if self._origins is None:
+            return passed
+        return fetch_rows(self.mesh.comm, passed, self._origins)
+
+    def inherit_at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """The same for values at the vertices of the owned cells, of which new ones get zero."""
+        return self.inherit(0, values, 0)[: num_owned_cells(self.mesh)]

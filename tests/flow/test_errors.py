@@ -1,0 +1,190 @@
+"""The error estimate follows the true error, and adaptivity restores the orders."""
+
+import weakref
+from functools import partial
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, grad
+
+import dolfinx_cr as cr
+from support.corner import corner_error, corner_problem
+from support.flows import norm, polynomial_flow, smooth_flow, velocity_space
+from support.meshes import WORLD, all_but_right, curved_mesh, side, unit_mesh
+
+CASES = ["plain", "traction", "reaction", "viscosity", "symmetric", "convection", "robust", "all"]
+
+
+def manufactured(domain, degree, case, flow, scale=1.0):
+    """The problem whose solution is the flow; ``all`` is pressure-robust with all Stokes data."""
+    x, V, (u, p) = ufl.SpatialCoordinate(domain), velocity_space(domain, degree), flow
+    has = {name: case in (name, "all") for name in CASES}
+    scale = fem.Constant(domain, scale)
+    nu = scale * (1 + x[0] + x[1]) if has["viscosity"] else scale
+    strain = grad(u) + grad(u).T if has["symmetric"] else grad(u)
+    stress = nu * strain - scale * p * ufl.Identity(len(x))
+    options = {"viscosity": nu, "symmetric_gradient": has["symmetric"]}
+    options["bcs"] = [cr.dirichletbc(V, u, all_but_right(domain) if has["traction"] else None)]
+    if has["traction"]:
+        options["tractions"] = [(side(domain, 0, 1), stress * ufl.FacetNormal(domain))]
+    if case == "convection":
+        return cr.NavierStokesProblem(V, grad(u) * u - div(stress), **options)
+    sigma = 30 * scale if has["reaction"] else 0
+    return cr.StokesProblem(
+        V, sigma * u - div(stress), reaction=sigma, pressure_robust=has["robust"], **options
+    )
+
+
+def ratio(domain, degree, case, **options):
+    flow = smooth_flow(ufl.SpatialCoordinate(domain))
+    problem = manufactured(domain, degree, case, flow, **options)
+    u, _ = problem.solve()
+    return cr.estimate_error(problem).total / norm(domain, grad(u - flow[0]), 2 * degree + 6)
+
+
+@pytest.mark.sweep(3)
+@pytest.mark.parametrize("case", CASES)
+def test_it_stays_in_step_with_the_error(case):
+    coarse, fine = (ratio(unit_mesh(2, n), 3, case) for n in (4, 16))
+    assert 1 < fine < 15 and 0.7 < coarse / fine < 1.4
+
+
+@pytest.mark.sweep(2)
+@pytest.mark.parametrize(
+    ("make", "dim", "degree", "case"),
+    [
+        (unit_mesh, 3, 2, "traction"),
+        (unit_mesh, 3, 3, "all"),
+        (curved_mesh, 2, 3, "plain"),
+        (unit_mesh, 2, 1, "robust"),
+    ],
+)
+def test_other_cells(make, dim, degree, case):
+    coarse, fine = (ratio(make(dim, n), degree, case) for n in ((2, 4) if dim == 3 else (4, 16)))
+    assert 1 < fine < 20 and 0.6 < coarse / fine < 1.6
+
+
+def test_the_viscosity_sets_no_scale():
+    domain = unit_mesh(2, 4)
+    assert ratio(domain, 3, "plain", scale=1e-6) == pytest.approx(ratio(domain, 3, "plain"), 1e-6)
+
+
+@pytest.mark.sweep(4)
+@pytest.mark.parametrize("case", CASES[1:-1])
+def test_it_vanishes_for_an_exact_solution(case):
+    domain = unit_mesh(2, 3)
+    # The method is exact for a stress of degree p - 1.
+    flow = polynomial_flow(ufl.SpatialCoordinate(domain), 3 - (case == "viscosity"))
+    problem = manufactured(domain, 3, case, flow)
+    problem.solve()
+    assert cr.estimate_error(problem).total < 1e-9
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("as_callable", [False, True])
+def test_layers_a_symmetry_plane_and_an_inner_wall_leave_no_residual(as_callable):
+    """Shear flow through viscosities 1 and 3, which a sheet at y = 3/4 drives."""
+    data = cr.read_mesh("square:4", WORLD)
+    V, y = velocity_space(data.mesh, 2), ufl.SpatialCoordinate(data.mesh)[1]
+    exact = ufl.as_vector([ufl.min_value(ufl.min_value(3 * y, 1 + y), 1.75), 0])
+    sheet = mesh.locate_entities(data.mesh, 1, lambda x: np.isclose(x[1], 0.75))
+    bcs = [
+        cr.dirichletbc(V, exact, np.append(data.facets("left", "right", "bottom"), sheet)),
+        cr.dirichletbc(V.sub(1), 0, data.facets("top")),
+    ]
+    viscosity = (
+        (lambda x: 1 + 2.0 * (x[1] > 0.5)) if as_callable else ufl.conditional(y > 0.5, 3, 1)
+    )
+    problem = cr.StokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
+    assert norm(data.mesh, problem.solve()[0] - exact, 4) < 1e-12
+    assert cr.estimate_error(problem).total < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["walls", "traction", "callable"])
+def test_a_gradient_force_does_not_inflate_it(kind):
+    domain = unit_mesh(2, 4)
+    V, x, size = velocity_space(domain, 2), ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
+    potential, options = size * ufl.sin(3 * x[0] + 2 * x[1]), {}
+    force = grad(potential) + ufl.as_vector([x[1] ** 2, 0])
+    if kind == "traction":
+        options["bcs"] = [cr.dirichletbc(V, 0, all_but_right(domain))]
+        options["tractions"] = [(side(domain, 0, 1), -potential * ufl.FacetNormal(domain))]
+    if kind == "callable":
+
+        def force(x):
+            return np.outer([3, 2], size.value * np.cos(3 * x[0] + 2 * x[1])) + [
+                x[1] ** 2,
+                0 * x[1],
+            ]
+
+    problem, totals = cr.StokesProblem(V, force, pressure_robust=True, **options), []
+    for size.value in (0, 1e4):
+        problem.solve()
+        totals.append(cr.estimate_error(problem).total)
+    assert totals[1] == pytest.approx(totals[0], rel=1e-3)
+
+
+def test_the_indicators_sum_up_and_stale_ones_are_refused():
+    domain = unit_mesh(2, 3)
+    V, speed = velocity_space(domain, 2), fem.Constant(domain, (1.0, 0.0))
+    problem = cr.StokesProblem(
+        V, 0, bcs=[cr.dirichletbc(V), cr.dirichletbc(V, speed, side(domain, 1, 1))]
+    )
+    with pytest.raises(RuntimeError, match="solve"):
+        cr.estimate_error(problem)
+    problem.solve()
+    estimate = cr.estimate_error(problem)
+    per_area = estimate.indicators / ufl.sqrt(ufl.CellVolume(domain))
+    assert norm(domain, per_area) == pytest.approx(estimate.total)
+    speed.value[0] = 2
+    with pytest.raises(RuntimeError, match="boundary data have changed"):
+        cr.estimate_error(problem)
+
+
+@pytest.mark.sweep(4)
+@pytest.mark.parametrize("degree", [3, 1, 2, 4])
+def test_adaptivity_restores_the_order_at_a_corner(degree):
+    data = cr.read_mesh("lshape:2", WORLD)
+    levels = cr.adapt(partial(corner_problem, degree=degree), data, max_unknowns=6e4)
+    table = np.array(
+        [(each.unknowns, corner_error(each.u), each.estimate.total) for each in levels]
+    )
+    unknowns, errors, estimates = table.T
+    late = unknowns > unknowns[-1] / 12
+    assert -2 * np.polyfit(np.log(unknowns[late]), np.log(errors[late]), 1)[0] > degree - 0.2
+    assert (estimates / errors).max() < 2 * (estimates / errors).min()
+    assert unknowns[-1] <= 6e4 and np.all(unknowns[1:] > 1.3 * unknowns[:-1])
+
+
+@pytest.mark.ranks3
+def test_how_the_loop_ends_and_that_it_keeps_no_level():
+    def make(data):
+        return cr.StokesProblem(velocity_space(data.mesh, 2), lambda x: (x[1], -x[0]))
+
+    data, meshes, totals = cr.read_mesh("lshape:1", WORLD), [], []
+    for level in cr.adapt(make, data, tolerance=0.03):
+        assert not any(earlier() for earlier in meshes[1:])
+        meshes.append(weakref.ref(level.data.mesh.topology))
+        totals.append(level.estimate.total)
+    assert len(totals) > 3 and totals[-1] <= 0.03 < totals[-2]
+    with pytest.warns(UserWarning, match="max_unknowns = 500"):
+        assert list(cr.adapt(make, data, tolerance=1e-9, max_unknowns=500))[-1].unknowns <= 500
+    with pytest.raises(ValueError, match="mesh of the data"):
+        list(cr.adapt(lambda _: make(data), data))
+    with pytest.raises(ValueError, match="tolerance"):
+        cr.adapt(make, data, tolerance=0)
+
+
+@pytest.mark.slow
+def test_an_infinite_error_ends_the_loop_with_its_cause():
+    def cavity(data):
+        V = velocity_space(data.mesh, 3)
+        return cr.StokesProblem(
+            V, 0, bcs=[cr.dirichletbc(V), cr.dirichletbc(V, (1, 0), data.facets("top"))]
+        )
+
+    with pytest.warns(UserWarning, match="values that jump"):
+        for _ in cr.adapt(cavity, cr.read_mesh("square:2", WORLD), tolerance=1e-3):
+            pass
