@@ -1,13 +1,13 @@
 """Constants that an operator does not see, such as the pressure's in an enclosed flow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import facet_mask, is_curved
+from dolfinx_cr.common.geometry import cell_facet_pairs, cell_nodes, facet_mask, is_curved
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
 from dolfinx_cr.forms.compiler import Compiler
@@ -86,16 +86,22 @@ class Constant:
         self.add(vector, heights)
         return vector
 
-    def vanishing(self, product: Pair, free: np.ndarray, coupled_zero: float) -> np.ndarray:
-        """Mark the pieces on which the free rows of a product are zero, to rounding."""
+    def vanishing(
+        self, product: Pair, free: np.ndarray, faint: Mapping[Unknown, np.ndarray]
+    ) -> np.ndarray:
+        """Mark the pieces on which the free rows of a product are zero, to rounding.
+
+        ``faint`` has the larger share that counts as zero in each cell, for some fields.
+        """
         unknowns, seen = self._unknowns, np.zeros(self.pieces.count, dtype=bool)
         image, sizes = unknowns.spread(np.abs(product[0]) * free), unknowns.spread(product[1])
         for field in unknowns.fields:
-            zero = OWN_ZERO if field is self.field else coupled_zero
+            zero = OWN_ZERO if field is self.field else COUPLED_ZERO
             # Judged cell by cell, as the terms of a single row may be rounding themselves.
             cells = np.flatnonzero((image > zero * sizes).take(field.dofs)) // field.height
             cells = np.unique(cells)
-            cells = cells[field.largest(image, cells) > zero * field.largest(sizes, cells)]
+            share = faint[field][cells] if field in faint else zero
+            cells = cells[field.largest(image, cells) > share * field.largest(sizes, cells)]
             if field.V.mesh is self.field.V.mesh:
                 seen |= self.pieces.containing(cells)
             else:
@@ -147,6 +153,27 @@ class FreeConstants:
             if field.V.mesh is mesh and tuple(field.V.value_shape) == (mesh.geometry.dim,)
         ]
 
+    @cached_property
+    def _faint(self) -> dict[Unknown, np.ndarray]:
+        """For each velocity and cell, the share of its terms that curvature alone can explain."""
+        mesh, shares = self._unknowns.mesh, {}
+        for field in self._unknowns.fields:
+            if field.V.mesh is not mesh or tuple(field.V.value_shape) != (mesh.geometry.dim,):
+                continue
+            leaking = facet_mask(mesh, None)
+            if (facets := self._conditions.facets.get(field)) is not None:
+                leaking &= ~facet_mask(mesh, facets.facets[sealed_rows(facets)])
+            cells, _ = cell_facet_pairs(mesh, leaking)
+            # An outlet's share falls with the degree, and with its size beside the other facets.
+            corners = mesh.geometry.x[cell_nodes(mesh)[cells, : mesh.topology.dim + 1]]
+            first, second = np.triu_indices(corners.shape[1], 1)
+            edges = np.linalg.norm(corners[:, first] - corners[:, second], axis=2)
+            narrowness = (edges.min(axis=1) / edges.max(axis=1)) ** (mesh.topology.dim - 1)
+            degree = max(1, field.V.ufl_element().embedded_superdegree)
+            shares[field] = np.full(len(field.dofs), FAINT)
+            shares[field][cells] = FAINT * narrowness / degree**2
+        return shares
+
     def find(self, operator: Operator, scaling: Scaling, is_symmetric: bool) -> None:
         """Test each candidate on the operator."""
         free = ~self._conditions.fixed[: self._unknowns.num_owned]
@@ -159,14 +186,14 @@ class FreeConstants:
                 continue
             # Unequal heights keep neighbouring pieces from cancelling each other.
             probe = constant.vector(tried * (1 + np.arange(len(tried)) * np.pi % 1))
-            zero = FAINT if is_constraint and self.may_be_faint else COUPLED_ZERO
-            constant.unseen = tried & constant.vanishing(operator.product(probe), free, zero)
+            faint = self._faint if is_constraint and self.may_be_faint else {}
+            constant.unseen = tried & constant.vanishing(operator.product(probe), free, faint)
             constant.untested = constant.unseen.copy()
             if constant.unseen.any():
                 self.found.append(constant)
                 if not is_symmetric:
                     image = operator.product(probe, transposed=True)
-                    constant.untested &= constant.vanishing(image, free, zero)
+                    constant.untested &= constant.vanishing(image, free, faint)
 
     @cached_property
     def _integrals(self) -> np.ndarray:

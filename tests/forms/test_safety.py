@@ -15,10 +15,20 @@ from support.flows import (
     norm,
     polynomial_flow,
     random_function,
+    solve,
     velocity_space,
 )
 from support.forms import mixed_space, stokes_form
-from support.meshes import WORLD, build, curved_mesh, kuhn, shuffle, side, two_pieces, unit_mesh
+from support.meshes import (
+    WORLD,
+    build,
+    curved_mesh,
+    kuhn,
+    shuffle,
+    side,
+    two_pieces,
+    unit_mesh,
+)
 
 
 def stokes(W, f, bcs, viscosity=1.0, extra=0):
@@ -241,3 +251,18 @@ def test_a_field_in_tiny_units_is_solved_as_well_as_a_large_one():
     bcs = [cr.dirichletbc(W.sub(i), exact[i]) for i in range(2)]
     found = cr.LinearProblem(form, fem.Constant(domain, 0.0) * v * dx, bcs=bcs).solve()
     assert all(norm(domain, found[i] - exact[i]) < 1e-12 * norm(domain, exact[i]) for i in range(2))
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("degree", "length"), [(6, 1), (2, 30)])
+def test_an_outlet_fixes_the_pressure_on_curved_cells(degree, length):
+    """At high degree, and at the short end of a cell, an outlet's terms are small but not faint."""
+    domain = curved_mesh(2, 3)
+    outlet = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] > 0.999)
+    walls = np.setdiff1d(mesh.exterior_facet_indices(domain.topology), outlet)
+    domain.geometry.x[:, 0] *= length
+    W = mixed_space(domain, degree)
+    a, L = stokes_form(W), ufl.TestFunctions(W)[0][0] * dx
+    bcs = [cr.dirichletbc(W.sub(0), 0, walls)]
+    found, expected = cr.LinearProblem(a, L, bcs=bcs).solve(), solve(a, L, bcs)
+    assert norm(domain, found - expected) < 1e-9 * norm(domain, expected)
