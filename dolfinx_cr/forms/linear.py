@@ -18,7 +18,7 @@ from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.compiler import Compiler, as_blocks, as_vector, has_parts, spaces_of
 from dolfinx_cr.forms.operator import Pair
 from dolfinx_cr.forms.problem import DEFAULT_PREFIX, Problem, as_functions
-from dolfinx_cr.forms.system import SINGULAR, System, balancing_factors
+from dolfinx_cr.forms.system import POINTWISE_LIMIT, SINGULAR, System, balancing_factors
 
 
 class LinearProblem(Problem):
@@ -183,6 +183,10 @@ class LinearProblem(Problem):
             norm = float(np.linalg.norm(norms))
             history.append(norm)
             excess = max(map(ratio, norms, rounding * bounds))
+            # A factor of the whole form treats all rows alike; an iteration sees the heavy ones.
+            if excess <= 1e3 and not (system.is_local or system.reason):
+                pointwise = system.field_norms(residual, sizes, x, pointwise=True)
+                excess = max(excess, max(map(ratio, *pointwise)) / POINTWISE_LIMIT)
             excess = min(excess, ratio(norm, tolerance * history[0]))
             if len(history) > 1 and global_sum(system.comm, residual @ residual) <= floor**2:
                 excess = norm = 0.0

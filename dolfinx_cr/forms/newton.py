@@ -13,7 +13,7 @@ from dolfinx_cr.algebra.refinement import ratio
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, reason_name
-from dolfinx_cr.forms.system import SINGULAR, System, balancing_factors
+from dolfinx_cr.forms.system import POINTWISE_LIMIT, SINGULAR, System, balancing_factors
 
 #: The residual of each field over the size of its terms: what is aimed for, and what is accepted
 #: once the iteration gains no more.
@@ -38,6 +38,8 @@ class Newton:
     _norm_at_factor: float
     _step_size: float
     _first_gaps: np.ndarray
+    _peak: np.ndarray
+    _is_pointwise: bool
 
     def __init__(
         self, system: System, forms: Sequence[fem.Form | None], functions: Sequence[fem.Function]
@@ -103,8 +105,13 @@ class Newton:
     def _measure(self, x: np.ndarray) -> float:
         """The worst field's residual, relative to the size of its terms."""
         system = self._system
-        sizes = system.operator.product(x + self._gap)[1] + self._first_sizes
-        norms, self._bounds = system.field_norms(self._residual, sizes, x)
+        # The first residual is no measure, as a poor guess makes it as large as one likes. The
+        # largest values so far are, for a field whose terms all vanish at the solution.
+        np.maximum(self._peak, np.abs(x), out=self._peak)
+        sizes = system.operator.product(x + self._gap)[1] + np.abs(self._residual)
+        norms, self._bounds = system.field_norms(
+            self._residual, sizes, self._peak, pointwise=self._is_pointwise
+        )
         gaps, values = (np.sqrt(system.unknowns.by_field(v**2)) for v in (self._gap, x + self._gap))
         return max(*map(ratio, norms, self._bounds), *map(ratio, gaps, values + self._first_gaps))
 
@@ -190,7 +197,7 @@ class Newton:
             or factors.max() < 1e3
         ):
             return False
-        system.set_weights(factors)
+        system.set_weights(factors, pointwise=self._is_pointwise)
         return True
 
     def _explanation(self) -> str:
@@ -212,6 +219,31 @@ class Newton:
             f"Newton's method did not converge: {reason_name(self.snes)} after {info.newton_steps} "
             f"steps, with a relative residual of {info.residual:.1e}. {advice}"
         )
+
+    def _converge(self, x: np.ndarray, krylov: Krylov) -> np.ndarray:
+        """Iterate from a point, in one way after another, and return the solution."""
+        self._x.array_w[:], runs = x, 0
+        while not self._run(krylov):
+            if not self._has_another_way(is_first=runs == 0):
+                raise ConvergenceError(self._explanation())
+            runs += 1
+        return np.where(self._system.conditions.given[: len(x)], self._values, self._x.array_r)
+
+    def _is_final(self, x: np.ndarray, flux_tolerance: float) -> bool:
+        """Check a result on the forms themselves; if it falls short, prepare a further run."""
+        system = self._system
+        residual, sizes = self.raw_residual(x), system.operator.product(x)[1]
+        # What was spread as a source must not have grown with the solution.
+        system.constants.require_balance(
+            residual, self._first_sizes + sizes, flux_tolerance, constraints_only=True
+        )
+        system.constants.spread_imbalance(residual, constraints_only=True)
+        norms, bounds = system.field_norms(residual, sizes, self._peak, pointwise=True)
+        if max(map(ratio, norms, bounds)) <= max(POINTWISE_LIMIT, 1e3 * self._error):
+            return True
+        self._is_pointwise = True
+        system.set_weights(balancing_factors(bounds), pointwise=True)
+        return False
 
     def solve(
         self,
@@ -238,23 +270,14 @@ class Newton:
         try:
             x = unknowns.join([u.x.array for u in self._functions])[: unknowns.num_owned]
             self._set_up(x, flux_tolerance)
-            self._x.array_w[:] = x
+            self._peak, self._is_pointwise = np.zeros_like(x), False
             system.set_weights()
-            runs = 0
-            while not self._run(krylov):
-                if not self._has_another_way(is_first=runs == 0):
-                    raise ConvergenceError(self._explanation())
-                runs += 1
+            x = self._converge(x, krylov)
+            system.constants.shift_to_zero_mean(x, constraints_only=not report.info.newton_steps)
+            # A penalty may have hidden the other rows, or F may see a constant that J does not.
+            if not self._is_final(x, flux_tolerance):
+                x = self._converge(x, krylov)
+                self._is_final(x, flux_tolerance)
         finally:
             self._users_matrices = self._failure = None
-        x = np.where(system.conditions.given[: len(x)], self._values, self._x.array_r)
-        # What was spread as a source must not have grown with the solution.
-        sizes = self._first_sizes + system.operator.product(x)[1]
-        system.constants.require_balance(
-            self.raw_residual(x), sizes, flux_tolerance, constraints_only=True
-        )
-        unknowns.assign(
-            system.constants.shift_to_zero_mean(x, constraints_only=not report.info.newton_steps),
-            self._functions,
-        )
         return x, self._residual

@@ -25,6 +25,8 @@ from dolfinx_cr.forms.operator import (
 from dolfinx_cr.forms.scaling import REGULARISATION, Scaling
 from dolfinx_cr.forms.unknowns import Unknowns
 
+#: A larger pointwise residual, relative to its terms, was hidden by heavy rows.
+POINTWISE_LIMIT = 1e-10
 SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
@@ -209,9 +211,12 @@ class System:
             self.unknowns.num_owned, lambda x: system.multiply(x), lambda r: system.precondition(r)
         )
 
-    def set_weights(self, by_field: np.ndarray | None = None) -> None:
-        """Weight the rows by the present scaling, and by a further factor for each field."""
-        self._all_weights = self.scaling.columns
+    def _row_weights(self, pointwise: bool) -> np.ndarray:
+        return self.scaling.columns**2 if pointwise else self.scaling.columns
+
+    def set_weights(self, by_field: np.ndarray | None = None, *, pointwise: bool = False) -> None:
+        """Weight the rows as in ``field_norms``, and by a further factor for each field."""
+        self._all_weights = self._row_weights(pointwise)
         if by_field is not None:
             self._all_weights = (
                 self._all_weights * by_field[self.unknowns.field_of[: len(self.free)]]
@@ -244,13 +249,15 @@ class System:
         return x
 
     def field_norms(
-        self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray
+        self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray, *, pointwise: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The scaled norm of a residual in each field, and that of the terms that make it up.
 
         A constraint's terms include a little of its own unknown, as they vanish in a fluid at rest.
+        The norms are like energies, which a few heavy rows such as a penalty's can dominate.
+        ``pointwise`` divides each row by its whole size instead, so that all count alike.
         """
-        weights, terms = self.scaling.columns * self.free, np.abs(x)
+        weights, terms = self._row_weights(pointwise) * self.free, np.abs(x)
         terms *= self.scaling.sizes
         terms *= 1e-3
         terms += sizes

@@ -108,3 +108,36 @@ def test_units_do_not_matter(length, speed):
     )
     cr.NonlinearProblem(F, w, bcs=[cr.dirichletbc(W.sub(0), exact)]).solve()
     assert norm(domain, grad(ufl.split(w)[0] - exact)) < 1e-11 * norm(domain, grad(exact))
+
+
+def test_a_distant_guess_does_not_excuse_the_residual():
+    V = fem.functionspace(domain := unit_mesh(2, 2), cr.CR(3, domain))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+
+    def solve_from(guess, reaction):
+        u.x.array[:] = cr.project(guess, V).x.array
+        return cr.NonlinearProblem(
+            (inner(grad(u), grad(v)) + reaction * v) * dx(degree=6), u
+        ).solve()
+
+    assert norm(domain, solve_from(30, ufl.exp(u) - np.e) - 1) < 1e-12
+    assert norm(domain, solve_from(1000, u**5 - 1) - 1) < 1e-12
+    # All terms vanish at this solution, but their rounding does not.
+    assert norm(domain, solve_from(3, ufl.exp(u) - 1)) < 1e-12
+    with pytest.raises(cr.ConvergenceError, match="Newton"):
+        solve_from(1e6, u**2 + 1)
+
+
+def test_a_constant_that_only_the_given_jacobian_leaves_free_still_solves_the_problem():
+    """Picard's matrix does not know that the viscosity depends on the pressure."""
+    w = fem.Function(W := mixed_space(domain := unit_mesh(2, 3), 2))
+    (u, p), (v, q), y = ufl.split(w), ufl.TestFunctions(W), ufl.SpatialCoordinate(domain)[1]
+    viscosity, bc = ufl.exp(0.02 * p), cr.dirichletbc(W.sub(0), 0)
+
+    def stokes(u, p):
+        return (viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx(degree=6)
+
+    F = stokes(u, p) - 10 * y * v[0] * dx
+    cr.NonlinearProblem(F, w, bcs=[bc], J=stokes(*ufl.TrialFunctions(W))).solve()
+    test = cr.LinearProblem(inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * dx, F, bcs=[bc])
+    assert norm(domain, test.solve()) < 1e-9

@@ -266,3 +266,19 @@ def test_an_outlet_fixes_the_pressure_on_curved_cells(degree, length):
     bcs = [cr.dirichletbc(W.sub(0), 0, walls)]
     found, expected = cr.LinearProblem(a, L, bcs=bcs).solve(), solve(a, L, bcs)
     assert norm(domain, found - expected) < 1e-9 * norm(domain, expected)
+
+
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_penalty_does_not_hide_the_other_equations(is_linear):
+    domain = unit_mesh(2, 4)
+    V, (x, y) = fem.functionspace(domain, ("P", 2)), ufl.SpatialCoordinate(domain)
+    w, v, exact = fem.Function(V), ufl.TestFunction(V), 1 + x * y
+    u = ufl.TrialFunction(V) if is_linear else w
+    F = inner(grad(u), grad(v)) * dx + fem.Constant(domain, 1e30) * (u - exact) * v * ds
+    if is_linear:
+        F += 0.1 * inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * ufl.dS - 100 * v * dx
+        cr.LinearProblem(*ufl.system(F), u=w).solve()
+        exact = solve(*ufl.system(F), [cr.dirichletbc(V, exact)])
+    else:
+        cr.NonlinearProblem(F + 10 * (u**3 - exact**3) * v * dx, w).solve()
+    assert norm(domain, w - exact) < 1e-9
