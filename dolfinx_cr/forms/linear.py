@@ -13,12 +13,12 @@ from dolfinx.mesh import EntityMap
 
 from dolfinx_cr.algebra.refinement import EPSILON, Residual, ratio, refine
 from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.compiler import Compiler, as_blocks, as_vector, has_parts, spaces_of
 from dolfinx_cr.forms.operator import Pair
 from dolfinx_cr.forms.problem import DEFAULT_PREFIX, Problem, as_functions
-from dolfinx_cr.forms.system import POINTWISE_LIMIT, SINGULAR, System, balancing_factors
+from dolfinx_cr.forms.system import BLOWN_UP, POINTWISE_LIMIT, SINGULAR, System, balancing_factors
 
 
 class LinearProblem(Problem):
@@ -118,7 +118,13 @@ class LinearProblem(Problem):
             system.update(self.bcs, report)
             with report.phase("right-hand side"):
                 load, start = self._data(report)
-            x = self._solve_or_explain(load, start, report)
+            # Norms square their entries, and PETSc's tolerances are not zero.
+            size = global_max(system.comm, np.maximum(np.abs(load), np.abs(start)), 0.0)
+            if size == 0 or 1e-30 < size < 1e30:
+                x = self._solve_or_explain(load, start, report)
+            else:
+                unit = 2.0 ** np.floor(np.log2(size))
+                x = unit * self._solve_or_explain(load / unit, start / unit, report)
         self._last_x = system.constants.shift_to_zero_mean(x)
         system.unknowns.assign(x, self._functions)
         return self.u
@@ -175,8 +181,11 @@ class LinearProblem(Problem):
 
         is_plain = system.is_local and not (is_users or self._is_watched or self._has_ksp_options)
 
+        first_and_last_sizes = list[np.ndarray]()
+
         def measure() -> Residual:
             residual, sizes = self._residual(load, x)
+            first_and_last_sizes[1:] = [sizes]
             system.constants.spread_imbalance(residual)
             residual *= system.free
             norms, bounds = system.field_norms(residual, sizes, x)
@@ -211,6 +220,10 @@ class LinearProblem(Problem):
             return False
 
         refine(measure, correct, max(1e-6, tolerance), report)
+        if not is_users and system.is_blown_up(
+            x, first_and_last_sizes[-1], first_and_last_sizes[0]
+        ):
+            raise ConvergenceError(BLOWN_UP)
         krylov.ksp.setIterationNumber(report.info.iterations)
         if krylov.ksp.getConvergedReason() <= 0:
             krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ATOL)

@@ -13,7 +13,7 @@ from dolfinx_cr.algebra.refinement import ratio
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, reason_name
-from dolfinx_cr.forms.system import POINTWISE_LIMIT, SINGULAR, System, balancing_factors
+from dolfinx_cr.forms.system import BLOWN_UP, POINTWISE_LIMIT, SINGULAR, System, balancing_factors
 
 #: The residual of each field over the size of its terms: what is aimed for, and what is accepted
 #: once the iteration gains no more.
@@ -149,9 +149,9 @@ class Newton:
             values, load, flux_tolerance
         )
         self._values = unknowns.join(values)[: unknowns.num_owned]
-        self._first_sizes = np.abs(residual := self._lifted_residual(x))
+        residual = self._lifted_residual(x)
         self._first_gaps = np.sqrt(unknowns.by_field(self._gap**2))
-        sizes = self._first_sizes + system.operator.product(x + self._gap)[1]
+        self._first_sizes = sizes = np.abs(residual) + system.operator.product(x + self._gap)[1]
         system.constants.require_balance(residual, sizes, flux_tolerance, constraints_only=True)
 
     def _run(self, krylov: Krylov) -> bool:
@@ -237,6 +237,8 @@ class Newton:
         system.constants.require_balance(
             residual, self._first_sizes + sizes, flux_tolerance, constraints_only=True
         )
+        if not self._users_matrices and system.is_blown_up(x, sizes, self._first_sizes):
+            raise ConvergenceError(f"{BLOWN_UP} {SINGULAR}")
         system.constants.spread_imbalance(residual, constraints_only=True)
         norms, bounds = system.field_norms(residual, sizes, self._peak, pointwise=True)
         if max(map(ratio, norms, bounds)) <= max(POINTWISE_LIMIT, 1e3 * self._error):

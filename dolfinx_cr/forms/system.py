@@ -7,9 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.algebra.krylov import Krylov
+from dolfinx_cr.algebra.refinement import EPSILON
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.geometry import Orientation
-from dolfinx_cr.common.parallel import any_rank
+from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
 from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, each_form, mesh_digest
 from dolfinx_cr.forms.componentwise import ComponentwiseFactor, is_componentwise
@@ -27,11 +28,15 @@ from dolfinx_cr.forms.unknowns import Unknowns
 
 #: A larger pointwise residual, relative to its terms, was hidden by heavy rows.
 POINTWISE_LIMIT = 1e-10
+#: Terms that outgrow those of the data by more than this may belong to a function in the kernel.
+SUSPECT_GROWTH = 4e6
 SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
     "unstable."
 )
+
+BLOWN_UP = "The solution has blown up, so that rounding decides it."
 
 
 class System:
@@ -247,6 +252,25 @@ class System:
             self.constants.shift_to_zero_mean(x, constraints_only=True)
         x[self._fixed] = residual[self._fixed] / self._fixed_weights
         return x
+
+    def is_blown_up(self, x: np.ndarray, sizes: np.ndarray, first_sizes: np.ndarray) -> bool:
+        """Whether rounding decides a solution, whose terms have grown from the first sizes.
+
+        A pivot that is only rounding turns a slight imbalance of the data into a huge multiple of
+        a function in the kernel, and the rounding of that hides the imbalance in the residual.
+        """
+        weights = self.scaling.columns * self.free
+
+        def norm(vector: np.ndarray) -> float:
+            return float(np.sqrt(global_sum(self.comm, vector @ vector)))
+
+        if self._factor is None or (
+            norm(weights * sizes) <= SUSPECT_GROWTH * norm(weights * first_sizes)
+        ):
+            return False
+        noise = self.constants.spread_imbalance(EPSILON * sizes * np.sign(x))
+        change = self.precondition(self.weighted(noise, np.zeros_like(x)))
+        return norm(change / self.scaling.columns) > 1e-2 * norm(x / self.scaling.columns)
 
     def field_norms(
         self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray, *, pointwise: bool = False

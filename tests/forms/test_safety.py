@@ -282,3 +282,36 @@ def test_a_penalty_does_not_hide_the_other_equations(is_linear):
     else:
         cr.NonlinearProblem(F + 10 * (u**3 - exact**3) * v * dx, w).solve()
     assert norm(domain, w - exact) < 1e-9
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("is_linear", [True, False])
+def test_a_slight_imbalance_does_not_pass_as_a_huge_solution(is_linear):
+    """Nothing leaves the domain, so the sources must cancel; the kernel is exp(x), no constant."""
+    domain = unit_mesh(2, 4)
+    V, x = fem.functionspace(domain, cr.CR(2, domain)), ufl.SpatialCoordinate(domain)
+    w, v, excess = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
+    u = ufl.TrialFunction(V) if is_linear else w
+    F = (inner(grad(u), grad(v)) - u * v.dx(0) - (x[0] - 0.5 + excess) * v) * dx
+    problem = cr.LinearProblem(*ufl.system(F)) if is_linear else cr.NonlinearProblem(F, w)
+    for excess.value in (1e-5, 1e-6, 1e-7):
+        with pytest.raises(cr.ConvergenceError, match="singular"):
+            problem.solve()
+
+
+def test_a_huge_solution_that_the_form_determines_is_returned():
+    V = fem.functionspace(domain := unit_mesh(2, 4), cr.CR(2, domain))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    found = cr.LinearProblem((inner(grad(u), grad(v)) + 1e-6 * u * v) * dx, v * dx).solve()
+    assert mean(domain, found) == pytest.approx(1e6, rel=1e-6)
+
+
+def test_data_whose_squares_leave_the_range_of_doubles():
+    """A solution that decays in time gets there."""
+    W, size = mixed_space(domain := unit_mesh(2, 3), 2), fem.Constant(domain, 1.0)
+    L = size * ufl.TestFunctions(W)[0][0] * dx
+    problem = cr.LinearProblem(stokes_form(W), L, bcs=[cr.dirichletbc(W.sub(0))])
+    for size.value in (1e-100, 1e-200, 1e200):
+        w = problem.solve()
+        w.x.array[:] /= size.value
+        assert norm(domain, w[2] - ufl.SpatialCoordinate(domain)[0] + 0.5) < 1e-12
