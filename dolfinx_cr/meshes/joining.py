@@ -25,17 +25,24 @@ def renumbered(raw: RawMesh, points: np.ndarray, numbers: np.ndarray) -> RawMesh
     return RawMesh(points, blocks, raw.names, raw.warnings, node_sets)
 
 
+def on_common_points(pieces: list[RawMesh]) -> list[RawMesh]:
+    """The pieces on one array of points, which has those that they share once."""
+    points = np.concatenate([_in_space(piece.points) for piece in pieces])
+    numbers, first = number_rows(points)
+    points, ends = points[first], np.cumsum([len(piece.points) for piece in pieces])
+    return [
+        renumbered(piece, points, own)
+        for piece, own in zip(pieces, np.split(numbers, ends[:-1]), strict=True)
+    ]
+
+
 def join_pieces(pieces: list[RawMesh]) -> RawMesh:
     """One mesh from the pieces of a partition, which repeat the points that they share."""
     if len(pieces) == 1:
         return pieces[0]
-    points = np.concatenate([_in_space(piece.points) for piece in pieces])
-    numbers, first = number_rows(points)
-    whole, start = RawMesh(points[first], []), 0
+    pieces = on_common_points(pieces)
+    whole = RawMesh(pieces[0].points, [])
     for piece in pieces:
-        piece = renumbered(
-            piece, whole.points, numbers[start : (start := start + len(piece.points))]
-        )
         whole.blocks += piece.blocks
         whole.names |= piece.names
         whole.warnings += piece.warnings
@@ -106,7 +113,9 @@ def add_groups(mesh: RawMesh, part: RawMesh, label: str) -> None:
                 at = np.minimum(np.searchsorted(old, block.tags), len(old) - 1)
                 block.tags = np.where(old[at] == block.tags, new[at], block.tags)
     mesh.names = names | mesh.names
-    mesh.node_sets = part.node_sets | mesh.node_sets
+    for name, nodes in part.node_sets.items():
+        if len(np.setxor1d(mesh.node_sets.setdefault(name, nodes), nodes)):
+            mesh.node_sets[f"{label}:{name}"] = nodes
     mesh.warnings += part.warnings
     if changes:
         mesh.warnings.append(
@@ -126,6 +135,7 @@ def with_facets(mesh: RawMesh, facets: RawMesh, label: str) -> RawMesh:
         )
     lower = RawMesh(facets.points, [b for b in facets.blocks if b.dim < dim], {}, facets.warnings)
     lower.names = {key: name for key, name in facets.names.items() if key[0] < dim}
+    lower.node_sets = facets.node_sets
     result = on_points_of(mesh, lower)
     add_groups(result, mesh, label)
     return result

@@ -90,10 +90,10 @@ class RawMesh:
         self._counted, self._last_tag = len(self.blocks), max(self._last_tag, len(self.names)) + 1
         return self._last_tag
 
-    def add_group(self, name: str, parts: list[Block]) -> None:
-        """Give some elements a name, and a new number."""
+    def add_group(self, name: str, parts: list[Block], tag: int | None = None) -> None:
+        """Give some elements a name, and this number or a new one."""
         if parts := [part for part in parts if len(part.nodes)]:
-            tag = self.free_tag()
+            tag = self.free_tag() if tag is None else tag
             for part in parts:
                 self.blocks.append(Block(part.kind, part.nodes, np.full(len(part.nodes), tag)))
                 self.names[part.dim, tag] = name

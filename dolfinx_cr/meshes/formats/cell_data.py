@@ -1,6 +1,7 @@
 """Groups from arrays of cell data, for formats that do not say which array holds them."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from dolfinx_cr.meshes.raw import Block, listing
 
 #: Elements, and the place of each in the arrays of cell data.
 type Indexed = tuple[Block, np.ndarray]
+#: The elements of one piece of a mesh, and its arrays by name.
+type Piece = tuple[list[Indexed], Mapping[str, np.ndarray]]
 
 _TAG_NAMES = ("gmsh:physical", "CellEntityIds", "medit:ref", "netgen:index", "name_to_read")
 #: Gmsh's curves and surfaces: groups only if there are no others.
@@ -53,24 +56,41 @@ def _choose(arrays: Mapping[str, np.ndarray], what: str, warnings: list[str]) ->
     return chosen
 
 
+def _tagged(block: Block, values: np.ndarray) -> list[Block]:
+    if (has := values == values).all():
+        return [Block(block.kind, block.nodes, values.astype(np.int64))]
+    return [block, Block(block.kind, block.nodes[has], values[has].astype(np.int64))]
+
+
+def pieces_with_tags(pieces: Sequence[Piece], warnings: list[str]) -> list[list[Block]]:
+    """The blocks of each piece with their tags. NaN is no tag.
+
+    The best array for each dimension is chosen once for all pieces that have the same arrays: on
+    its own, a piece in which the tags are constant would prefer another.
+    """
+    alike = defaultdict[tuple[int, frozenset[str]], list[tuple[int, Block, np.ndarray]]](list)
+    for index, (parts, arrays) in enumerate(pieces):
+        for block, places in parts:
+            if len(places):
+                alike[block.dim, frozenset(arrays)].append((index, block, places))
+    blocks, top = [list[Block]() for _ in pieces], max((dim for dim, _ in alike), default=0)
+    for (dim, _), own in sorted(alike.items(), key=lambda item: -item[0][0]):
+        joined = {
+            name: np.concatenate([pieces[index][1][name][places] for index, _, places in own])
+            for name in pieces[own[0][0]][1]
+            if not name.startswith("vtk")
+        }
+        what = {0: "cells", 1: "facets"}.get(top - dim, "points and edges")
+        name = _choose(joined, what, warnings)
+        for index, block, places in own:
+            blocks[index] += (
+                [block] if name is None else _tagged(block, pieces[index][1][name][places])
+            )
+    return blocks
+
+
 def with_tags(
     parts: list[Indexed], arrays: Mapping[str, np.ndarray], warnings: list[str]
 ) -> list[Block]:
-    """The blocks with their tags, from the best array for each dimension. NaN is no tag."""
-    parts = [part for part in parts if len(part[1])]
-    arrays = {name: values for name, values in arrays.items() if not name.startswith("vtk")}
-    blocks, dims = [], sorted({block.dim for block, _ in parts}, reverse=True)
-    for dim in dims:
-        own = [part for part in parts if part[0].dim == dim]
-        places = np.concatenate([places for _, places in own])
-        what = {0: "cells", 1: "facets"}.get(dims[0] - dim, "points and edges")
-        name = _choose({name: values[places] for name, values in arrays.items()}, what, warnings)
-        for block, places in own:
-            if name is None:
-                blocks.append(block)
-            elif (has := arrays[name][places] == arrays[name][places]).all():
-                blocks.append(Block(block.kind, block.nodes, arrays[name][places].astype(np.int64)))
-            else:
-                tags = arrays[name][places[has]].astype(np.int64)
-                blocks += [block, Block(block.kind, block.nodes[has], tags)]
-    return blocks
+    """The blocks of a mesh in one piece, with their tags."""
+    return pieces_with_tags([(parts, arrays)], warnings)[0]

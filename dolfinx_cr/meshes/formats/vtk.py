@@ -178,4 +178,4 @@ def read_vtk(path: Path, data: bytes) -> RawMesh:
     ]
     if "CELL_TYPES" in needed:
         lists.append((parts["CELL_TYPES"][0], parts["CELLS"][0], parts["CELLS"][1]))
-    return vtk_mesh(parts["POINTS"][0].reshape(-1, 3), lists, arrays)
+    return vtk_mesh([(parts["POINTS"][0].reshape(-1, 3), lists, arrays)], [])

@@ -6,8 +6,9 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.common.rows import number_rows
-from dolfinx_cr.meshes.formats.cell_data import Indexed, with_tags
+from dolfinx_cr.meshes.formats.cell_data import Indexed, Piece, pieces_with_tags
 from dolfinx_cr.meshes.formats.numbers import rows_at, truncated
+from dolfinx_cr.meshes.joining import join_pieces
 from dolfinx_cr.meshes.raw import DIMENSION, Block, MeshError, RawMesh, to_basix_order
 
 #: The kind of each cell type, and its number of nodes where that is fixed.
@@ -33,6 +34,8 @@ _CHAINS = (2, 4, 6)
 POLYDATA_TYPES = (2, 4, 7, 6)
 #: The types of some cells, where each starts and the last one ends, and their nodes.
 type Cells = tuple[np.ndarray, np.ndarray, np.ndarray]
+#: Points, lists of cells, and scalar data on all of those in turn.
+type DataSet = tuple[np.ndarray, list[Cells], Mapping[str, np.ndarray]]
 
 
 def structured(name: str) -> MeshError:
@@ -78,18 +81,23 @@ def _each_block(cells: Cells, first: int) -> Iterator[Indexed]:
         yield Block(kind, to_basix_order(kind, rows, cell_perm_vtk)), first + places
 
 
-def vtk_mesh(points: np.ndarray, lists: list[Cells], arrays: Mapping[str, np.ndarray]) -> RawMesh:
-    """A mesh from lists of cells, and from scalar data on all of them in turn."""
+def _piece(lists: list[Cells], arrays: Mapping[str, np.ndarray], warnings: list[str]) -> Piece:
     parts, count = list[Indexed](), 0
     for cells in lists:
         parts += _each_block(cells, count)
         count += len(cells[0])
-    raw = RawMesh(points, [])
     for name, values in arrays.items():
         if values.dtype.kind in "SU":
-            raw.warnings.append(f"its cell data {name!r} are text, and make no groups; use numbers")
+            warnings.append(f"its cell data {name!r} are text, and make no groups; use numbers")
         elif len(values) != count:
             raise truncated(" within its cell data")
-    numeric = {name: values for name, values in arrays.items() if values.dtype.kind not in "SU"}
-    raw.blocks = with_tags(parts, numeric, raw.warnings)
+    return parts, {name: values for name, values in arrays.items() if values.dtype.kind not in "SU"}
+
+
+def vtk_mesh(sets: list[DataSet], warnings: list[str]) -> RawMesh:
+    """One mesh from its pieces."""
+    pieces = [_piece(lists, arrays, warnings) for _, lists, arrays in sets]
+    blocks = pieces_with_tags(pieces, warnings)
+    raw = join_pieces([RawMesh(data[0], own) for data, own in zip(sets, blocks, strict=True)])
+    raw.warnings += warnings
     return raw

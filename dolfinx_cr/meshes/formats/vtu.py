@@ -21,8 +21,7 @@ from dolfinx_cr.meshes.formats.numbers import (
     truncated,
 )
 from dolfinx_cr.meshes.formats.source import companion, load, parse_xml
-from dolfinx_cr.meshes.formats.vtk_cells import POLYDATA_TYPES, Cells, structured, vtk_mesh
-from dolfinx_cr.meshes.joining import join_pieces
+from dolfinx_cr.meshes.formats.vtk_cells import POLYDATA_TYPES, Cells, DataSet, structured, vtk_mesh
 from dolfinx_cr.meshes.raw import MeshError, RawMesh, check_count, listing
 
 _POLYDATA = dict(zip(("Verts", "Lines", "Polys", "Strips"), POLYDATA_TYPES, strict=True))
@@ -122,7 +121,7 @@ def _cells(file: _File, piece: Element, tag: str) -> Cells:
     return integers(file.array(items.get("types"), count)), offsets, nodes
 
 
-def _read_piece(file: _File, piece: Element, tags: list[str]) -> RawMesh:
+def _read_piece(file: _File, piece: Element, tags: list[str], warnings: list[str]) -> DataSet:
     item = piece.find("Points/DataArray")
     width = (
         3 if item is None or "NumberOfComponents" not in item.attrib else _count(item, "Components")
@@ -138,23 +137,21 @@ def _read_piece(file: _File, piece: Element, tags: list[str]) -> RawMesh:
             arrays[name] = np.zeros(0, dtype=str)
         elif _count(item, "Components") == 1:
             arrays[name] = file.array(item, sum(len(types) for types, *_ in lists))
-    raw = vtk_mesh(points, lists, arrays)
     if unknown := [child.tag for child in piece if child.tag not in _KNOWN]:
-        raw.warnings.append(f"its element {listing(unknown)} is unknown, and is not read")
-    return raw
+        warnings.append(f"its element {listing(unknown)} is unknown, and is not read")
+    return points, lists, arrays
 
 
-def read_vtu(path: Path, data: bytes, *, is_piece: bool = False) -> RawMesh:
-    """Read all pieces, also those in other files; cell data become tags."""
+def _pieces(path: Path, data: bytes, warnings: list[str], is_piece: bool) -> list[DataSet]:
     file = _File(data)
     dataset = file.root.get("type", "")
     pieces = file.root.findall("*/Piece")
     if dataset in ("UnstructuredGrid", "PolyData"):
         tags = list(_POLYDATA) if dataset == "PolyData" else ["Cells"]
-        meshes = [_read_piece(file, piece, tags) for piece in pieces]
+        meshes = [_read_piece(file, piece, tags, warnings) for piece in pieces]
     elif dataset in ("PUnstructuredGrid", "PPolyData") and not is_piece:
         files = [companion(path, piece.get("Source", ""), "piece") for piece in pieces]
-        meshes = [read_vtu(other, load(other), is_piece=True) for other in files]
+        meshes = [part for other in files for part in _pieces(other, load(other), warnings, True)]
     elif entries := [item.attrib["file"] for item in file.root.findall(".//*[@file]")]:
         raise MeshError(
             f"it is only an index of other files; give one of them, such as {entries[0]}"
@@ -163,4 +160,10 @@ def read_vtu(path: Path, data: bytes, *, is_piece: bool = False) -> RawMesh:
         raise structured(repr(dataset[:40]))
     if not meshes:
         raise MeshError("it has no piece with points and cells; export it again")
-    return join_pieces(meshes)
+    return meshes
+
+
+def read_vtu(path: Path, data: bytes) -> RawMesh:
+    """Read all pieces, also those in other files; cell data become tags."""
+    warnings = list[str]()
+    return vtk_mesh(_pieces(path, data, warnings, False), warnings)

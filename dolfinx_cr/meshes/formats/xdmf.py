@@ -5,14 +5,16 @@ names and cannot check a file before it builds the mesh.
 """
 
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from dolfinx_cr.meshes.formats.cell_data import Indexed, with_tags
+from dolfinx_cr.meshes.formats.cell_data import Indexed, pieces_with_tags
 from dolfinx_cr.meshes.formats.numbers import (
     integers,
     one_integer,
@@ -22,7 +24,7 @@ from dolfinx_cr.meshes.formats.numbers import (
 )
 from dolfinx_cr.meshes.formats.source import parse_xml
 from dolfinx_cr.meshes.formats.xdmf_items import Item
-from dolfinx_cr.meshes.joining import add_groups, join_pieces, on_points_of
+from dolfinx_cr.meshes.joining import add_groups, join_pieces, on_common_points, on_points_of
 from dolfinx_cr.meshes.raw import (
     DIMENSION,
     SIMPLICES,
@@ -31,6 +33,7 @@ from dolfinx_cr.meshes.raw import (
     RawMesh,
     check_count,
     kind_of,
+    listing,
     to_basix_order,
 )
 
@@ -120,46 +123,111 @@ def _elements(topology: Item) -> list[Indexed]:
     return blocks
 
 
-def _read_grid(grid: Item, is_step: bool) -> RawMesh:
-    """One grid; the floating-point attributes of a time step are results, and no tags."""
-    geometries, parts = grid.children("Geometry"), _elements(grid.children("Topology")[0])
-    raw = RawMesh(_points(geometries[0]) if geometries else np.zeros((0, 3)), [])
-    count, arrays = sum(len(np.unique(places)) for _, places in parts), {}
-    for attribute in grid.children("Attribute"):
+@dataclass
+class _Grid:
+    """A grid with a topology, and the outermost spatial collection that holds it, or itself."""
+
+    item: Item
+    whole: Item
+    is_step: bool
+    parts: list[Indexed]
+    raw: RawMesh
+
+    @property
+    def dim(self) -> int:
+        return max((block.dim for block, places in self.parts if len(places)), default=0)
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += " (again)"
+    return name
+
+
+def _cell_data(grid: _Grid, may_be_float: bool) -> dict[str, np.ndarray]:
+    count, arrays = sum(len(np.unique(places)) for _, places in grid.parts), dict[str, np.ndarray]()
+    for attribute in grid.item.children("Attribute"):
         centre, items = attribute.get("Center", default="node"), attribute.children("DataItem")
-        is_whole = any("int" in item.get("NumberType", "DataType") for item in items)
-        if centre in ("face", "edge") and is_whole:
-            raw.warnings.append(f"its attribute {attribute.name} on each {centre} is not read")
-        elif centre == "cell" and (is_whole or not is_step):
+        if not (may_be_float or any("int" in item.get("NumberType", "DataType") for item in items)):
+            continue
+        if centre in ("face", "edge"):
+            grid.raw.warnings.append(f"its attribute {attribute.name} on each {centre} is not read")
+        elif centre == "cell":
             if (values := attribute.array().ravel()).size == count:
-                arrays[attribute.name + " (again)" * (attribute.name in arrays)] = values
+                arrays[_unused(attribute.name, arrays)] = values
             elif not count or values.size % count:
                 raise truncated(f" within its attribute {attribute.name}")
-    raw.blocks = with_tags(parts, arrays, raw.warnings)
-    for information in grid.children("Information"):
+    return arrays
+
+
+def _sets(grid: _Grid) -> dict[str, list[Block]]:
+    """Read names and node sets, and return the sets of cells."""
+    raw, sets = grid.raw, dict[str, list[Block]]()
+    for information in grid.item.children("Information"):
         pattern = r'<map key="(.*?)" dim="(\d)">(-?\d{1,18})<'
         for name, dim, tag in re.findall(pattern, information.element.text or ""):
             raw.names[int(dim), int(tag)] = name
-    for group in grid.children("Set"):
-        kind = group.get("SetType", "Type", default="node")
+    for group in grid.item.children("Set"):
+        kind, name = group.get("SetType", "Type", default="node"), group.name or "set"
         if kind == "node":
-            raw.node_sets[group.name] = integers(group.array().ravel())
+            raw.node_sets[_unused(name, raw.node_sets)] = integers(group.array().ravel())
         elif kind == "cell":
             members = integers(group.array().ravel())
-            raw.add_group(
-                group.name, [Block(b.kind, b.nodes[np.isin(at, members)]) for b, at in parts]
-            )
+            sets[_unused(name, sets)] = [
+                Block(block.kind, block.nodes[np.isin(at, members)]) for block, at in grid.parts
+            ]
         else:
             raw.warnings.append(f"its set {group.name} of the type {kind} is not read")
-    return raw
+    return sets
+
+
+def _read_groups(wholes: list[list[_Grid]]) -> None:
+    """Tags, then sets. A grid of facets with neither is a group itself."""
+    grids = [grid for pieces in wholes for grid in pieces]
+    top = max(2, *(grid.dim for grid in grids))
+    for pieces in wholes:
+        # On the cells, the floating-point attributes of a time step are results, and no tags.
+        data = [(g.parts, _cell_data(g, not g.is_step or g.dim < top)) for g in pieces]
+        for grid, blocks in zip(
+            pieces, pieces_with_tags(data, pieces[0].raw.warnings), strict=True
+        ):
+            grid.raw.blocks = blocks
+    tagged = RawMesh(np.zeros((0, 3)), [block for grid in grids for block in grid.raw.blocks])
+    numbers = defaultdict[str, int](tagged.free_tag)
+    for grid in grids:
+        sets, blocks = _sets(grid), grid.raw.blocks
+        if len(grids) > 1 and grid.dim < top and not sets and all(b.tags is None for b in blocks):
+            sets = {grid.item.name or "grid": list(blocks)}
+        for name, parts in sets.items():
+            grid.raw.add_group(name, parts, numbers[name])
+
+
+def _joined(pieces: list[_Grid], top: int) -> list[tuple[str, RawMesh]]:
+    """The grids of one collection as one for each dimension, if all have their points."""
+    if len(pieces) == 1 or not all(len(grid.raw.points) for grid in pieces):
+        return [(grid.item.name, grid.raw) for grid in pieces]
+    result = []
+    for dim in sorted({grid.dim for grid in pieces}, reverse=True):
+        own = [grid for grid in pieces if grid.dim == dim]
+        values = [_tag_values(grid.raw, dim).tolist() for grid in own]
+        raw = join_pieces([grid.raw for grid in own])
+        if dim < top and max(map(len, values)) == 1 and len(set(map(tuple, values))) < len(own):
+            raw.warnings.append(
+                f"its grids {listing(grid.item.name for grid in own)} are taken as pieces of one, "
+                "so those with the same tag are one group; give each boundary its own number"
+            )
+        result.append((pieces[0].whole.name, raw))
+    return result
 
 
 def _geometry_of(grid: Item) -> bytes:
     return b"".join(_points(item).tobytes() for item in grid.children("Geometry")[:1])
 
 
-def _each_mesh(parent: Item, warnings: list[str], is_step: bool) -> Iterator[tuple[str, RawMesh]]:
-    """The name and the contents of each grid; of a time series, those of its first step."""
+def _each_grid(
+    parent: Item, warnings: list[str], is_step: bool = False, whole: Item | None = None
+) -> Iterator[_Grid]:
+    """Of a time series, only the grids of its first step."""
     grids = parent.children("Grid")
     if parent.get("CollectionType") == "temporal" and grids:
         if _geometry_of(grids[0]) != (_geometry_of(grids[-1]) or _geometry_of(grids[0])):
@@ -167,41 +235,60 @@ def _each_mesh(parent: Item, warnings: list[str], is_step: bool) -> Iterator[tup
                 "it holds several meshes, one for each time, of which the first is read"
             )
         grids, is_step = grids[:1], True
+    elif parent.get("GridType") == "collection":
+        whole = whole or parent
     for grid in grids:
         if grid.get("GridType") == "subset":
             warnings.append(f"its subset {grid.name} is not read; store it as mesh tags")
-        elif grid.children("Topology"):
-            yield grid.name, _read_grid(grid, is_step)
+        elif topologies := grid.children("Topology"):
+            geometries, parts = grid.children("Geometry"), _elements(topologies[0])
+            raw = RawMesh(_points(geometries[0]) if geometries else np.zeros((0, 3)), [])
+            yield _Grid(grid, whole or grid, is_step, parts, raw)
         else:
-            inner = list(islice(_each_mesh(grid, warnings, is_step), MAX_GRIDS))
-            is_partition = grid.get("GridType") == "collection" and len(inner) > 1
-            if is_partition and all(
-                len(raw.points) and raw.dim == inner[0][1].dim for _, raw in inner
-            ):
-                inner = [(grid.name, join_pieces([raw for _, raw in inner]))]
-            yield from inner
+            yield from islice(_each_grid(grid, warnings, is_step, whole), MAX_GRIDS)
+
+
+def _tag_values(raw: RawMesh, dim: int) -> np.ndarray:
+    tags = [block.tags for block in raw.blocks if block.dim == dim and block.tags is not None]
+    return np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *tags]))
 
 
 def _name_single_groups(grids: list[tuple[str, RawMesh]]) -> None:
     """Where several grids hold tags of one dimension, one with a single value is that group."""
     for dim in range(len(SIMPLICES)):
-        tagged = [
-            (name, raw, np.unique(np.concatenate(tags)))
-            for name, raw in grids
-            if (tags := [b.tags for b in raw.blocks if b.dim == dim and b.tags is not None])
-        ]
+        tagged = [(name, raw, tags) for name, raw in grids if len(tags := _tag_values(raw, dim))]
         for name, raw, values in tagged * (len(tagged) > 1):
             if len(values) == 1 and name:
                 raw.names.setdefault((dim, int(values[0])), name)
+
+
+def _are_patches(grids: list[RawMesh]) -> bool:
+    """Whether these are the boundaries of a facet file, each with points of its own."""
+    if any(not len(raw.points) or raw.dim == 3 for raw in grids) or all(
+        np.array_equal(raw.points, grids[0].points) for raw in grids
+    ):
+        return False
+    surfaces = [raw for raw in grids if raw.dim == 2]
+    return not surfaces or (
+        all(len(_tag_values(raw, 2)) for raw in surfaces)
+        and any(np.ptp(raw.points[:, 2:], axis=0).any() for raw in surfaces)
+    )
 
 
 def read_xdmf(path: Path, data: bytes) -> RawMesh:
     """Read the first mesh, and the grids of tags that belong to it."""
     root, warnings = parse_xml(data), list[str]()
     domains = Item(root, root, path).children("Domain")
-    grids = [grid for domain in domains for grid in _each_mesh(domain, warnings, False)]
-    if not grids:
+    found = [grid for domain in domains for grid in _each_grid(domain, warnings)]
+    if not found:
         raise MeshError("it has no grid with a topology and a geometry; export the mesh with it")
+    wholes = [list(pieces) for _, pieces in groupby(found, lambda grid: id(grid.whole))]
+    _read_groups(wholes)
+    top = max(2, *(grid.dim for grid in found))
+    grids = [grid for pieces in wholes for grid in _joined(pieces, top)]
+    names, raws = [name for name, _ in grids], [raw for _, raw in grids]
+    if _are_patches(raws):
+        grids = list(zip(names, on_common_points(raws), strict=True))
     _name_single_groups(grids)
     mesh = max((raw for _, raw in grids), key=lambda raw: (len(raw.points) > 0, raw.dim))
     for name, raw in grids:

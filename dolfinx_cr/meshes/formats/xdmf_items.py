@@ -187,8 +187,11 @@ class Item:
     def _from_hdf5(self, text: str) -> np.ndarray:
         import h5py
 
-        text, _, selection = text.partition("|")
-        name, _, location = text.rpartition(":")
+        # The names of DOLFINx's mesh tags are part of the location, and may hold : and |.
+        slab = re.fullmatch(r"(?s)(.*)\|([\d\s]*:[\d\s:]*)", text)
+        text, selection = slab.groups() if slab else (text, "")
+        rooted = re.fullmatch(r"(?s)((?:FILE:)?+..+?):\s*(/.*)", text)
+        name, location = rooted.groups() if rooted else text.rpartition(":")[::2]
         path = companion(self.path, name.strip().removeprefix("FILE:"), "data file")
         try:
             with h5py.File(path, "r") as file:
