@@ -1,8 +1,12 @@
 """Groups that a file keeps in pieces, in grids or under one name, and that meshio would drop."""
 
 import h5py
+import meshio
+import numpy as np
 import pytest
 from test_features import ENDS, FILES, NUMBERS, check, outcome, save
+
+import dolfinx_cr as cr
 
 SPATIAL = 'GridType="Collection" CollectionType="Spatial"'
 TEMPORAL = 'GridType="Collection" CollectionType="Temporal"'
@@ -154,3 +158,62 @@ def test_any_name_in_hdf5(folder, name):
     stored = f'<DataItem Format="HDF">a.h5:/MeshTags/{name}/Values</DataItem>'
     facets = grid("f", "Polyline", "0 3 1 2", tags("1 2").replace(item("1 2"), stored))
     check(outcome(save(folder, "a.xdmf", xdmf(domain(), facets))), 1, NUMBERS, "")
+
+
+BULK = "GRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\nGRID,3,,1.,1.,0.\nGRID,4,,0.,1.,0.\nCTRIA3,1,1,1,2,3\n"
+SU2 = (
+    "NDIME= 2\nNELEM= 2\n5 0 1 2\n5 0 2 3\nNPOIN= 4\n0 0\n1 0\n1 1\n0 1\nNMARK= 2\n"
+    "MARKER_TAG= {}\nMARKER_ELEMS= 1\n3 0 3\nMARKER_TAG= {}\nMARKER_ELEMS= 1\n3 1 2\n"
+)
+ZONE = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE\n0 0\n{}\n1 1\n1 2 3\n"
+PERMAS = (
+    "$COOR\n1 0 0 0\n2 2 0 0\n3 0 1 0\n4 1 0 0\n5 1 .5 0\n6 0 .5 0\n"
+    "$ELEMENT TYPE=TRIMS6\n1 1 4 2 5 3 6\n$FIN\n"
+)
+
+
+def med(path):
+    mesh = meshio.Mesh(
+        [[0.0, 0], [1, 0], [1, 1], [0, 1]],
+        [("triangle", [[0, 1, 2], [0, 2, 3]]), ("line", [[0, 3]])],
+        {"point_tags": np.array([0, 1, 1, 0])},
+        {"cell_tags": [[0, 0], [-1]]},
+    )
+    mesh.cell_tags, mesh.point_tags = {-1: ["inlet"]}, {1: ["outlet"]}
+    mesh.write(path)
+
+
+THROUGH_MESHIO = {
+    "tabs.bdf": (BULK + "CTRIA3\t2\t1\t1\t3\t4\nENDDATA\n", {}, ""),
+    "fortran.bdf": (BULK.replace("1.,", "1.D0,") + "CTRIA3,2,1,1,3,4\nENDDATA\n", {}, ""),
+    "sets.bdf": (
+        BULK + "CTRIA3,2,1,1,3,4\nCTUBE,3,5,1,4\nSET1,7,2,3\nENDDATA\n",
+        {},
+        "CTUBE, SET1",
+    ),
+    "mixed.su2": (SU2.format("inlet", 1), {"inlet": 1, "1": 1}, ""),
+    "signed.su2": (SU2.format(-5, "outlet"), {"-5": 1, "outlet": 1}, ""),
+    "nodes.med": (med, ENDS, ""),
+    "lines.obj": ("v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nf 1 2 3\nf 1 3 4\nl 1 4\n", {}, "its lines"),
+    "curved.dato": (PERMAS, {}, ""),
+    "sets.dato": (PERMAS.replace("$FIN", "! c\n$NSET NAME=inlet\n1 3\n$FIN"), {}, "$NSET"),
+}
+
+
+@pytest.mark.parametrize("name", THROUGH_MESHIO)
+def test_what_meshio_would_skip(folder, name):
+    contents, sizes, warning = THROUGH_MESHIO[name]
+    check(outcome(save(folder, name, contents)), 1, sizes, warning)
+
+
+@pytest.mark.parametrize(
+    ("name", "contents", "cause"),
+    [
+        ("a.dat", 'VARIABLES = "X", "Y"\n' + ZONE.format("1 0") + ZONE.format("0 1"), "2 zones"),
+        ("a.bdf", BULK + " CTRIA3*,2,1,1,3\n*,4\nENDDATA\n", r"CTRIA3\*"),
+    ],
+    ids=["zones", "indented"],
+)
+def test_meshio_reads_no_part_for_the_whole(folder, name, contents, cause):
+    with pytest.raises(cr.MeshError, match=cause):
+        cr.read_mesh(save(folder, name, contents))

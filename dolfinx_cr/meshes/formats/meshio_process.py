@@ -18,6 +18,7 @@ def main(module: str, source: str, target: str) -> None:
             "points": mesh.points,
             "cells": [(block.type, block.data) for block in mesh.cells],
             "families": getattr(mesh, "cell_tags", {}),
+            "node_families": getattr(mesh, "point_tags", {}),
         } | {
             name: dict(getattr(mesh, name))
             for name in ("cell_data", "point_data", "cell_sets", "point_sets")

@@ -1,5 +1,6 @@
 """The formats that meshio reads for us, with checks for what it would skip without a word."""
 
+import itertools
 import os
 import pickle
 import re
@@ -66,6 +67,15 @@ _NASTRAN_READ = (
     "CELAS1|CBEAM|CBUSH|CROD|CGAP|CBAR|CTRIAR|CTRIA3|CTRIA6|CQUAD[R489]|CSHEAR|"
     "CTETRA|CPYRA|CPENTA|CHEXA"
 )
+#: Where VTK's nodes stand in PERMAS; meshio reorders them only when it writes.
+_PERMAS_ORDER = {"triangle6": [0, 2, 4, 1, 3, 5], "tetra10": [0, 2, 4, 9, 1, 3, 5, 6, 7, 8]}
+#: Records that make groups or facets, and that meshio passes over without a word.
+_SKIPPED = {
+    "nastran": r"(?im)^[ \t]*(CTUBE|CONROD|CBEND|PLOTEL|CHBDY[EGP]|SET[13]|BSURFS?"
+    r"|C(?:ROD|BAR|BEAM)\*)(?!\w)",
+    "permas": r"(?im)^[ \t]*(\$(?:[NE]SET|SURFACE))\b",
+    "obj": r"(?m)^[ \t]*(l)[ \t]",
+}
 
 
 def _run(module: str, name: str, files: Mapping[str, bytes]) -> tuple[dict[str, Any], list[str]]:
@@ -116,11 +126,18 @@ def _elements(cells: list[tuple[str, Any]]) -> list[Indexed]:
     return parts
 
 
+def _by_group(families: Mapping[int, list[str]]) -> dict[str, list[int]]:
+    """In MED each element or node has one family, which lists the groups that it is in."""
+    groups: dict[str, list[int]] = {}
+    for tag, names in families.items():
+        for name in names:
+            groups.setdefault(name, []).append(tag)
+    return groups
+
+
 def _add_families(raw: RawMesh, families: Mapping[int, list[str]]) -> None:
-    """In MED each element has one family, which lists the groups that it is in."""
     blocks = [block for block in raw.blocks if block.tags is not None]
-    for name in dict.fromkeys(name for names in families.values() for name in names):
-        tags = [tag for tag, names in families.items() if name in names]
+    for name, tags in _by_group(families).items():
         raw.add_group(
             name, [Block(b.kind, b.nodes[np.isin(np.asarray(b.tags), tags)]) for b in blocks]
         )
@@ -139,6 +156,11 @@ def read_copy(module: str, name: str, files: Mapping[str, bytes]) -> RawMesh:
             "its GRID cards use coordinate systems, which are not read; export them in the "
             "basic one"
         )
+    if module == "permas":
+        mesh["cells"] = [
+            (kind, nodes[:, _PERMAS_ORDER.get(kind, slice(None))] if len(nodes) else nodes)
+            for kind, nodes in mesh["cells"]
+        ]
     parts, arrays = _elements(mesh["cells"]), {}
     sizes = [len(nodes) for _, nodes in mesh["cells"]]
     for key, values in mesh["cell_data"].items():
@@ -163,6 +185,8 @@ def read_copy(module: str, name: str, files: Mapping[str, bytes]) -> RawMesh:
             key, [Block(b.kind, b.nodes[m]) for m, (b, _) in zip(chosen, parts, strict=True)]
         )
     raw.node_sets = {key: np.asarray(nodes, np.int64) for key, nodes in mesh["point_sets"].items()}
+    for key, tags in _by_group(mesh["node_families"]).items():
+        raw.node_sets[key] = np.flatnonzero(np.isin(mesh["point_data"].get("point_tags", []), tags))
     return raw
 
 
@@ -214,8 +238,10 @@ def _check_dolfin(path: Path, data: bytes, warnings: list[str]) -> None:
 def _nastran_bulk(data: bytes) -> bytes:
     """The bulk data between the marks that meshio needs, if it reads all that defines the mesh."""
     data = re.sub(rb"\$.*", b"", data).upper().rpartition(b"BEGIN BULK")[2].partition(b"ENDDATA")[0]
+    # A tab leads to the next field of eight columns; meshio would skip the card.
+    data = re.sub(rb"(?<=[\d.])D(?=[-+]?\d)", b"E", data.expandtabs(8))
     pattern = (
-        r"(?m)^(INCLUDE|GRDSET|EGRID|BEGIN|=|(?:C(?:TRIA|TRAX|QUAD|TETRA|PLST)\w*\*)|"
+        r"(?m)^ {0,7}(INCLUDE|GRDSET|EGRID|BEGIN|=|(?:C(?:TRIA|TRAX|QUAD|TETRA|PLST)\w*\*)|"
         rf"(?!{_NASTRAN_READ})C(?:TRI|TRA|QUAD|PLST|TET)\w*)"
     )
     if card := re.search(pattern.encode(), data):
@@ -223,11 +249,32 @@ def _nastran_bulk(data: bytes) -> bytes:
     return b"BEGIN BULK\n" + data + b"\nENDDATA\n"
 
 
+def _numbered_markers(data: bytes) -> tuple[bytes, dict[int, str]]:
+    """SU2's markers as numbers, and their names; meshio's own numbers may be taken already."""
+    parts = re.split(r"(?m)^[ \t]*MARKER_TAG[ \t]*=[ \t]*(.*?)[ \t]*$", decode(data))
+    numbers = {text: int(text) for text in parts[1::2] if re.fullmatch(r"[-+]?[0-9]{1,9}", text)}
+    taken, names = set(numbers.values()), {}
+    free = (number for number in itertools.count(1) if number not in taken)
+    for at in range(1, len(parts), 2):
+        if (tag := numbers.get(parts[at])) is None:
+            names[tag := next(free)] = parts[at]
+        parts[at] = f"MARKER_TAG= {tag}"
+    return "".join(parts).encode(), names
+
+
 def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
     """Read a file of the format that has this extension."""
     (module, name), warnings = MESHIO_FORMATS[suffix], list[str]()
     if module in _TEXT:
         data = plain_text(data) if module == "dolfin" else decode(plain_text(data)).encode()
+    if module == "tecplot" and (zones := len(re.findall(rb"(?im)^[ \t]*ZONE\b", data))) > 1:
+        raise MeshError(f"it has {zones} zones, of which meshio reads only the first; {_CONVERT}")
+    if module in _SKIPPED and (skipped := re.findall(_SKIPPED[module], decode(data))):
+        what = "lines" if module == "obj" else f"{listing(dict.fromkeys(skipped))} records"
+        warnings.append(f"meshio does not read its {what}; to keep their groups, {_CONVERT}")
+    if module == "permas":  # meshio fails on sets, and on comments within a table.
+        data = re.sub(rb"(?im)^[ \t]*(?:!.*\n?|\$[NE]SET\b[^$]*)", b"", data)
+    data, markers = _numbered_markers(data) if module == "su2" else (data, {})
     # The last but one extension tells meshio how a UGRID file stores its numbers.
     files = {"mesh" + "".join(path.suffixes[-2:-1] * (module == "ugrid")) + suffix: data}
     if module == "tetgen":
@@ -241,10 +288,6 @@ def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
     elif module in ("exodus", "cgns", "mdpa", "h5m"):
         warnings.append(f"meshio reads no boundary sets of {name} files; to keep them, {_CONVERT}")
     raw = read_copy(module, name, files)
-    if module == "su2":  # meshio numbers the markers that have names, and drops those.
-        markers = re.findall(r"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", decode(data))
-        if not any(map(str.isdecimal, markers)):
-            raw.names = {(raw.dim - 1, tag): text for tag, text in enumerate(markers, start=1)}
-            raw.warnings = [text for text in raw.warnings if "string type" not in text]
+    raw.names |= {(raw.dim - 1, tag): text for tag, text in markers.items()}
     raw.warnings += warnings
     return raw
