@@ -4,7 +4,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from test_features import ENDS, FILES, NUMBERS, check, outcome, save
+from test_features import ENDS, FILES, NUMBERS, SQUARE, check, outcome, save
 
 import dolfinx_cr as cr
 
@@ -217,3 +217,28 @@ def test_what_meshio_would_skip(folder, name):
 def test_meshio_reads_no_part_for_the_whole(folder, name, contents, cause):
     with pytest.raises(cr.MeshError, match=cause):
         cr.read_mesh(save(folder, name, contents))
+
+
+@pytest.mark.parametrize(
+    ("cards", "sizes", "warning"),
+    [
+        (
+            "*NSET,NSET=a\n1,4\n*SURFACE,TYPE=NODE,NAME=a\n2\n3\n",
+            {"a": 1, "a:surface": 1},
+            "differs",
+        ),
+        ("*NSET,NSET=a\n1,4\n*SURFACE,TYPE=NODE,NAME=a\na\n", {"a": 1}, ""),
+        ("*ELEMENT,TYPE=T2D2,ELSET=a\n3,1,4\n*SURFACE,NAME=a\n1,S2\n", {"a": 2}, "share the name"),
+        ("*ELEMENT,TYPE=T2D2,ELSET=a\n3,1,4\n*SURFACE,NAME=a\na,SPOS\n", {"a": 1}, ""),
+        ("*NSET,NSET=a\n+1,+4\n", {"a": 1}, ""),
+    ],
+    ids=["nodes differ", "nodes agree", "facets differ", "facets agree", "signs"],
+)
+def test_abaqus_sets_and_surfaces_have_names_of_their_own(folder, cards, sizes, warning):
+    check(outcome(save(folder, "a.inp", SQUARE + cards)), 1, sizes, warning)
+
+
+def test_an_abaqus_parameter_is_named(folder):
+    contents = "*PARAMETER\nL = 1.\n" + SQUARE.replace("2, 1.", "2, <L>")
+    with pytest.raises(cr.MeshError, match=r"<L>.*\*PARAMETER"):
+        cr.read_mesh(save(folder, "a.inp", contents))

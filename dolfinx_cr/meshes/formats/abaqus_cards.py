@@ -60,6 +60,11 @@ class Card:
 
     def numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, with zero for an omitted one, and how many each line has."""
+        if b"<" in self.data and (used := re.search(rb"<\w+>", self.data)):
+            raise MeshError(
+                f"its *{self.keyword} takes {decode(used[0][:40])} from *PARAMETER, which is not "
+                "evaluated; write the numbers in its place"
+            )
         text = re.sub(rb",(?=[ \t]*,[ \t,]*+[^\s,])", b",0", self.data)
         text = re.sub(rb"\n[ \t]*,(?=[ \t,]*+[^\s,])", b"\n0,", b"\n" + text).replace(b",", b" ")
         values, counts = parse_numbers(text), words_per_line(text)

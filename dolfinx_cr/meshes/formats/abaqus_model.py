@@ -28,6 +28,8 @@ _FACES = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 1, 2], [0, 1, 3], [1, 2, 3], [0, 
 #: A member of a surface is 5 × an element + one of its faces, or + ``_WHOLE`` for itself.
 _WHOLE = 4
 _COMBINATIONS = {"UNION": np.union1d, "INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
+#: Each has names of its own. ``NODES`` are the surfaces that list nodes.
+_KINDS = ("ELSET", "SURFACE", "NSET", "NODES")
 _NOTHING = np.zeros(0, dtype=np.int64)
 
 
@@ -122,7 +124,7 @@ class Model:
         for where, name in choices:
             if (kind, where, name) in self._sets:
                 return self._sets[kind, where, name].members()
-            if re.fullmatch(r"[0-9]{1,18}", name) and (kind, where) in self._labels:
+            if re.fullmatch(r"\+?[0-9]{1,18}", name) and (kind, where) in self._labels:
                 return self._numbered(kind, where, np.array([int(name)]))
         raise MeshError(f"it refers to the set {entry[:60]}, which it does not define")
 
@@ -194,7 +196,7 @@ class Model:
         elif kind != "SURFACE":
             parts = self._listed(kind, scope, card)
         elif style == "NODE":
-            kind, parts = "NSET", [self._entry("NSET", scope, line[0]) for line in card.lines()]
+            kind, parts = "NODES", [self._entry("NSET", scope, line[0]) for line in card.lines()]
         elif style == "ELEMENT":
             parts = self._faces(scope, card)
         elif style in ("SEGMENTS", "CYLINDER", "REVOLUTION"):  # Rigid shapes, apart from the mesh.
@@ -217,6 +219,23 @@ class Model:
                     )
         return blocks
 
+    def _warn_of_namesake(self, name: str, faces: list[Block], elements: np.ndarray) -> None:
+        """A set of boundary elements and a surface are both found under a name that they share."""
+        dim = self._dim
+        ours, theirs = (
+            np.unique(
+                np.concatenate(
+                    [_NOTHING, *(b.nodes[:, :dim].ravel() for b in blocks if b.dim == dim - 1)]
+                )
+            )
+            for blocks in (faces, [block for block, _ in self._split(elements)])
+        )
+        if len(ours) and len(theirs) and not np.array_equal(ours, theirs):
+            self.raw.warnings.append(
+                f"an element set and a surface share the name {name}, which stands for both; give "
+                "their numbers to tell them apart"
+            )
+
     def add_groups(self) -> None:
         """A name that several instances use gets that of its instance in front."""
         for scope, (_, part) in self._instances.items():
@@ -225,7 +244,7 @@ class Model:
         uses = Counter((kind, name) for kind, _, name in self._sets)
         for (kind, scope, key), group in sorted(
             self._sets.items(),
-            key=lambda item: (("ELSET", "SURFACE", "NSET").index(item[0][0]), item[1].is_late),
+            key=lambda item: (_KINDS.index(item[0][0]), item[1].is_late),
         ):
             name = (
                 f"{self._instances[scope][0]}." * bool(scope and uses[kind, key] > 1) + group.name
@@ -236,7 +255,17 @@ class Model:
             elif kind == "ELSET":
                 self.raw.add_group(name, [block for block, _ in self._split(members)])
             elif kind == "SURFACE":
-                self.raw.add_group(name, self._face_blocks(members))
+                self.raw.add_group(name, blocks := self._face_blocks(members))
+                if twin:
+                    self._warn_of_namesake(name, blocks, twin.members())
             # Preprocessors list the nodes of a region beside its elements.
             elif not (twin and np.array_equal(self._nodes_of(twin.members()), members)):
-                self.raw.node_sets[name] = members
+                namesake = self._sets.get(("NSET", scope, key)) if kind == "NODES" else None
+                if namesake is None:
+                    self.raw.node_sets[name] = members
+                elif not np.array_equal(namesake.members(), members):
+                    self.raw.node_sets[f"{name}:surface"] = members
+                    self.raw.warnings.append(
+                        f"the surface {name} differs from the node set of that name, and is "
+                        f"called {name}:surface"
+                    )
