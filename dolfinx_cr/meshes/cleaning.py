@@ -222,6 +222,18 @@ def _warn_of_large_tags(groups: dict[int, Groups], warnings: list[str]) -> None:
             warnings.append(f"DOLFINx's mesh tags have 32 bits, so in them {changes}")
 
 
+def _warn_of_numbers_as_names(raw: RawMesh, facets: Groups, dim: int) -> None:
+    """A group without a name goes by its number."""
+    tags = {tag for members in facets.members for tag in members}
+    unnamed = {str(tag) for tag in tags if (dim, tag) not in raw.names}
+    for tag in sorted(tags):
+        if (name := raw.names.get((dim, tag))) in unnamed:
+            raw.warnings.append(
+                f"the boundary {tag} is called {name}, which is the number of another, so that "
+                "name stands for both; rename it"
+            )
+
+
 def substitutes(groups: Groups) -> dict[int, int]:
     """A free number of 32 bits for each tag that needs more."""
     tags = {tag for members in groups.members for tag in members}
@@ -263,5 +275,7 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
             f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it"
         )
     _warn_of_large_tags(groups, raw.warnings)
+    if dim - 1 in groups:
+        _warn_of_numbers_as_names(raw, groups[dim - 1], dim - 1)
     names = {key: printable(name) for key, name in raw.names.items()}
     return CleanMesh(points, cells, degree, groups, names, list(dict.fromkeys(raw.warnings)))

@@ -7,6 +7,7 @@ import pytest
 from test_features import ENDS, FILES, NUMBERS, SQUARE, check, outcome, save
 
 import dolfinx_cr as cr
+from support.files import gmsh_2, physical_names
 
 SPATIAL = 'GridType="Collection" CollectionType="Spatial"'
 TEMPORAL = 'GridType="Collection" CollectionType="Temporal"'
@@ -68,7 +69,7 @@ GRIDS = {
     "one array for all pieces": (
         vtu("Int32", {"tag": "9 1 2", "rank": "0 0 0"}, {"tag": "9 3 3", "rank": "1 1 1"}),
         NUMBERS | {"3": 2},
-        "",
+        "not from rank",
     ),
     "another array varies in one piece": (
         vtu("Int32", {"tag": "9 1 2", "level": "0 0 0"}, {"tag": "9 3 3", "level": "0 1 2"}),
@@ -211,8 +212,9 @@ def test_what_meshio_would_skip(folder, name):
     [
         ("a.dat", 'VARIABLES = "X", "Y"\n' + ZONE.format("1 0") + ZONE.format("0 1"), "2 zones"),
         ("a.bdf", BULK + " CTRIA3*,2,1,1,3\n*,4\nENDDATA\n", r"CTRIA3\*"),
+        ("a.su2", "NZONE= 2\n" + 2 * SU2.format("a", "b"), "2 zones"),
     ],
-    ids=["zones", "indented"],
+    ids=["zones", "indented", "zones of SU2"],
 )
 def test_meshio_reads_no_part_for_the_whole(folder, name, contents, cause):
     with pytest.raises(cr.MeshError, match=cause):
@@ -242,3 +244,37 @@ def test_an_abaqus_parameter_is_named(folder):
     contents = "*PARAMETER\nL = 1.\n" + SQUARE.replace("2, 1.", "2, <L>")
     with pytest.raises(cr.MeshError, match=r"<L>.*\*PARAMETER"):
         cr.read_mesh(save(folder, "a.inp", contents))
+
+
+NAMED = {"entrée": 1, "way out": 1, "screen": 1}
+UNTAGGED = gmsh_2(lines=[], extra=[(1, 0, 0, 3)]).replace(physical_names().encode(), b"")
+MARKERS = b'$ElementData\n1\n"marker"\n1\n0\n3\n0\n1\n1\n5 7\n$EndElementData\n'
+
+
+@pytest.mark.parametrize(
+    ("contents", "sizes", "warning"),
+    [
+        (gmsh_2().replace(b'\n1 1 "', b' 1 1 "'), NAMED, ""),
+        (gmsh_2().replace(b'"\n1 ', b'" 1 '), NAMED, ""),
+        (UNTAGGED + MARKERS, {}, "$ElementData"),
+        (gmsh_2() + MARKERS, NAMED, ""),
+        (
+            gmsh_2(extra=[(1, 7, 0, 1)]).replace(b"screen", b"7"),
+            {"entrée": 1, "way out": 1, "7": 2},
+            "is called 7",
+        ),
+    ],
+    ids=["after the count", "on one line", "markers as data", "results", "a number as a name"],
+)
+def test_gmsh_names_and_data(folder, contents, sizes, warning):
+    check(outcome(save(folder, "a.msh", contents)), 2, sizes, warning)
+
+
+def test_numbers_of_elements_do_not_hide_the_tags(folder):
+    contents = vtu("Int32", {"id": "1 2 3", "face": "0 7 7"}, {"id": "4 5 6", "face": "0 8 8"})
+    assert "not from face" in outcome(save(folder, "a.vtu", contents))[2]
+
+
+def test_only_the_arrays_of_vtk_itself_are_passed_over(folder):
+    arrays = {"vtkOriginalCellIds": "4 5 6", "vtk_tags": "0 1 2"}
+    check(outcome(save(folder, "a.vtu", vtu("Int32", arrays, arrays))), 1, {"1": 2, "2": 2}, "")

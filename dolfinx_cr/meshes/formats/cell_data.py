@@ -1,5 +1,6 @@
 """Groups from arrays of cell data, for formats that do not say which array holds them."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -46,7 +47,14 @@ def _choose(arrays: Mapping[str, np.ndarray], what: str, warnings: list[str]) ->
         return None
     chosen = min(whole, key=lambda name: _rank(name, whole[name]))
     others = [name for name in whole if name not in (chosen, _LAST_RESORT)]
-    if others := [name for name in others if _adds_groups(whole[name], whole[chosen])]:
+    # A guessed array may only number the elements, so then a coarser one is a rival too.
+    is_guess = chosen not in _TAG_NAMES
+    if others := [
+        name
+        for name in others
+        if _adds_groups(values := whole[name], whole[chosen])
+        or (is_guess and np.any(values != values[0]) and _adds_groups(whole[chosen], values))
+    ]:
         warnings.append(
             f"the groups of its {what} are taken from {chosen!r}, and not from {listing(others)}; "
             "remove the arrays that you do not mean"
@@ -78,7 +86,7 @@ def pieces_with_tags(pieces: Sequence[Piece], warnings: list[str]) -> list[list[
         joined = {
             name: np.concatenate([pieces[index][1][name][places] for index, _, places in own])
             for name in pieces[own[0][0]][1]
-            if not name.startswith("vtk")
+            if not re.match("vtk[A-Z]", name)
         }
         what = {0: "cells", 1: "facets"}.get(top - dim, "points and edges")
         name = _choose(joined, what, warnings)

@@ -291,6 +291,14 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
             "split mesh; if so, export that to one file"
         )
     name_groups(raw, sections["PhysicalNames"], is_version_2=version < 3)
+    dim = raw.dim
+    facets = [block for block in raw.blocks if block.dim == dim - 1 and len(block.nodes)]
+    # meshio writes there any tags that are not called gmsh:physical.
+    if sections["ElementData"] and facets and all(block.tags is None for block in facets):
+        raw.warnings.append(
+            "its facets are in no physical group, and its $ElementData make no groups; in meshio, "
+            "call the tags gmsh:physical"
+        )
     others = [name for name, parts in sections.items() if parts and name not in _READ.split()]
     if unknown := [f"${name}" for name in others if not _HARMLESS.fullmatch(name)]:
         raw.warnings.append(f"its section {listing(unknown)} is unknown, and is not read")

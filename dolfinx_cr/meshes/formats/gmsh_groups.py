@@ -68,10 +68,11 @@ def tagged(block: Block, tags: list[int]) -> list[Block]:
 
 def _names(section: bytes, warnings: list[str]) -> dict[tuple[int, int], str]:
     """Names by dimension and tag; files of format 2.0 give no dimension, which becomes -1."""
-    names, (_, _, text) = {}, decode(plain_text(section)).strip().partition("\n")
-    for record in filter(
-        str.strip, re.split(r'\n(?=[ \t]*(?:\d\s+)?-?\d+\s+"|[ \t]*\d\s+-?\d+\s)', text)
-    ):
+    names, text = {}, re.sub(r"^\s*\d+", "", decode(plain_text(section))).strip()
+    next_record = (
+        r'\n(?=[ \t]*(?:\d\s+)?-?\d+\s+"|[ \t]*\d\s+-?\d+\s)|(?<=")[ \t]+(?=[0-3]\s+-?\d+\s+")'
+    )
+    for record in filter(str.strip, re.split(next_record, text)):
         match = re.fullmatch(r'(?s)\s*(?:([0-3])\s+)?(-?\d{1,18})\s+(?:"(.*)"|(\S.*?))\s*', record)
         if not match:
             warnings.append(f"the line {record[:60]!r} of $PhysicalNames is not understood")

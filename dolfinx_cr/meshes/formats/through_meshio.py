@@ -69,6 +69,7 @@ _NASTRAN_READ = (
 )
 #: Where VTK's nodes stand in PERMAS; meshio reorders them only when it writes.
 _PERMAS_ORDER = {"triangle6": [0, 2, 4, 1, 3, 5], "tetra10": [0, 2, 4, 9, 1, 3, 5, 6, 7, 8]}
+_ZONES = {"tecplot": rb"(?im)^[ \t]*ZONE\b", "su2": rb"(?m)^[ \t]*NPOIN\b"}
 #: Records that make groups or facets, and that meshio passes over without a word.
 _SKIPPED = {
     "nastran": r"(?im)^[ \t]*(CTUBE|CONROD|CBEND|PLOTEL|CHBDY[EGP]|SET[13]|BSURFS?"
@@ -267,8 +268,8 @@ def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
     (module, name), warnings = MESHIO_FORMATS[suffix], list[str]()
     if module in _TEXT:
         data = plain_text(data) if module == "dolfin" else decode(plain_text(data)).encode()
-    if module == "tecplot" and (zones := len(re.findall(rb"(?im)^[ \t]*ZONE\b", data))) > 1:
-        raise MeshError(f"it has {zones} zones, of which meshio reads only the first; {_CONVERT}")
+    if module in _ZONES and (zones := len(re.findall(_ZONES[module], data))) > 1:
+        raise MeshError(f"it has {zones} zones, and meshio reads only one; {_CONVERT}")
     if module in _SKIPPED and (skipped := re.findall(_SKIPPED[module], decode(data))):
         what = "lines" if module == "obj" else f"{listing(dict.fromkeys(skipped))} records"
         warnings.append(f"meshio does not read its {what}; to keep their groups, {_CONVERT}")
