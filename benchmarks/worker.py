@@ -10,6 +10,7 @@ import time
 
 from mpi4py import MPI
 
+from benchmarks.flow import WARM_UP
 from benchmarks.meshes import graded_square
 
 
@@ -23,7 +24,7 @@ def main() -> None:
     module, name = case["function"].split(".")
     function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
     arguments, options = (case["dim"], case["degree"]), case["options"]
-    function(*arguments, 3, **options)  # Compiles the forms.
+    function(*arguments, WARM_UP, **options)
     if options.get("graded"):
         graded_square(case["n"])
     idle = peak_gib()

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import basix
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_cr.common.geometry import SIMPLEX
+from dolfinx_cr.common.geometry import SIMPLEX, barycentric
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,15 @@ def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(points), np.asarray(weights)
 
 
-def positive_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The same with positive weights, which some of Basix's tetrahedral rules lack."""
+@cache
+def sound_degree(dim: int, degree: int) -> int:
+    """The least degree from this one whose rule suits data that jump from cell to cell.
+
+    Some of Basix's tetrahedral rules have negative weights, or points on the cell's boundary.
+    """
     points, weights = quadrature(dim, degree)
-    return (points, weights) if weights.min() > 0 else positive_quadrature(dim, degree + 1)
+    is_sound = weights.min() > 0 and barycentric(points).min() > 1e-12
+    return degree if is_sound else sound_degree(dim, degree + 1)
 
 
 def expand(dim: int, degree: int, polynomials: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

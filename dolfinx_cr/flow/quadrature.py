@@ -1,10 +1,8 @@
-"""Degrees of quadrature: bounded, which UFL's estimate is not, and with positive weights."""
+"""A bound on the degree of quadrature, which UFL's estimate for a user's formula lacks."""
 
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-
-from dolfinx_cr.elements.definition import quadrature
 
 MAX_QUADRATURE_DEGREE = 30
 
@@ -25,10 +23,3 @@ def with_bounded_degree(form: ufl.Form, V: fem.FunctionSpace) -> ufl.Form:
             for integral in form.integrals()
         ]
     )
-
-
-def with_positive_weights(dim: int, degree: int) -> int:
-    """The least degree from this one whose rule has no negative weight."""
-    while quadrature(dim, degree)[1].min() <= 0:
-        degree += 1
-    return degree

@@ -288,8 +288,8 @@ def test_steady_navier_stokes_flow(results):
 
 def test_a_run_in_time(results, folder):
     """Plug flow of speed t² between symmetry planes has the pressure 2 t (1 - x)."""
-    line = "solve square:2 -p 2 --navier-stokes --velocity left=t^2,0 --slip top,bottom --outflow right"
-    found = results(f"{line} --end 1 --step 0.125 --frames 4 -o run.pvd")
+    line = "solve square:2 -p 2 --navier-stokes --velocity left=t^2,0 --slip top,bottom"
+    found = results(f"{line} --outflow right --end 1 --step 0.125 --frames 4 -o run.pvd")
     with (folder / found["csv"]).open() as stream:
         rows = list(csv.DictReader(stream))
     t, flux, force = (

@@ -222,3 +222,13 @@ def test_uniform_flow_through_curved_cells(dim, degree):
     assert norm(domain, u - ufl.as_vector(direction)) + norm(domain, p) < 1e-11
     with pytest.raises(ValueError, match="net flux"):
         cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, ufl.SpatialCoordinate(domain))]).solve()
+
+
+def test_data_that_jump_at_facets_are_not_sampled_on_them():
+    """Shear flow through two layers; Basix's tetrahedral rules of degree 4 have points on edges."""
+    domain = cr.read_mesh("cube:2").mesh
+    V, z = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)[2]
+    exact = ufl.as_vector([ufl.min_value(3 * z, 1 + z), 0, 0])
+    options = {"viscosity": ufl.conditional(z > 0.5, 3, 1), "reaction": 1.0}
+    u, _ = cr.StokesProblem(V, exact, bcs=[cr.dirichletbc(V, exact)], **options).solve()
+    assert norm(domain, u - exact, 6) < 1e-11

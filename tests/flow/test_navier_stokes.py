@@ -134,12 +134,9 @@ def test_chosen_steps_meet_the_tolerance():
 def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     domain = unit_mesh(2, 8)
     problem, time, exact = vortex(domain, 1e-4)
-    squares = [
-        norm(domain, u) ** 2
-        for _, u, _ in problem.evolve(exact, 20 * max(step, 0.2), time=time, step=step)
-    ]
-    assert max(squares) < 0.5
-    assert step > 1 or squares[-1] == pytest.approx(0.5 * np.exp(-16e-4 * np.pi**2), rel=1e-3)
+    for _, u, _ in problem.evolve(exact, 20 * max(step, 0.2), time=time, step=step):
+        assert norm(domain, u) ** 2 < 0.5
+    assert step > 1 or norm(domain, u - exact) < 0.02
 
 
 @pytest.mark.parametrize("options", [{"step": 0.05}, {"tolerance": 1e-6}])

@@ -30,9 +30,7 @@ def at_degree(form, degree):
 def test_the_energy_identity(make, dim, degree, is_vector, rule, inflow):
     domain = make(dim, 2)
     wind = random_function(fem.functionspace(domain, ("DG", 2, (dim,))), 1)
-    u = random_function(
-        fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,) * is_vector or None))
-    )
+    u = random_function(fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,) * is_vector)))
     n = ufl.FacetNormal(domain)
     outward = dot(wind, n) if inflow is None else abs(dot(wind, n))
     expected = abs(dot(avg(wind), n("+"))) / 2 * jump(u) ** 2 * dS + outward / 2 * u**2 * ds

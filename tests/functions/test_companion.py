@@ -78,8 +78,8 @@ def test_a_sheet_of_force_drives_the_exact_flow_with_a_kink(name, degree):
     )
     strength.value[:2] = 3, 2
     u, p = problem.solve()
-    assert norm(domain, grad(u - exact), 2 * degree) < 1e-10
-    assert norm(domain, p - ufl.conditional(x[0] > 0.5, 1.5, -1.5), 2 * degree) < 1e-10
+    assert norm(domain, grad(u - exact), 9) < 1e-10
+    assert norm(domain, p - ufl.conditional(x[0] > 0.5, 1.5, -1.5), 9) < 1e-10
     everywhere = np.concatenate([side(domain, axis, 0, 1) for axis in range(dim)])
     np.testing.assert_allclose(problem.boundary_force(everywhere), strength.value, atol=1e-10)
 

@@ -16,9 +16,8 @@ from dolfinx_cr.common.geometry import (
     invert,
     num_owned_cells,
 )
-from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
-from dolfinx_cr.flow.quadrature import with_positive_weights
 from dolfinx_cr.flow.solution import Solution
 from dolfinx_cr.forms.convection import Expr
 
@@ -73,7 +72,7 @@ class Residuals:
             self._operator -= dot(grad(u), u)
             degree = max(degree, 2 * info.degree - 1)
         self.residual = load.force.as_ufl(degree) + self._operator
-        self.degree = with_positive_weights(info.dim, 2 * info.polynomial_degree + 2)
+        self.degree = sound_degree(info.dim, 2 * info.polynomial_degree + 2)
         self._centres: fem.Function | None = None
 
     def from_inside(self, value: Expr) -> Expr:

@@ -23,11 +23,10 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
-from dolfinx_cr.elements.definition import quadrature
+from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary
-from dolfinx_cr.flow.quadrature import with_positive_weights
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.load import Load
 from dolfinx_cr.flow.stokes.material import Material
@@ -72,7 +71,7 @@ class Equations:
         p, top, field = info.degree, info.polynomial_degree, material.viscosity
         bend = (info.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
         needs = 2 * p + top - 1, 2 * top, p + top - 2 + bend, 2 * top - 2 + min(field.degree, 6)
-        self._cell_degree = with_positive_weights(info.dim, max(needs))
+        self._cell_degree = sound_degree(info.dim, max(needs))
         self._facet_degree = max(3 * p, p + bend)
         self._on_facets = self._in_cells = field.as_ufl(p)
         if field.is_callable:

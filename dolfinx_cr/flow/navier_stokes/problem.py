@@ -244,9 +244,7 @@ class NavierStokesProblem:
                     u, p = self._finish(stepper.history.states[0], is_steady=False)
                 self.info, self._last_run = report.info, (stepper, *self._data())
                 report.info.time_steps += 1
-                report.info.method = (
-                    f"BDF and Anderson's method with {report.info.method.split()[-1]}"
-                )
+                report.info.solver, report.info.method = "direct", "BDF with Anderson's method"
                 if t == end:
                     self._equations.boundary.warn_of_inlets(u)
                 with progress.hidden():

@@ -15,7 +15,7 @@ def find_steady_flow(solvers: Solvers, guess: np.ndarray | None, report: Report)
     rest = np.zeros(solvers.size)
 
     def attempt(share: float, start: np.ndarray) -> np.ndarray:
-        report.progress.topic = f"{100 * share:.3g}% of the Reynolds number, " * (share < 1)
+        report.progress.topic = f"{100 * share:.3g}% of the Reynolds number, " * bool(share < 1)
         solvers.pose(0.0, rest, inertia=share)
         return solvers.newton(start, report)
 

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_cr.algebra.fronts import CellMatrices
 from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells
 from dolfinx_cr.common.rows import slices
-from dolfinx_cr.elements.definition import orthonormal, positive_quadrature
+from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.material import Material
@@ -22,7 +22,7 @@ class CellRule:
         )
         # On a curved cell the integrand is rational, so no rule is exact.
         degree += curved * (reference.dim * (geometry_degree - 1) + 2)
-        self.points, self.weights = positive_quadrature(reference.dim, degree)
+        self.points, self.weights = quadrature(reference.dim, sound_degree(reference.dim, degree))
         table = reference.element.tabulate(1, self.points)[..., 0]
         self.values, self.derivatives = table[0], table[1:].transpose(1, 0, 2)
         self.pressures = orthonormal(reference.dim, reference.degree - 1, self.points)

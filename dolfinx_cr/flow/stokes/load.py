@@ -20,7 +20,7 @@ from dolfinx_cr.common.geometry import (
 )
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
-from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
 from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
 from dolfinx_cr.flow.stokes.system import StokesSystem, VelocityCells
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
@@ -33,6 +33,8 @@ def _cell_moments(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Prepare a map from cells to ∫ field ψ dx for the reference's orthonormal polynomials ψ."""
     mesh, dim = system.V.mesh, system.reference.dim
+    if field.constant is None:
+        quadrature_degree = sound_degree(dim, quadrature_degree)
     points, weights = quadrature(dim, quadrature_degree)
     tests, evaluate = orthonormal(dim, degree, points) * weights, field.at(points)
 
