@@ -32,14 +32,17 @@ def _inflow(mesh: Any, time: fem.Constant) -> Any:
 def ours(dim: int, degree: int, n: int, tolerance: float) -> Result:
     """No step is longer than 8 / n."""
     data = cr.read_mesh(CHANNEL)
-    V, time = fem.functionspace(data.mesh, cr.CR(degree, data.mesh, shape=(2,))), fem.Constant(data.mesh, 0.0)
+    V, time = (
+        fem.functionspace(data.mesh, cr.CR(degree, data.mesh, shape=(2,))),
+        fem.Constant(data.mesh, 0.0),
+    )
     bcs = [
         cr.dirichletbc(V, _inflow(data.mesh, time), data.facets("inlet")),
         cr.dirichletbc(V, 0, data.facets("walls", "cylinder")),
     ]
     problem, cylinder = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=NU), data.facets("cylinder")
-    end = 1e-3 if n == WARM_UP else 8
-    run = problem.evolve(0, end, time=time, tolerance=tolerance, max_step=8 / n)
+    end = 8e-3 if n == WARM_UP else 8
+    run = problem.evolve(0, end, time=time, tolerance=tolerance, max_step=end / n)
     forces = [(t, *problem.boundary_force(cylinder)) for t, _, _ in run]
     return cylinder_errors(forces, problem.info.unknowns)
 
@@ -81,11 +84,16 @@ class _TaylorHood:
         for _ in range(refinements):
             self.data = cr.refine(self.data)
         mesh, self.times = self.data.mesh, cylinder_times(n)
-        self.V, self.Q = fem.functionspace(mesh, ("P", degree, (2,))), fem.functionspace(mesh, ("P", degree - 1))
+        self.V, self.Q = (
+            fem.functionspace(mesh, ("P", degree, (2,))),
+            fem.functionspace(mesh, ("P", degree - 1)),
+        )
         self.rate, self.dx = fem.Constant(mesh, 1.5 / self.times[0]), dx(degree=3 * degree - 1)
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.wind, self.given = fem.Function(self.V), fem.Function(self.V)
-        self.given.interpolate(lambda x: (6 * x[1] * (0.41 - x[1]) / 0.41**2 * (x[0] < 1e-9), 0 * x[0]))
+        self.given.interpolate(
+            lambda x: (6 * x[1] * (0.41 - x[1]) / 0.41**2 * (x[0] < 1e-9), 0 * x[0])
+        )
         self._profile = self.given.x.array.copy()
         self.held = self.data.facets("inlet", "walls", "cylinder")
         self.mass = _matrix(inner(u, v) * self.dx)
@@ -98,12 +106,16 @@ class _TaylorHood:
         rim = fem.locate_dofs_topological(self.V, 1, self.data.facets("cylinder"))
         self._rim = 2 * rim + np.arange(2)[:, None]
         operator = _matrix(self.momentum(u, v))
-        self._rows = [np.array([m[r].sum(axis=0).A1 for r in self._rim]) for m in (operator, self.gradient)]
+        self._rows = [
+            np.array([m[r].sum(axis=0).A1 for r in self._rim]) for m in (operator, self.gradient)
+        ]
 
     def momentum(self, u: Any, v: Any) -> ufl.Form:
         return (self.rate * inner(u, v) + NU * inner(grad(u), grad(v))) * self.dx
 
-    def run(self, step: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]) -> Iterator[tuple[float, ...]]:
+    def run(
+        self, step: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> Iterator[tuple[float, ...]]:
         """``step`` gives the new velocity and pressure for a load."""
         last = before = np.zeros_like(self._profile)
         for t in self.times:
@@ -122,7 +134,9 @@ def pressure_correction(dim: int, degree: int, n: int, refinements: int) -> Resu
     bcs = [fem.dirichletbc(own.given, fem.locate_dofs_topological(V, 1, own.held))]
     outlet = fem.dirichletbc(0.0, fem.locate_dofs_topological(Q, 1, own.data.facets("outlet")), Q)
     viscous = _factorised(own.momentum(ufl.TrialFunction(V), ufl.TestFunction(V)), bcs, "petsc")
-    laplace = inner(grad(ufl.TrialFunction(Q)), grad(ufl.TestFunction(Q))) * dx(mesh, degree=2 * degree)
+    laplace = inner(grad(ufl.TrialFunction(Q)), grad(ufl.TestFunction(Q))) * dx(
+        mesh, degree=2 * degree
+    )
     poisson, u, change = _factorised(laplace, [outlet], "petsc"), fem.Function(V), fem.Function(Q)
     p, older = np.zeros((2, len(change.x.array)))
 
@@ -141,9 +155,13 @@ def pressure_correction(dim: int, degree: int, n: int, refinements: int) -> Resu
 def coupled(dim: int, degree: int, n: int, refinements: int) -> Result:
     """Velocity and pressure together, by MUMPS."""
     own = _TaylorHood(degree, n, refinements)
-    W = fem.functionspace(own.data.mesh, basix.ufl.mixed_element([own.V.ufl_element(), own.Q.ufl_element()]))
+    W = fem.functionspace(
+        own.data.mesh, basix.ufl.mixed_element([own.V.ufl_element(), own.Q.ufl_element()])
+    )
     (u, p), (v, q), w = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
-    bc = fem.dirichletbc(own.given, fem.locate_dofs_topological((W.sub(0), own.V), 1, own.held), W.sub(0))
+    bc = fem.dirichletbc(
+        own.given, fem.locate_dofs_topological((W.sub(0), own.V), 1, own.held), W.sub(0)
+    )
     solve = _factorised(own.momentum(u, v) - (p * div(v) + q * div(u)) * own.dx, [bc], "mumps")
     places = []
     for index, space in enumerate([own.V, own.Q]):

@@ -1,6 +1,7 @@
 """The problems that every library solves."""
 
 from collections.abc import Callable
+from math import pi
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,8 @@ def cylinder_errors(
     from scipy.interpolate import CubicSpline  # Here, so that it adds no memory to other cases.
 
     table = np.array(forces)
-    maxima = CubicSpline(table[:, 0], 20 * table[:, 1:])(np.linspace(0, table[-1, 0], 80001)).max(axis=0)
+    maxima = CubicSpline(table[:, 0], 20 * table[:, 1:])(np.linspace(0, table[-1, 0], 80001)).max(
+        axis=0
+    )
     drag, lift = np.abs(maxima / CYLINDER_MAXIMA - 1).tolist()
     return {"unknowns": unknowns, "iterations": len(table), "drag_error": drag}, lambda: lift

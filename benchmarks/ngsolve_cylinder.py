@@ -27,9 +27,9 @@ def _convection(space: Any, degree: int) -> Any:
     broken = ng.VectorL2(space.mesh, order=degree, piola=True)
     (u, v), normal = broken.TnT(), ng.specialcf.normal(2)
     form = ng.BilinearForm(broken, nonassemble=True)
-    form += (-InnerProduct(Grad(v) * u, u)).Compile() * dx(bonus_intorder=degree - 1)
+    form += (-InnerProduct(Grad(v) * u, u)).Compile() * dx
     upwind = ng.IfPos(u * normal, u, u.Other(u))
-    form += (u * normal * (upwind * v)).Compile() * dx(element_boundary=True, bonus_intorder=degree)
+    form += (u * normal * (upwind * v)).Compile() * dx(element_boundary=True)
     convert = ng.ConvertOperator(space.components[0], broken, geom_free=True) @ space.Restriction(0)
     return convert.T @ form.mat @ convert
 
@@ -45,7 +45,9 @@ def hdg(
     (u, u_facet), (v, v_facet) = space.TnT()
     jump_u, jump_v = (w - (w * normal) * normal for w in (u - u_facet, v - v_facet))
     stabilisation = (degree + 1) * (degree + 2) / ng.specialcf.mesh_size
-    on_facets = stabilisation * jump_u * jump_v - Grad(u) * normal * jump_v - Grad(v) * normal * jump_u
+    on_facets = (
+        stabilisation * jump_u * jump_v - Grad(u) * normal * jump_v - Grad(v) * normal * jump_u
+    )
     viscous = InnerProduct(Grad(u), Grad(v)) * dx + on_facets * dx(element_boundary=True)
     # The penalty stands for the pressure, and leaves a divergence of 1e-6 times that.
     whole = rate * u * v * dx + CYLINDER_VISCOSITY * viscous + 1e6 * div(u) * div(v) * dx
@@ -55,7 +57,9 @@ def hdg(
     convection = _convection(space, degree)
 
     profile, tests = ng.GridFunction(space), [ng.GridFunction(space) for _ in range(2)]
-    profile.components[0].Set((6 * ng.y * (0.41 - ng.y) / 0.41**2, 0), definedon=mesh.Boundaries("inlet"))
+    profile.components[0].Set(
+        (6 * ng.y * (0.41 - ng.y) / 0.41**2, 0), definedon=mesh.Boundaries("inlet")
+    )
     for test, direction in zip(tests, [(1, 0), (0, 1)], strict=True):
         for part in test.components:
             part.Set(direction, definedon=mesh.Boundaries("cylinder"))
@@ -83,7 +87,9 @@ def hdg(
         solve(load, last)
         last.data += float(np.sin(np.pi * t / 8)) * lift
         pairs = zip(tests, rows, strict=True)
-        forces.append((t, *(InnerProduct(v.vec, load) - InnerProduct(row, last) for v, row in pairs)))
+        forces.append(
+            (t, *(InnerProduct(v.vec, load) - InnerProduct(row, last) for v, row in pairs))
+        )
         if not abs(forces[-1][1]) < 1e3:
             raise FloatingPointError(f"The scheme has blown up at t = {t:.2f}; use more steps.")
     return cylinder_errors(forces, space.ndof)

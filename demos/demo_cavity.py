@@ -32,8 +32,7 @@ dS = ufl.dS(1, domain=mesh, subdomain_data=meshtags(mesh, 1, line, 1))
 computed = abs(comm.allreduce(fem.assemble_scalar(fem.form(ufl.avg(u[0]) * dS))))
 published = 0.117902311
 
-bounded = ufl.max_value(-10, ufl.min_value(10, p))
-panels = cr.FieldPanel(mesh, u, "speed"), cr.FieldPanel(mesh, bounded, "pressure, cut at ±10")
+panels = cr.FieldPanel(mesh, u, "speed"), cr.FieldPanel(mesh, p, "pressure")
 cr.save_picture("output/cavity.png", *panels)
 if comm.rank == 0:
     error = abs(computed / published - 1)

@@ -19,6 +19,7 @@ from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import to_dg
 from dolfinx_cr.functions.gauge import gauge
 from dolfinx_cr.functions.near_nullspace import near_nullspace
+from dolfinx_cr.functions.points import point_values
 from dolfinx_cr.functions.projection import project
 from dolfinx_cr.functions.reconstruction import reconstruct
 from dolfinx_cr.functions.subspace import Subspace
@@ -92,6 +93,7 @@ __all__ = [
     "minimal_space",
     "near_nullspace",
     "patch_kernels",
+    "point_values",
     "printed_space",
     "project",
     "read_mesh",

@@ -49,6 +49,10 @@ class Boundary:
         own = set(map(tuple, np.unique(self._shares, axis=0).tolist()))
         self._kinds = sorted(set().union(*mesh.comm.allgather(own)))
         self.inflow = fem.Function(fem.functionspace(mesh, ("DG", info.degree, (info.dim,))))
+        element = self.inflow.ufl_element().basix_element
+        self._with_facet_nodes = basix.create_element(
+            element.family, element.cell_type, element.degree, element.lagrange_variant
+        )
 
     def terms(
         self, flux: Expr, wind: Expr, u: Expr, v: Expr, degree: int, cells: np.ndarray | None = None
@@ -79,11 +83,7 @@ class Boundary:
         """Take the present data of the conditions, whose coefficients are ``values``."""
         rule, data = dirichlet.prescribed(values)
         space = self.inflow.function_space
-        element = space.ufl_element().basix_element
-        continuous = basix.create_element(
-            element.family, element.cell_type, element.degree, element.lagrange_variant
-        )
-        nodes, at_nodes = rule.at_nodes(continuous, data)
+        nodes, at_nodes = rule.at_nodes(self._with_facet_nodes, data)
         dofs = np.take_along_axis(component_dofs(space, rule.cells), nodes[..., None], axis=1)
         # Where two facets of a cell share a node, the one through which more enters has it.
         order = np.argsort(-(data * rule.normals).sum(axis=(1, 2)))

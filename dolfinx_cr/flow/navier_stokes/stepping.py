@@ -15,7 +15,7 @@ from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 
 #: What the iteration may leave of the error of its guess: at the start, with given steps, and
 #: with chosen ones.
-EXACT, FINE, COARSE = 1e-9, 1e-3, 1e-2
+EXACT, FINE, COARSE = 1e-9, 1e-3, 4e-2
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
 #: The shortest step, relative to the run, and the least number of steps in it.
@@ -171,6 +171,12 @@ class Stepper:
         factors = {q: (0.4 / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in ratios.items()}
         if self._equal_steps <= order and ratios[order] < 0.8:
             return
+        # Where the errors hardly fall with the order, they belong to waves that the steps do not
+        # resolve, and that the highest orders amplify.
+        if ratios.get(order + 1, 0) > ratios[order] / 2:
+            del factors[order + 1]
+        if order == MAX_ORDER and ratios[order] > 0.7 * ratios[order - 1]:
+            del factors[order]
         # A change of order has to gain something.
         best = max(factors, key=lambda q: factors[q] * (1.1 if q == order else 1))
         best = best if self._equal_steps > order or best < order else order
