@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-#: Seconds after which a run of a peer is stopped.
-PEER_LIMIT = 60
+from benchmarks.flow import WARM_UP
+
+#: Seconds after which a run of a peer is stopped: for a steady flow, and in time.
+PEER_LIMIT, PEER_LIMIT_IN_TIME = 60, 600
 
 
 @dataclass(frozen=True)
 class Case:
-    """One solver on the unit square or cube with n cells per side.
+    """One solver on the unit square or cube with n cells per side, or on 2D-3 with n steps.
 
     A run that takes more than ``limit`` seconds is stopped, and counts with that time.
     """
@@ -25,10 +27,14 @@ class Case:
     limit: int | None = None
 
     @property
+    def problem(self) -> str:
+        return "2D-3" if "cylinder" in self.function else f"{self.dim}D"
+
+    @property
     def name(self) -> str:
         ranks = f", {self.ranks} ranks" if self.ranks > 1 else ""
         graded = " graded" if self.options.get("graded") else ""
-        return f"{self.dim}D p={self.degree} n={self.n}{graded} {self.label}{ranks}"
+        return f"{self.problem} p={self.degree} n={self.n}{graded} {self.label}{ranks}"
 
 
 @dataclass(frozen=True)
@@ -269,6 +275,56 @@ def inf_sup() -> list[Target]:
     ]
 
 
+def in_time(label: str, function: str, degree: int, steps: int, **options: Any) -> Case:
+    return Case(label, function, 2, degree, steps, options, limit=PEER_LIMIT_IN_TIME)
+
+
+def cylinder() -> list[Target]:
+    """The peers' steps are near their CFL limits, and shorter ones hardly lower their errors."""
+    rough, fine, finest = (
+        in_time("dolfinx_cr", "cylinder.ours", degree, steps, tolerance=tolerance)
+        for degree, steps, tolerance in [(4, 500, 0.1), (4, 800, 1e-2), (5, 1000, 1e-2)]
+    )
+    split, coupled, split_fine = (
+        in_time(f"Taylor-Hood {name}", f"cylinder.{function}", 2, steps, refinements=refinements)
+        for name, function, steps, refinements in [
+            ("pressure correction", "pressure_correction", 12000, 1),
+            ("MUMPS", "coupled", 12000, 1),
+            ("pressure correction", "pressure_correction", 24000, 2),
+        ]
+    )
+    cubic, quartic, quintic = (
+        in_time("NGSolve HDG", "ngsolve_cylinder.hdg", degree, steps, near=near, far=far)
+        for degree, steps, near, far in [
+            (3, 8000, 0.018, 0.07),
+            (4, 10000, 0.025, 0.1),
+            (5, 14000, 0.03, 0.1),
+        ]
+    )
+    return [
+        faster("2D-3, rough: Taylor-Hood", (split, coupled), rough),
+        faster("2D-3, rough: NGSolve", (cubic,), rough, 1),
+        faster("2D-3, fine: NGSolve", (quintic,), fine, 1),
+        faster("2D-3, finest: Taylor-Hood", (split_fine,), finest, 3),
+        faster("2D-3, finest: NGSolve", (quartic,), finest, 1),
+    ]
+
+
+def adaptivity() -> list[Target]:
+    estimates = [
+        Case("estimate", "adaptivity.estimate", *size, repeats=2)
+        for size in [(2, 1, 256), (2, 2, 128), (2, 4, 96), (2, 8, 32), (3, 2, 14), (3, 3, 7)]
+    ]
+    loops = [Case("adaptive", "adaptivity.loop", 2, degree, 10**6) for degree in (1, 2, 3, 4)]
+    return [
+        Target(f"{case.name}: estimate / solve", "estimate_share", (case,), None, most=1)
+        for case in estimates + loops
+    ] + [
+        Target(f"{case.name}: loop / last solve", "loop_share", (case,), None, most=6)
+        for case in loops
+    ]
+
+
 def reading() -> list[Target]:
     """From 0.2 to 2 million cells."""
     names = [
@@ -329,6 +385,21 @@ def quick() -> list[Target]:
             0.999,
             1.001,
         ),
+        Target(
+            "adaptive run", "loop_share", (Case("adaptive", "adaptivity.loop", 2, 2, 2000),), None
+        ),
+        Target(
+            "the start of 2D-3",
+            "seconds",
+            (
+                in_time(
+                    "pressure correction", "cylinder.pressure_correction", 2, WARM_UP, refinements=0
+                ),
+                in_time("MUMPS", "cylinder.coupled", 2, WARM_UP, refinements=0),
+                in_time("NGSolve", "ngsolve_cylinder.hdg", 2, WARM_UP, near=0.03, far=0.1),
+            ),
+            in_time("dolfinx_cr", "cylinder.ours", 2, WARM_UP, tolerance=0.1),
+        ),
         Target("iterative error / direct", "error", (parallel,), base, 0.999, 1.001),
         Target(
             "textbook constant / ours", "constant", (textbook,), inf_sup_base, 1 - 1e-7, 1 + 1e-7
@@ -338,5 +409,17 @@ def quick() -> list[Target]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (speed_2d, speed_3d, forms, direct, accuracy, inf_sup, iterative, size, reading)
+    for suite in (
+        speed_2d,
+        speed_3d,
+        forms,
+        cylinder,
+        adaptivity,
+        direct,
+        accuracy,
+        inf_sup,
+        iterative,
+        size,
+        reading,
+    )
 }

@@ -44,7 +44,7 @@ def hdg(
     space, normal, rate = cells * facets, ng.specialcf.normal(2), 1.5 / times[0]
     (u, u_facet), (v, v_facet) = space.TnT()
     jump_u, jump_v = (w - (w * normal) * normal for w in (u - u_facet, v - v_facet))
-    stabilisation = (degree + 1) * (degree + 2) / ng.specialcf.mesh_size
+    stabilisation = 4 * degree**2 / ng.specialcf.mesh_size
     on_facets = (
         stabilisation * jump_u * jump_v - Grad(u) * normal * jump_v - Grad(v) * normal * jump_u
     )

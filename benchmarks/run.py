@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import SUITES, Case, Target, quick
+from benchmarks.flow import WARM_UP
 
 FORMAT_VERSION = 1
 #: One thread, and no huge pages: their first touch is slow and erratic on virtual machines.
@@ -39,11 +40,11 @@ def run_once(case: Case, check: bool) -> dict[str, Any]:
     output.check_returncode()
     result = asdict(case) | json.loads(output.stdout.splitlines()[-1]) | {"stopped": False}
     # A bound on the manufactured solution's interpolation error, with a floor for rounding.
-    if (
-        result["error"] is not None
-        and not result["error"] < 20 * (2 / case.n) ** case.degree + 1e-7
-    ):
-        raise SystemExit(f"{case.name}: the H1 error {result['error']:.1e} is too large")
+    bound = 20 * (2 / case.n) ** case.degree + 1e-7
+    if case.problem == "2D-3":
+        bound = math.inf if case.n == WARM_UP else 0.1
+    if result["error"] is not None and not result["error"] < bound:
+        raise SystemExit(f"{case.name}: the error {result['error']:.1e} is too large")
     result["seconds_per_unknown"] = result["seconds"] / result["unknowns"]
     result["memory_per_unknown"] = (result["memory_gib"] - result["idle_gib"]) / result["unknowns"]
     return result
@@ -72,7 +73,9 @@ def judge(target: Target, results: Results) -> dict[str, Any]:
         value /= reference[target.figure]
         if best["stopped"]:
             title += f" (at least: the peer was stopped after {best['limit']} s)"
-        elif target.peers and best["error"] < 0.999 * reference["error"]:
+        elif target.peers and any(
+            best[key] < 0.999 * reference[key] for key in ("error", "drag_error") if key in best
+        ):
             title += " (the peer is more accurate)"
     bounds = [f"≥ {target.least:.8g}"] * (target.least > 0)
     bounds += [f"≤ {target.most:.8g}"] * (target.most < float("inf"))
@@ -92,12 +95,13 @@ def tables(results: Results, verdicts: list[dict[str, Any]]) -> str:
         f"| {v['title']} | {v['value']:.3g} | {v['target']} | {'yes' if v['met'] else '**no**'} |"
         for v in verdicts
     ]
-    lines += ["", "| case | unknowns | seconds | GiB | H1 error | iterations |", "|---" * 6 + "|"]
+    lines += ["", "| case | unknowns | seconds | GiB | error | iterations |", "|---" * 6 + "|"]
     for name, r in results.items():
         if r["stopped"]:
             lines.append(f"| {name} | | stopped after {r['limit']} | | | |")
             continue
         error = "" if r["error"] is None else f"{r['error']:.1e}"
+        error += f" in lift, {r['drag_error']:.1e} in drag" if "drag_error" in r else ""
         figures = f"{r['unknowns']:,} | {r['seconds']:.2f} | {r['memory_gib']:.2f} | {error}"
         lines.append(f"| {name} | {figures} | {r.get('iterations', '')} |")
     lines += [
@@ -110,19 +114,22 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
     from matplotlib.figure import Figure
 
     cases = {c for t in targets if t.peers for c in (*t.cases, t.reference) if c is not None}
-    figure = Figure((10, 4), layout="constrained")
+    figure = Figure((14, 4), layout="constrained")
     labels = sorted(
         {case.label for case in cases}, key=lambda label: (label != "dolfinx_cr", label)
     )
-    dims = sorted({case.dim for case in cases})
-    for dim, axes in zip(dims, figure.subplots(1, len(dims), squeeze=False)[0], strict=True):
+    problems = sorted({case.problem for case in cases})
+    for problem, axes in zip(
+        problems, figure.subplots(1, len(problems), squeeze=False)[0], strict=True
+    ):
         for index, label in enumerate(labels):
-            rows = [results[c.name] for c in cases if (c.dim, c.label) == (dim, label)]
+            rows = [results[c.name] for c in cases if (c.problem, c.label) == (problem, label)]
             if rows := [row for row in rows if not row["stopped"]]:
                 x, y = [r["error"] for r in rows], [r["seconds"] for r in rows]
                 axes.loglog(x, y, "osD^v<>ph*"[index % 10], color=f"C{index}", label=label)
                 axes.legend(fontsize="small")
-        axes.set(title=f"{dim}D", xlabel="H1 error", ylabel="seconds from mesh to solution")
+        error = "relative error of the largest lift" if problem == "2D-3" else "H1 error"
+        axes.set(title=problem, xlabel=error, ylabel="seconds from mesh to solution")
     figure.savefig(path, dpi=100)
 
 

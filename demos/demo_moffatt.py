@@ -36,7 +36,7 @@ u, _ = cr.StokesProblem(V, 0, bcs=[lid, cr.dirichletbc(V, 0, data.facets(1, 2, 3
 s = np.geomspace(2.0 ** -(depth + 1), 0.2, 40 * depth)
 slope = cr.point_values(u, np.c_[s, s]) @ [1, -1]
 in_log = CubicSpline(np.log(s), slope * s)
-centres = np.exp(in_log.roots(extrapolate=False))[::-1][: 3 if coarse else 4]
+centres = np.exp(in_log.roots(extrapolate=False))[::-1][: 2 if coarse else 4]
 stream = in_log.antiderivative()
 peaks = stream(np.log(centres))
 computed, published = [centres[-2] / centres[-1], -peaks[-2] / peaks[-1]], [16.567, 36268]

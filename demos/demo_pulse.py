@@ -20,7 +20,7 @@ import dolfinx_cr as cr
 comm, coarse = MPI.COMM_WORLD, "--coarse" in sys.argv
 data = cr.read_mesh(Path(__file__).parent / "meshes" / "channel_curved.msh", comm)
 mesh, cylinder = data.mesh, data.facets("cylinder")
-V = fem.functionspace(mesh, cr.CR(2 if coarse else 6, mesh, shape=(2,)))
+V = fem.functionspace(mesh, cr.CR(3 if coarse else 6, mesh, shape=(2,)))
 y, time = ufl.SpatialCoordinate(mesh)[1], fem.Constant(mesh, 0.0)
 peak = 1.5 * ufl.sin(np.pi * time / 8)
 bcs = [
@@ -31,7 +31,9 @@ problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=1e-3)
 
 # %% The wake amplifies early errors, so the first steps are kept short.
 rows, frames = [], 0
-options = {"tolerance": 0.3} if coarse else {"tolerance": 1e-3, "max_step": 0.005}
+options = (
+    {"tolerance": 0.05, "max_step": 0.016} if coarse else {"tolerance": 1e-3, "max_step": 0.005}
+)
 for t, u, p in problem.evolve(0, 8, time=time, **options):
     rows.append([t, *(20 * problem.boundary_force(cylinder))])
     if t >= 0.25 * (frames + 1):

@@ -4,6 +4,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import dolfinx.jit
 import numpy as np
 import pytest
 import ufl
@@ -44,7 +45,9 @@ def test_plain_ufl(run):
         ("cavity", 0.117902311, 1e-3),
         ("slip", 4 * np.pi / (np.log(3) - 20 / 41), 1e-6),
         ("heated_cavity", [2.245, 4.522, 8.825], 3e-4),
+        ("moffatt", [16.567, 36268], 2e-3),
         ("duct", 16 * 0.0351442537, 1e-3),
+        ("fast_cavity", -0.3885698, 5e-3),
     ],
 )
 @pytest.mark.sweep(3)
@@ -81,3 +84,25 @@ def test_singular_vertex(run):
 def test_inf_sup(run):
     for _, (coarse, fine) in run("inf_sup")["by_size"].values():
         assert 0.2 < fine and abs(fine / coarse - 1) < 0.15
+
+
+@pytest.mark.slow
+def test_adaptive(run):
+    orders = run("adaptive")["computed"]
+    assert orders["adaptive, p = 2"] > 1.6 and 0.4 < orders["uniform, p = 2"] < 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "published", "tolerance"),
+    [
+        ("pulse", [2.950921575, 0.47795, -0.1116], [1e-3, 0.1, 5e-2]),
+        ("vortex_street", [3.22739, 0.98657, 0.30184], [5e-3, 5e-2, 5e-3]),
+        ("cylinder_3d", [6.18533, 0.009401], [5e-3, 0.2]),
+    ],
+)
+def test_published_value_of_a_long_run(run, monkeypatch, name, published, tolerance):
+    """These runs repay the compiler's optimisation, which the other tests do without."""
+    flags = (["-O2", "-g0"], "")
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args", flags)
+    assert np.all(np.abs(run(name)["computed"] / np.array(published) - 1) < tolerance)

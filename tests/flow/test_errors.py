@@ -10,9 +10,9 @@ from dolfinx import fem, mesh
 from ufl import div, grad
 
 import dolfinx_cr as cr
-from support.corner import corner_error, corner_problem
+from support.corner import corner_error, corner_flow, corner_problem
 from support.flows import norm, polynomial_flow, smooth_flow, velocity_space
-from support.meshes import WORLD, all_but_right, curved_mesh, side, unit_mesh
+from support.meshes import WORLD, all_but_right, build, curved_mesh, kuhn, side, unit_mesh
 
 CASES = ["plain", "traction", "reaction", "viscosity", "symmetric", "convection", "robust", "all"]
 
@@ -156,6 +156,37 @@ def test_adaptivity_restores_the_order_at_a_corner(degree):
     assert -2 * np.polyfit(np.log(unknowns[late]), np.log(errors[late]), 1)[0] > degree - 0.2
     assert (estimates / errors).max() < 2 * (estimates / errors).min()
     assert unknowns[-1] <= 6e4 and np.all(unknowns[1:] > 1.3 * unknowns[:-1])
+
+
+@pytest.mark.slow
+def test_at_a_re_entrant_edge_it_beats_uniform_refinement():
+    """Uniform refinement has the order 0.54; without stretched cells, the best is twice that."""
+
+    def make(data):
+        V, exact = velocity_space(data.mesh, 2), corner_flow(ufl.SpatialCoordinate(data.mesh))
+        notch = mesh.locate_entities_boundary(data.mesh, 2, lambda x: x[:2].min(axis=0) == 0)
+        outer = np.concatenate([side(data.mesh, axis, -1, 1) for axis in range(2)])
+        ends = cr.dirichletbc(V.sub(2), 0, side(data.mesh, 2, -1, 1))
+        bcs = [ends, cr.dirichletbc(V, exact, outer), cr.dirichletbc(V, 0, notch)]
+        return cr.StokesProblem(V, 0, bcs=bcs)
+
+    def order(table):
+        return -3 * np.polyfit(*np.log(table[-3:]).T, 1)[0]
+
+    points, cells = kuhn(3, 2)
+    data = cr.refine(
+        build(2 * points - 1, cells[points[cells, :2].mean(axis=1).min(axis=1) < 0.5]), []
+    )
+    adaptive = [
+        (level.unknowns, corner_error(level.u)) for level in cr.adapt(make, data, max_unknowns=3e5)
+    ]
+    uniform = []
+    for _ in range(3):
+        problem = make(data := cr.refine(data))
+        u, _ = problem.solve()
+        uniform.append((problem.info.unknowns, corner_error(u)))
+    print(order(adaptive), order(uniform), adaptive, uniform)
+    assert order(adaptive) > 0.9 and order(uniform) < 0.7 and adaptive[-1][1] < 0.7 * uniform[-1][1]
 
 
 @pytest.mark.ranks3

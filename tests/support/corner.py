@@ -18,7 +18,7 @@ def corner_flow(x):
     stream = (x[0] ** 2 + x[1] ** 2) ** ((1 + a) / 2) * (
         shape - cos((1 + a) * turn) + cos((1 - a) * turn)
     )
-    return ufl.as_vector([stream.dx(1), -stream.dx(0)])
+    return ufl.as_vector([stream.dx(1), -stream.dx(0), 0][: len(x)])
 
 
 def corner_problem(data, degree):
@@ -30,4 +30,6 @@ def corner_problem(data, degree):
 
 def corner_error(u):
     domain = u.function_space.mesh
-    return norm(domain, ufl.grad(u - corner_flow(ufl.SpatialCoordinate(domain))), 14)
+    return norm(
+        domain, ufl.grad(u - corner_flow(ufl.SpatialCoordinate(domain))), 14 if len(u) == 2 else 9
+    )

@@ -18,7 +18,7 @@ from dolfinx_cr.flow.errors.estimate import (
     estimate_error,
     require_estimable,
 )
-from dolfinx_cr.flow.errors.marking import can_be_refined, refine_where_large
+from dolfinx_cr.flow.errors.marking import can_be_refined, num_cells, refine_where_large
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import as_mesh_data
 
@@ -80,7 +80,11 @@ def _levels(
                 "driven lid, make the H1 error infinite; smooth them."
             )
             return
-        data = refine_where_large(data, errors)
+        # A finer mesh has somewhat fewer unknowns per cell.
+        finer = refine_where_large(data, errors, 1.05 * limit / unknowns * num_cells(mesh))
+        if finer is None:
+            break
+        data = finer
         del mesh
     if tolerance:
         warn(

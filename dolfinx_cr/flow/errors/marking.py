@@ -6,17 +6,22 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import cell_diameters, cell_entities, cell_vertices, diameter
-from dolfinx_cr.common.parallel import any_rank, global_max, global_sum, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import global_max, global_sum, num_local, sum_over_sharers
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import subdivide
 
 #: The marked cells hold at least this share of the squared estimate, and of the cells. The second
 #: makes the levels grow geometrically, so that the last one dominates the cost.
-ERROR_SHARE, CELL_SHARE = 0.5, 0.15
+ERROR_SHARE, CELL_SHARE = 0.5, 0.2
 #: The most halvings at one vertex, beyond the first, from one level to the next.
 EXTRA_ROUNDS = 4
 #: No cell is refined below this share of its coordinates, or of the domain.
 SMALLEST = 1e-9, 1e-13
+
+
+def num_cells(mesh: Mesh) -> int:
+    """On all ranks together."""
+    return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
 def can_be_refined(mesh: Mesh) -> np.ndarray:
@@ -38,8 +43,8 @@ def threshold(comm: MPI.Comm, errors: np.ndarray) -> float:
     return low
 
 
-def refine_where_large(data: MeshData, errors: np.ndarray) -> MeshData:
-    """Refine by the errors of the owned cells.
+def refine_where_large(data: MeshData, errors: np.ndarray, most_cells: float) -> MeshData | None:
+    """Refine by the errors of the owned cells, unless that must give too many.
 
     At a singularity, one halving gains far less than elsewhere. So a cell far above the threshold
     is halved again and again towards the vertex around which the errors are largest.
@@ -53,9 +58,11 @@ def refine_where_large(data: MeshData, errors: np.ndarray) -> MeshData:
     )
     worst = (sums[vertices] / counts[vertices]).argmax(axis=1)
     rounds = np.zeros(vertices.shape, dtype=np.int64)
-    rounds[np.arange(len(errors)), worst] = np.log2(np.clip(ratios / 2, 1, 2**EXTRA_ROUNDS))
+    rounds[np.arange(len(errors)), worst] = np.log2(np.clip(ratios / 1.5, 1, 2**EXTRA_ROUNDS))
     marked = ratios >= 1
-    while any_rank(mesh.comm, marked.any()):
+    while count := mesh.comm.allreduce(int(marked.sum())):
+        if num_cells(data.mesh) + (2**mesh.topology.dim - 1) * count > most_cells:
+            return None
         data, step = subdivide(data, marked)
         rounds = step.inherit_at_vertices(rounds)
         marked = (rounds > 0).any(axis=1) & can_be_refined(data.mesh)
