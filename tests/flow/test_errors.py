@@ -174,19 +174,17 @@ def test_at_a_re_entrant_edge_it_beats_uniform_refinement():
         return -3 * np.polyfit(*np.log(table[-3:]).T, 1)[0]
 
     points, cells = kuhn(3, 2)
-    data = cr.refine(
-        build(2 * points - 1, cells[points[cells, :2].mean(axis=1).min(axis=1) < 0.5]), []
-    )
+    data = cr.refine(build(2 * points - 1, cells[points[cells, :2].mean(axis=1).min(axis=1) < 0.5]))
     adaptive = [
         (level.unknowns, corner_error(level.u)) for level in cr.adapt(make, data, max_unknowns=3e5)
     ]
     uniform = []
     for _ in range(3):
-        problem = make(data := cr.refine(data))
+        problem = make(data := cr.refine(data, None if uniform else []))
         u, _ = problem.solve()
         uniform.append((problem.info.unknowns, corner_error(u)))
-    print(order(adaptive), order(uniform), adaptive, uniform)
-    assert order(adaptive) > 0.9 and order(uniform) < 0.7 and adaptive[-1][1] < 0.7 * uniform[-1][1]
+    assert order(adaptive) > 0.9 and order(uniform) < 0.7
+    assert np.all(np.array(adaptive[-1]) < uniform[-1])
 
 
 @pytest.mark.ranks3

@@ -22,6 +22,11 @@ from dolfinx_cr.flow.errors.marking import can_be_refined, num_cells, refine_whe
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import as_mesh_data
 
+_JUMPS = (
+    "Boundary values that jump, as at the corners of a driven lid, make the H1 error infinite; "
+    "smooth them."
+)
+
 
 @dataclass(frozen=True)
 class Level:
@@ -57,7 +62,7 @@ def _checked_size(problem: FlowProblem, data: MeshData) -> int:
 def _levels(
     make_problem: Callable[[MeshData], FlowProblem], data: MeshData, tolerance: float, limit: float
 ) -> Iterator[Level]:
-    total = np.inf
+    total, totals = np.inf, []
     while True:
         problem = make_problem(data)
         if (unknowns := _checked_size(problem, data)) > limit and total < np.inf:
@@ -70,14 +75,14 @@ def _levels(
         del problem, u, p, estimate
         if total <= tolerance:
             return
+        totals.append(total)
         if unknowns >= limit:
             break
         errors *= can_be_refined(mesh)
         if global_sum(mesh.comm, errors @ errors) < total**2 / 2:
             warn(
                 f"The refinement ends at an estimate of {total:.2g}, most of it in cells that are "
-                "too small to be refined. Boundary values that jump, as at the corners of a "
-                "driven lid, make the H1 error infinite; smooth them."
+                f"too small to be refined. {_JUMPS}"
             )
             return
         # A finer mesh has somewhat fewer unknowns per cell.
@@ -90,7 +95,12 @@ def _levels(
         warn(
             f"The estimate is {total:.2g}, above the tolerance of {tolerance:.2g}, but a "
             "finer mesh "
-            f"would pass max_unknowns = {limit:,.0f}; raise that, or the degree."
+            f"would pass max_unknowns = {limit:,.0f}. "
+            + (
+                _JUMPS
+                if len(totals) > 4 and total > 0.8 * totals[-4]
+                else "Raise that, or the degree."
+            )
         )
 
 

@@ -10,11 +10,11 @@ from dolfinx_cr.common.parallel import global_max, global_sum, num_local, sum_ov
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import subdivide
 
-#: The marked cells hold at least this share of the squared estimate, and of the cells. The second
-#: makes the levels grow geometrically, so that the last one dominates the cost.
-ERROR_SHARE, CELL_SHARE = 0.5, 0.2
-#: The most halvings at one vertex, beyond the first, from one level to the next.
-EXTRA_ROUNDS = 4
+#: The marked cells hold at least this share of the squared estimate, and their children add at
+#: least this share of the cells. So the levels grow geometrically, and the last dominates the cost.
+ERROR_SHARE, GROWTH = 0.5, 0.6
+#: The order in h that is assumed at a singular vertex, and the most further halvings there.
+SINGULAR_ORDER, EXTRA_ROUNDS = 0.6, 6
 #: No cell is refined below this share of its coordinates, or of the domain.
 SMALLEST = 1e-9, 1e-13
 
@@ -30,10 +30,10 @@ def can_be_refined(mesh: Mesh) -> np.ndarray:
     return cell_diameters(mesh) > np.maximum(SMALLEST[0] * reach, SMALLEST[1] * diameter(mesh))
 
 
-def threshold(comm: MPI.Comm, errors: np.ndarray) -> float:
-    """The highest bound such that the errors from it on have both shares."""
+def threshold(comm: MPI.Comm, errors: np.ndarray, cell_share: float) -> float:
+    """The highest bound above which the errors have their share, and this one of the cells."""
     weights = np.array([errors**2, np.ones(len(errors))])
-    wanted = global_sum(comm, weights.sum(axis=1)) * [ERROR_SHARE, CELL_SHARE]
+    wanted = global_sum(comm, weights.sum(axis=1)) * [ERROR_SHARE, cell_share]
     high = 2 * global_max(comm, errors)
     low = 1e-16 * high
     for _ in range(24):
@@ -43,25 +43,32 @@ def threshold(comm: MPI.Comm, errors: np.ndarray) -> float:
     return low
 
 
+def _at_peaks(mesh: Mesh, errors: np.ndarray) -> np.ndarray:
+    """Mark (cell, vertex) where the sum of squares around it is above that of all neighbours."""
+    vertices, index_map = cell_entities(mesh, 0)[: len(errors)], mesh.topology.index_map(0)
+
+    def around(values: np.ndarray) -> np.ndarray:
+        weights = np.broadcast_to(values, vertices.shape).ravel()
+        sums = np.bincount(vertices.ravel(), weights, num_local(index_map))
+        return sum_over_sharers(index_map, sums)[vertices]
+
+    squares = around(errors[:, None] ** 2)
+    return around(squares < squares.max(axis=1, keepdims=True)) == 0
+
+
 def refine_where_large(data: MeshData, errors: np.ndarray, most_cells: float) -> MeshData | None:
     """Refine by the errors of the owned cells, unless that must give too many.
 
-    At a singularity, one halving gains far less than elsewhere. So a cell far above the threshold
-    is halved again and again towards the vertex around which the errors are largest.
+    At a singularity, one halving gains far less than elsewhere. So cells far above the threshold
+    are halved again and again towards a vertex at which the errors peak.
     """
-    mesh = data.mesh
-    ratios = errors / threshold(mesh.comm, errors)
-    vertices, index_map = cell_entities(mesh, 0)[: len(errors)], mesh.topology.index_map(0)
-    sums, counts = (
-        sum_over_sharers(index_map, np.bincount(vertices.ravel(), weights, num_local(index_map)))
-        for weights in (np.repeat(errors**2, vertices.shape[1]), None)
-    )
-    worst = (sums[vertices] / counts[vertices]).argmax(axis=1)
-    rounds = np.zeros(vertices.shape, dtype=np.int64)
-    rounds[np.arange(len(errors)), worst] = np.log2(np.clip(ratios / 1.5, 1, 2**EXTRA_ROUNDS))
+    mesh, added = data.mesh, 2**data.mesh.topology.dim - 1
+    ratios = errors / threshold(mesh.comm, errors, GROWTH / added)
+    extra = np.minimum(np.log2(np.maximum(ratios, 1)) / SINGULAR_ORDER, EXTRA_ROUNDS)
+    rounds = extra.astype(np.int64)[:, None] * _at_peaks(mesh, errors)
     marked = ratios >= 1
     while count := mesh.comm.allreduce(int(marked.sum())):
-        if num_cells(data.mesh) + (2**mesh.topology.dim - 1) * count > most_cells:
+        if num_cells(data.mesh) + added * count > most_cells:
             return None
         data, step = subdivide(data, marked)
         rounds = step.inherit_at_vertices(rounds)
