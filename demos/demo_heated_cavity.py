@@ -40,8 +40,8 @@ bcs = [
 w, rayleigh = fem.Function(W), fem.Constant(mesh, 0.0)
 (u, p, T), (v, q, S) = ufl.split(w), ufl.TestFunctions(W)
 F = prandtl * (inner(grad(u), grad(v)) - rayleigh * T * v[1]) - p * div(v) - q * div(u)
-F += inner(grad(u) * u, v) + inner(grad(T), grad(S)) + dot(u, grad(T)) * S
-problem = cr.NonlinearProblem(F * dx, w, bcs=bcs)
+F = (F + inner(grad(T), grad(S)) + dot(u, grad(T)) * S) * dx + cr.convection(u, u, v)
+problem = cr.NonlinearProblem(F, w, bcs=bcs)
 
 # %% The mean Nusselt number is the mean heat flux from left to right.
 flux, computed = fem.form((u[0] * T - T.dx(0)) * dx), []
