@@ -126,6 +126,67 @@ def test_a_gradient_force_does_not_inflate_it(kind):
     assert totals[1] == pytest.approx(totals[0], rel=1e-3)
 
 
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_pressure_that_jumps_with_the_viscosity_leaves_no_residual(symmetric):
+    """The pressure is the normal viscous stress, which varies along the layers' interface."""
+    domain = cr.read_mesh("square:2", WORLD).mesh
+    V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
+    exact, nu = ufl.as_vector([x[0] ** 2, x[0] * (1 - 2 * x[1])]), ufl.conditional(x[1] > 0.5, 3, 1)
+    viscous = nu * (grad(exact) + symmetric * grad(exact).T)
+    problem = cr.StokesProblem(
+        V,
+        grad(viscous[1, 1]) - div(viscous),
+        bcs=[cr.dirichletbc(V, exact)],
+        viscosity=nu,
+        symmetric_gradient=symmetric,
+        pressure_robust=True,
+    )
+    assert norm(domain, problem.solve()[0] - exact, 4) < 1e-12
+    assert cr.estimate_error(problem).total < 1e-9
+
+
+def test_an_inner_wall_that_holds_the_normal_component_takes_a_jump_of_the_pressure():
+    domain = cr.read_mesh("square:2", WORLD).mesh
+    V, y = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)[1]
+    wall = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[1], 0.5))
+    problem = cr.StokesProblem(
+        V,
+        ufl.as_vector([ufl.conditional(y > 0.5, 1, 0), 0]),
+        bcs=[cr.dirichletbc(V), cr.dirichletbc(V.sub(1), 0, wall)],
+        pressure_robust=True,
+    )
+    assert norm(domain, problem.solve()[0], 4) < 1e-12
+    assert cr.estimate_error(problem).total < 1e-9
+
+
+def test_facets_that_hold_an_oblique_component_leave_no_residual():
+    """The line x = 1/2 and the side x = 1 of a square are sheared, and hold only u_y.
+
+    The flow has a kink on the line, where a jump of 5/4 in the pressure balances the stress in x.
+    """
+    points, cells = kuhn(2, 2)
+    domain = build(points + np.outer(points[:, 1], [0.5, 0]), cells)
+    V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
+    s = x[0] - x[1] / 2 - 0.5
+    exact, p = ufl.as_vector([1, 2]) * ufl.max_value(s, 0), x[1] ** 3
+    traction = (grad(exact) - (p + 1.25) * ufl.Identity(2)) * ufl.FacetNormal(domain)
+
+    def at(where, value):
+        return mesh.locate_entities(domain, 1, lambda x: np.isclose(where @ x[:2], value))
+
+    across, up = np.array([1, -0.5]), np.array([0, 1])
+    bcs = [
+        cr.dirichletbc(V.sub(1), exact[1], np.append(at(across, 0.5), at(across, 1))),
+        cr.dirichletbc(V, exact, np.concatenate([at(across, 0), at(up, 0), at(up, 1)])),
+    ]
+    problem = cr.StokesProblem(
+        V, grad(p), bcs=bcs, tractions=[(at(across, 1), traction)], pressure_robust=True
+    )
+    assert norm(domain, problem.solve()[0] - exact, 4) < 1e-12
+    assert cr.estimate_error(problem).total < 1e-9
+
+
 def test_the_indicators_sum_up_and_stale_ones_are_refused():
     domain = unit_mesh(2, 3)
     V, speed = velocity_space(domain, 2), fem.Constant(domain, (1.0, 0.0))

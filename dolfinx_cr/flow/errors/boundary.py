@@ -91,10 +91,13 @@ def traction_squares(residuals: Residuals) -> np.ndarray:
     lack *= free[facets, None]
     if not residuals.is_robust:
         return _by_cell(rule, values[..., 0, dim] * (lack**2).sum(axis=2))
-    # The normal part tells the pressure, whose slope along the facet must balance the residual.
-    pressure = -(lack * n).sum(axis=2)
-    slope = _unbalanced_slope(rule, degree, evaluate(residuals.residual), pressure)
-    slope *= np.all(free[facets, None] | (np.abs(n) < NORMAL_TOLERANCE), axis=2)
+    # The pressure acts along the free part of the normal, so the lack there tells it (times that
+    # part's length). Its slope along the facet must balance the residual.
+    share = np.linalg.norm(n * free[facets, None], axis=2, keepdims=True)
+    share[share <= NORMAL_TOLERANCE] = 0
+    direction = np.divide(n * free[facets, None], share, out=np.zeros_like(n), where=share > 0)
+    pressure = -(lack * direction).sum(axis=2)
+    slope = _unbalanced_slope(rule, degree, share * evaluate(residuals.residual), pressure)
     h = cell_diameters(mesh, rule.cells)[:, None] / residuals.info.polynomial_degree
-    squares = ((lack + pressure[..., None] * n) ** 2).sum(axis=2) + h**2 * slope
+    squares = ((lack + pressure[..., None] * direction) ** 2).sum(axis=2) + h**2 * slope
     return _by_cell(rule, values[..., 0, dim] * squares)

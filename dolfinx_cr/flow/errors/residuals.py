@@ -7,6 +7,7 @@ from ufl import avg, div, dot, grad, inner, jump
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
+from dolfinx_cr.common.facets import NORMAL_TOLERANCE
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import (
     affine_jacobians,
@@ -62,7 +63,8 @@ class Residuals:
         self.length = (
             h / ufl.sqrt(1 + reaction * h**2 / self.viscosity) if self._has_reaction else h
         )
-        self.stress = self.viscosity * (grad(u) + grad(u).T if material.symmetric else grad(u))
+        self._strain = grad(u) + grad(u).T if material.symmetric else grad(u)
+        self.stress = self.viscosity * self._strain
         if self.is_robust:
             degree = max(degree, min(load.force_degree - info.degree, _HIGHEST_DEGREE[info.dim]))
         else:
@@ -94,6 +96,30 @@ class Residuals:
             return _square(weight * h * ufl.curl(self.residual)) + div(self.solution.u) ** 2
         return _square(weight * self.residual) + div(self.solution.u) ** 2
 
+    def _beyond_pressure(self, force: Expr, free: Expr, is_partly_held: bool) -> Expr:
+        """The squares of the jumps that no jump of the pressure explains.
+
+        That jump acts along the free part of the normal, so the force there tells it. Its slope
+        along the facet must be the jump of the residual.
+        """
+        n = ufl.FacetNormal(self.mesh)("+")
+        share, direction = 1.0, n
+        if is_partly_held:
+            share = ufl.sqrt(_square(free * n))
+            is_free = ufl.conditional(share > NORMAL_TOLERANCE, 1, 0)
+            direction = free * n * is_free / ufl.max_value(share, NORMAL_TOLERANCE)
+        slope = share * jump(self.from_inside(self.residual))
+        if is_partly_held:
+            slope -= dot(n, dot(direction, jump(self.from_inside(grad(self.stress)))))
+        elif self.solution.material.viscosity.constant is None:
+            # Only the viscosity's jump: the normal strain jumps with the velocity, counted already.
+            nu, nu_slope = map(self.from_inside, (self.viscosity, grad(self.viscosity)))
+            slope -= jump(nu_slope) * dot(n, dot(n, avg(self._strain)))
+            slope -= jump(nu) * dot(n, dot(n, avg(grad(self._strain))))
+        return _square(force - dot(force, direction) * direction) + _square(
+            avg(self.width) * (slope - dot(slope, n) * n)
+        )
+
     def _on_facets(self, held: tuple[bool, ...], mark: Expr) -> Expr:
         """A held component takes any force, as at a wall inside the domain."""
         u, n, h = self.solution.u, ufl.FacetNormal(self.mesh)("+"), self.width
@@ -103,11 +129,9 @@ class Residuals:
         if all(held):
             return total
         force = free * (jump(self.from_inside(self.stress)) * n)
-        if self.is_robust:
-            tangential = free * (along * jump(self.from_inside(self.residual)))
-            squares = _square(along * force) + _square(avg(h) * tangential)
-        else:
-            squares = _square(force)
+        squares = (
+            self._beyond_pressure(force, free, any(held)) if self.is_robust else _square(force)
+        )
         if self.solution.outlets is not None:
             squares += _square(dot(avg(u), n) * jump(u))
         length, viscosity = map(self.from_inside, (self.length, self.viscosity))
