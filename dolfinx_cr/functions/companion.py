@@ -144,7 +144,8 @@ def to_continuous(u: fem.Function, *, bcs: Sequence[fem.DirichletBC] = ()) -> fe
     if bcs := [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ()):
         V = original.function_space
         if len(V.component()):
-            bcs = [bc for bc in bcs if constrains(bc, V)] or bcs
+            # Those on other parts do not count; what is no condition stays, to be refused.
+            bcs = [b for b in bcs if not isinstance(b, fem.DirichletBC) or constrains(b, V)] or bcs
         require_conditions([V], bcs)
         facets = DirichletFacets(V, bcs)
     result = fem.Function(companion.space, name=u.name, dtype=u.x.array.dtype)

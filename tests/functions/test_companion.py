@@ -55,6 +55,12 @@ def test_with_conditions_the_walls_are_tight(dim, degree):
     assert integrate(domain, u**2 * on_walls) > 1e-10
 
 
+def test_a_part_of_a_function_refuses_what_is_no_condition():
+    u = fem.Function(velocity_space(unit_mesh(2, 2), 2))
+    with pytest.raises(TypeError, match="DirichletBC objects, not int"):
+        cr.to_continuous(u.sub(0), bcs=[0])
+
+
 def middle_plane(domain):
     dim = domain.topology.dim
     facets = mesh.locate_entities(domain, dim - 1, lambda x: np.isclose(x[0], 0.5))
