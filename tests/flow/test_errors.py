@@ -1,5 +1,6 @@
 """The error estimate follows the true error, and adaptivity restores the orders."""
 
+import gc
 import weakref
 from functools import partial
 
@@ -249,7 +250,10 @@ def test_at_a_re_entrant_edge_it_beats_uniform_refinement():
 
 
 @pytest.mark.ranks3
-def test_how_the_loop_ends_and_that_it_keeps_no_level():
+def test_how_the_loop_ends_and_that_it_keeps_no_level(request):
+    gc.disable()  # Python's own collections come at no fixed time.
+    request.addfinalizer(gc.enable)
+
     def make(data):
         return cr.StokesProblem(velocity_space(data.mesh, 2), lambda x: (x[1], -x[0]))
 

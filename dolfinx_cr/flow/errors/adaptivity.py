@@ -1,5 +1,6 @@
 """``adapt``: solve, estimate, mark and refine."""
 
+import gc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -22,6 +23,8 @@ from dolfinx_cr.flow.errors.marking import can_be_refined, num_cells, refine_whe
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import as_mesh_data
 
+#: From so many unknowns on a rank, a full garbage collection costs little beside the solve.
+_LARGE = 1e5
 _JUMPS = (
     "Boundary values that jump, as at the corners of a driven lid, make the H1 error infinite; "
     "smooth them."
@@ -71,6 +74,8 @@ def _levels(
         estimate, mesh = estimate_error(problem), data.mesh
         cells = estimate.indicators.function_space.dofmap.list[: num_owned_cells(mesh), 0]
         total, errors = estimate.total, estimate.indicators.x.array[cells]
+        # Function.interpolate leaves a reference cycle, which would keep a dropped level's mesh.
+        gc.collect(2 if unknowns > _LARGE * mesh.comm.size else 1)
         yield Level(data, problem, u, p, estimate, unknowns)
         del problem, u, p, estimate
         if total <= tolerance:
