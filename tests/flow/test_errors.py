@@ -67,6 +67,16 @@ def test_other_cells(make, dim, degree, case):
     assert 1 < fine < 20 and 0.6 < coarse / fine < 1.6
 
 
+def test_a_strong_reaction_does_not_inflate_it():
+    domain = unit_mesh(2, 8)
+    V, (u, p) = velocity_space(domain, 3), smooth_flow(ufl.SpatialCoordinate(domain))
+    sigma = fem.Constant(domain, 1e7)
+    f = sigma * u - div(grad(u)) + grad(p)
+    problem = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(V, u)], reaction=sigma)
+    error = norm(domain, grad(problem.solve()[0] - u), 12)
+    assert 1 < cr.estimate_error(problem).total / error < 15
+
+
 def test_the_viscosity_sets_no_scale():
     domain = unit_mesh(2, 4)
     assert ratio(domain, 3, "plain", scale=1e-6) == pytest.approx(ratio(domain, 3, "plain"), 1e-6)

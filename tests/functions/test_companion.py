@@ -113,5 +113,7 @@ def test_a_bad_rough_load_is_refused():
         cr.StokesProblem(V, 0, rough_load=form)
     with pytest.raises(ValueError, match="that it gets"):
         cr.StokesProblem(V, 0, rough_load=lambda v: form)
+    with pytest.raises(ValueError, match="subdomain_data"):
+        cr.StokesProblem(V, 0, rough_load=lambda v: avg(v[0]) * dS(1))
     with pytest.raises(ValueError, match="no error estimate"):
         cr.estimate_error(cr.StokesProblem(V, 0, rough_load=lambda v: v[0] * dx))

@@ -76,7 +76,7 @@ def traction_squares(residuals: Residuals) -> np.ndarray:
     def evaluate(value: Expr) -> np.ndarray:
         return rule.evaluate(Field(mesh, residuals.from_inside(value), value.ufl_shape, "stress"))
 
-    weight = residuals.length / residuals.viscosity**2
+    weight = residuals.width / residuals.resistance**2
     values = evaluate(ufl.as_tensor([[*residuals.stress[i, :], weight] for i in range(dim)]))
     lack = -(values[..., :dim] * n[:, :, None]).sum(axis=3)
     for mask, traction in solution.load.tractions:

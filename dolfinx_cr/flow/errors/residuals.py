@@ -31,7 +31,7 @@ def _square(value: Expr) -> Expr:
 
 
 class Residuals:
-    """Every term is divided by the viscosity, and so has the units of the velocity's gradient.
+    """Every term is divided by the resistance, and so has the units of the velocity's gradient.
 
     A pressure-robust velocity does not depend on the pressure, which must then not count. So the
     residual's curl and its tangential jumps take its place (Lederer, Merdon and Schöberl).
@@ -39,7 +39,7 @@ class Residuals:
     Attributes:
         space: DG0, for the indicators.
         width: Each cell's diameter over the highest degree of its functions.
-        length: The same, or the width of a reaction layer if that is less.
+        resistance: The viscosity, plus the reaction coefficient times the squared width.
         stress: Without the pressure, if that does not count.
         residual: That of the momentum equation, likewise.
     """
@@ -60,9 +60,7 @@ class Residuals:
         )
         h = self.width
         self._has_reaction = material.reaction.constant is None or material.reaction.constant.any()
-        self.length = (
-            h / ufl.sqrt(1 + reaction * h**2 / self.viscosity) if self._has_reaction else h
-        )
+        self.resistance = self.viscosity + reaction * h**2 if self._has_reaction else self.viscosity
         self._strain = grad(u) + grad(u).T if material.symmetric else grad(u)
         self.stress = self.viscosity * self._strain
         if self.is_robust:
@@ -90,7 +88,7 @@ class Residuals:
         return ufl.replace(expanded, {x: x + 1e-11 * (self._centres - x)})
 
     def _in_cells(self) -> Expr:
-        weight = self.length / self.viscosity
+        weight = self.width / self.resistance
         if self.is_robust:
             h = self.width
             return _square(weight * h * ufl.curl(self.residual)) + div(self.solution.u) ** 2
@@ -134,8 +132,7 @@ class Residuals:
         )
         if self.solution.outlets is not None:
             squares += _square(dot(avg(u), n) * jump(u))
-        length, viscosity = map(self.from_inside, (self.length, self.viscosity))
-        return total + avg(length * mark) * squares / avg(viscosity) ** 2
+        return total + avg(h * mark) * squares / avg(self.from_inside(self.resistance)) ** 2
 
     def form(self) -> ufl.Form:
         """The squared indicators, as a linear form on ``space``."""
@@ -173,7 +170,7 @@ class Residuals:
         points, weights = quadrature(info.dim, self.degree)
         kept = orthonormal(info.dim, info.degree - 2, points) if info.degree > 1 else points.T[:0]
         rest = np.eye(len(points)) - kept.T @ (kept * weights)
-        scaled = ufl.as_vector([*self._operator, self.length / self.viscosity])
+        scaled = ufl.as_vector([*self._operator, self.width / self.resistance])
         evaluate, squares = Field(mesh, scaled, scaled.ufl_shape, "residual").at(points), []
         for part in np.array_split(cells, 1 + len(cells) * len(points) // 2**16):
             values = evaluate(part)

@@ -38,6 +38,11 @@ class RoughLoad:
             form = proper_form(make_form(v), 1, "The result of rough_load")
             if form is None or form.arguments() != (v,):
                 raise ValueError("rough_load must return a form in the test function that it gets.")
+            if any(
+                part.subdomain_id() != "everywhere" and part.subdomain_data() is None
+                for part in form.integrals()
+            ):
+                raise ValueError("A numbered measure in rough_load needs its subdomain_data.")
         self._form = Compiler(V.mesh)(with_bounded_degree(form, space))
 
     def assemble(self, facets: DirichletFacets) -> np.ndarray:
