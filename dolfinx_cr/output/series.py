@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from dolfinx_cr.output.atomic import replacing
 
 #: A data file: the folder of its series, and the token of its step.
-_STEP = re.compile(r"([^/\\]*-steps-[0-9a-f]{8})/(step-[0-9a-f]{8})000000\.pvtu")
+_STEP = re.compile(r"([^/]*-steps-[0-9a-f]{8})/(step-[0-9a-f]{8})000000\.pvtu")
 #: The folders to which this process has added a step.
 _own_folders: set[Path] = set()
 
@@ -52,7 +52,7 @@ class NextStep:
             )
         if append and folder is None and path.exists():
             raise ValueError(f"{path}: holds no series to add to; choose another name.")
-        if not append or folder is None:
+        if not append or folder is None or not folder.is_dir():
             folder, steps = path.with_name(f"{path.stem}-steps-{secrets.token_hex(4)}"), []
         folder.mkdir(exist_ok=True)
         kept = [step for step in steps if step[0] < time]

@@ -1,5 +1,6 @@
 """Output for ParaView is exact, and never destroys an earlier file."""
 
+import shutil
 import subprocess
 import sys
 from math import factorial
@@ -225,6 +226,20 @@ def test_an_interrupted_step_leaves_the_series_as_it_was(folder, add_step, monke
         add_step(folder / "a.pvd", time, 3)
     WORLD.barrier()
     assert (series(folder / "a.pvd"), sorted(folder.rglob("*"))) == (before, files)
+
+
+def test_a_backslash_in_the_name_loses_no_steps(folder, add_step):
+    add_step(folder / "a\\b.pvd", 0, 1)
+    assert add_step(folder / "a\\b.pvd", 1, 2) == [(0, 1), (1, 2)]
+
+
+@pytest.mark.parametrize("append", [None, True])
+def test_steps_whose_folder_is_gone_are_not_listed(folder, add_step, append):
+    add_step(folder / "a.pvd", 0, 1)
+    WORLD.barrier()
+    if WORLD.rank == 0:
+        shutil.rmtree(next(folder.glob("a-steps-*")))
+    assert add_step(folder / "a.pvd", 1, 2, append=append) == [(1, 2)]
 
 
 def test_a_series_needs_its_own_kind_of_file(folder, add_step):
