@@ -181,6 +181,35 @@ def test_a_sudden_change_of_the_data_is_passed():
     assert norm(domain, u - inflow) + norm(domain, p) < 1e-6
 
 
+def plug(speed):
+    """Between symmetry planes, the flow is (speed(t), 0) everywhere."""
+    domain = unit_mesh(2, 2)
+    V, t = velocity_space(domain, 2), fem.Constant(domain, 0.0)
+    bcs = [
+        cr.dirichletbc(V, lambda x: np.outer([speed(t.value), 0], x[0] ** 0), side(domain, 0, 0)),
+        cr.dirichletbc(V.sub(1), 0, side(domain, 1, 0, 1)),
+    ]
+    return cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.1), t
+
+
+@pytest.mark.parametrize(("onset", "max_step"), [(0, None), (0, 4), (50, None)])
+def test_a_period_that_divides_the_run_is_not_stepped_over(onset, max_step):
+    problem, time = plug(lambda t: 1 + (t > onset) * np.sin(2 * np.pi * t) / 2)
+    u = last(problem.evolve((1, 0), onset, time=time))[1] if onset else (1, 0)
+    run = problem.evolve(u, 100, time=time, start=onset, max_step=max_step)
+    t, _, p = next(state for state in run if state[0] > onset + 0.4)
+    x, _ = ufl.SpatialCoordinate(domain := problem.V.mesh)
+    exact = fem.Constant(domain, np.pi * np.cos(2 * np.pi * t)) * (1 - x)
+    assert norm(domain, p - exact) < 0.01
+
+
+def test_a_long_run_may_start_with_short_steps():
+    problem, time = plug(lambda t: 2 - np.exp(-1e3 * t) * np.cos(1e3 * t))
+    t, u, p = last(problem.evolve((1, 0), 1e6, time=time))
+    domain = problem.V.mesh
+    assert t == 1e6 and norm(domain, u - ufl.as_vector([2, 0])) + norm(domain, p) < 1e-6
+
+
 def test_bad_arguments_are_refused_at_once():
     problem, time, exact, _ = pulsing(unit_mesh(2, 2))
     for options, message in [

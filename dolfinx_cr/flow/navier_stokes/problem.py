@@ -160,8 +160,8 @@ class NavierStokesProblem:
             start: The first time.
             step: A fixed step, of any size; by default the steps are chosen.
             tolerance: For chosen steps, the error to aim for, relative to the velocity's L2 norm.
-            max_step: The longest chosen step; by default a 25th of the run. A change in the data
-                that is briefer than this can be missed.
+            max_step: The longest chosen step; by default just under a 25th of the run. A change in
+                the data that is briefer than this can be missed.
 
         Raises:
             ConvergenceError: If a step cannot be made.

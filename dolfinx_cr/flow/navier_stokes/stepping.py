@@ -18,8 +18,11 @@ from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 EXACT, FINE, COARSE = 1e-9, 1e-3, 4e-2
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
-#: The shortest step, relative to the run, and the least number of steps in it.
-SHORTEST, LEAST_STEPS = 1e-10, 25
+#: The shortest step, relative to the time so far, which counts as at least a share of the run.
+SHORTEST, EARLY = 1e-10, 1e-4
+#: The least number of steps in a run, and the first one's share of the longest. Neither is round,
+#: or data whose period divides the run would look the same at every step.
+LEAST_STEPS, FIRST_SHARE = 23 + np.e, (5**0.5 - 1) / 2
 
 
 class Stepper:
@@ -194,12 +197,17 @@ class Stepper:
     ) -> Iterator[None]:
         """Steps and orders that keep each step's error below a share of the tolerance."""
         span, jumps = end - self._origin, 0
-        shortest = max(SHORTEST * span, 1e3 * float(np.spacing(max(abs(end), abs(self._origin)))))
-        longest = max(longest or span / LEAST_STEPS, 2 * shortest)
+
+        def shortest_at(t: float) -> float:
+            rounding = float(np.spacing(max(abs(t), abs(self._origin))))
+            return max(SHORTEST * max(t - self._origin, EARLY * span), 1e3 * rounding)
+
+        longest = max(longest or span / LEAST_STEPS, 2 * shortest_at(end))
         while (now := self.history.times[0]) < end:
-            step, left = min(self._step, longest), end - now
+            is_first, shortest = len(self.history.times) == 1, shortest_at(now)
+            step, left = min(self._step, longest * (FIRST_SHARE if is_first else 1)), end - now
             step = left if left <= step * (1 + 1e-6) else min(step, left / 2)
-            t, is_first = end if step == left else now + step, len(self.history.times) == 1
+            t = end if step == left else now + step
             ratios = self._attempt(t, tolerance)
             if ratios is not None and ratios[self._order] <= 1:
                 self._step, jumps = min(self._step, longest, step if is_first else np.inf), 0
