@@ -210,6 +210,12 @@ def test_a_long_run_may_start_with_short_steps():
     assert t == 1e6 and norm(domain, u - ufl.as_vector([2, 0])) + norm(domain, p) < 1e-6
 
 
+def test_bad_data_are_reported_with_their_time():
+    problem, time = plug(lambda t: 1 if t < 0.25 else np.nan)
+    with pytest.raises(ValueError, match=r"At t = 0\.3: .*NaN"):
+        last(problem.evolve(0, 1, time=time, step=0.1))
+
+
 def test_bad_arguments_are_refused_at_once():
     problem, time, exact, _ = pulsing(unit_mesh(2, 2))
     for options, message in [

@@ -67,8 +67,14 @@ class Stepper:
         """Read the data at this time."""
         if self.time is not None:
             self.time.value = t
-        with self.report.timer("data"):
-            self._solvers.equations.update()
+        try:
+            with self.report.timer("data"):
+                self._solvers.equations.update()
+        except ValueError as error:
+            # The user cannot guess the time of a trial step. Their own exceptions keep their type.
+            if type(error) is not ValueError:
+                raise
+            raise ValueError(f"At t = {t:.9g}: {error}") from error
         info = self.report.info
         info.removed_flux = max(info.removed_flux, self._solvers.equations.removed_flux)
 
