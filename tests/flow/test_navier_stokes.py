@@ -139,6 +139,11 @@ def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     assert step > 1 or norm(domain, u - exact) < 0.02
 
 
+def test_long_steps_do_not_drive_a_flow_faster_than_its_lid():
+    problem = cavity(domain := cr.read_mesh("square:2").mesh, 1e-3)
+    assert max(norm(domain, u) for _, u, _ in problem.evolve(0, 4000, step=100)) < 1
+
+
 @pytest.mark.parametrize("options", [{"step": 0.05}, {"tolerance": 1e-6}])
 def test_starting_again_continues_the_run(options):
     domain = unit_mesh(2, 2)

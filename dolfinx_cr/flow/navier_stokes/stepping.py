@@ -16,6 +16,9 @@ from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 #: What the iteration may leave of the error of its guess: at the start, with given steps, and
 #: with chosen ones.
 EXACT, FINE, COARSE = 1e-9, 1e-3, 4e-2
+#: The most that extrapolation may change the wind. Beyond that it only amplifies what the steps do
+#: not resolve, and a wind draws energy from boundary values that are not zero.
+WIND_CHANGE = 0.5
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
 #: The shortest step, relative to the time so far, which counts as at least a share of the run.
@@ -81,7 +84,7 @@ class Stepper:
     def _solve(
         self, history: History, t: float, order: int, reduction: float, must_succeed: bool
     ) -> np.ndarray | None:
-        """One step: implicit or, failing that, with an extrapolated wind, which is as stable."""
+        """One step: implicit or, failing that, with a wind from the earlier steps."""
         solvers, report = self._solvers, self.report
         self.move_to(t)
         solvers.pose(*history.backward_difference(t, order))
@@ -93,8 +96,10 @@ class Stepper:
                 self._failures = 0
                 return x
             self._pause, self._failures = 2**self._failures - 1, min(self._failures + 1, 5)
+        last, wind = history.states[0], history.extrapolate(t, order - 1)
+        change, size = solvers.norms(wind - last, last)
         try:
-            return solvers.newton(history.states[0], report, history.extrapolate(t, order - 1))
+            return solvers.newton(last, report, wind if change <= WIND_CHANGE * size else last)
         except ConvergenceError as error:
             raise ConvergenceError(f"The step to t = {t:.9g} failed. {error}") from None
 
