@@ -227,6 +227,7 @@ def test_bad_arguments_are_refused_at_once():
         ({"end": -1}, "before start"),
         ({"end": np.inf}, "finite"),
         ({"step": 0}, "above 0"),
+        ({"step": 1, "max_step": 1}, "not both"),
         ({"tolerance": 2}, "between"),
         ({"time": 0.5}, "Constant"),
         ({"u0": (np.nan, 0)}, "NaN"),

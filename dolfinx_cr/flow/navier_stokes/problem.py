@@ -177,6 +177,8 @@ class NavierStokesProblem:
             None if value is None else require_number(value, name, above=0)
             for value, name in [(step, "step"), (max_step, "max_step")]
         )
+        if step and max_step:
+            raise ValueError("max_step bounds chosen steps; give it or step, not both.")
         if min(step or np.inf, max_step or np.inf) < least:
             raise ValueError(
                 f"Steps below {least:.1g} are lost in the rounding of the time; use longer ones."
