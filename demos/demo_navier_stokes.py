@@ -19,7 +19,7 @@ import dolfinx_cr as cr
 comm, coarse = MPI.COMM_WORLD, "--coarse" in sys.argv
 data = cr.read_mesh(Path(__file__).parent / "meshes" / "channel_curved.msh", comm)
 mesh, cylinder = data.mesh, data.facets("cylinder")
-V = fem.functionspace(mesh, cr.CR(3 if coarse else 6, mesh, shape=(2,)))
+V = fem.functionspace(mesh, cr.CR(4 if coarse else 6, mesh, shape=(2,)))
 y, peak = ufl.SpatialCoordinate(mesh)[1], 0.3
 bcs = [
     cr.dirichletbc(V, (4 * peak * y * (0.41 - y) / 0.41**2, 0), data.facets("inlet")),
