@@ -21,11 +21,12 @@ demo:
 
 test: SELECT = not slow
 test-slow: SELECT = slow
+test-slow: ON_THREE = yes
 test test-slow:
 	$(INSTALL) test
 	$(RUN) -m pytest -m "$(SELECT)" --numprocesses 2 --dist worksteal
 	$(MPIRUN) -n 2 $(RUN) -m pytest -m "$(SELECT) and not serial"
-	$(MPIRUN) -n 3 $(RUN) -m pytest -m "$(SELECT) and ranks3"
+	$(if $(ON_THREE),$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3)
 
 # The C code under the address and undefined-behaviour sanitizers. Python itself keeps memory
 # until it exits, so leaks are not looked for. The last run takes the path through BLAS.

@@ -410,10 +410,10 @@ def quick() -> list[Target]:
 SUITES = {
     suite.__name__: suite
     for suite in (
+        cylinder,
         speed_2d,
         speed_3d,
         forms,
-        cylinder,
         adaptivity,
         direct,
         accuracy,

@@ -45,14 +45,14 @@ def ratio(domain, degree, case, **options):
     return cr.estimate_error(problem).total / norm(domain, grad(u - flow[0]), 2 * degree + 6)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("case", CASES)
 def test_it_stays_in_step_with_the_error(case):
     coarse, fine = (ratio(unit_mesh(2, n), 3, case) for n in (4, 16))
     assert 1 < fine < 15 and 0.7 < coarse / fine < 1.4
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize(
     ("make", "dim", "degree", "case"),
     [
@@ -67,6 +67,7 @@ def test_other_cells(make, dim, degree, case):
     assert 1 < fine < 20 and 0.6 < coarse / fine < 1.6
 
 
+@pytest.mark.slow
 def test_a_strong_reaction_does_not_inflate_it():
     domain = unit_mesh(2, 8)
     V, (u, p) = velocity_space(domain, 3), smooth_flow(ufl.SpatialCoordinate(domain))
@@ -77,6 +78,7 @@ def test_a_strong_reaction_does_not_inflate_it():
     assert 1 < cr.estimate_error(problem).total / error < 15
 
 
+@pytest.mark.slow
 def test_the_viscosity_sets_no_scale():
     domain = unit_mesh(2, 4)
     assert ratio(domain, 3, "plain", scale=1e-6) == pytest.approx(ratio(domain, 3, "plain"), 1e-6)
@@ -114,6 +116,7 @@ def test_layers_a_symmetry_plane_and_an_inner_wall_leave_no_residual(as_callable
 
 
 @pytest.mark.parametrize("kind", ["walls", "traction", "callable"])
+@pytest.mark.sweep(3)
 def test_a_gradient_force_does_not_inflate_it(kind):
     domain = unit_mesh(2, 4)
     V, x, size = velocity_space(domain, 2), ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
@@ -137,7 +140,7 @@ def test_a_gradient_force_does_not_inflate_it(kind):
     assert totals[1] == pytest.approx(totals[0], rel=1e-3)
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_pressure_that_jumps_with_the_viscosity_leaves_no_residual(symmetric):
     """The pressure is the normal viscous stress, which varies along the layers' interface."""
@@ -157,6 +160,7 @@ def test_a_pressure_that_jumps_with_the_viscosity_leaves_no_residual(symmetric):
     assert cr.estimate_error(problem).total < 1e-9
 
 
+@pytest.mark.slow
 def test_an_inner_wall_that_holds_the_normal_component_takes_a_jump_of_the_pressure():
     domain = cr.read_mesh("square:2", WORLD).mesh
     V, y = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)[1]
@@ -171,6 +175,7 @@ def test_an_inner_wall_that_holds_the_normal_component_takes_a_jump_of_the_press
     assert cr.estimate_error(problem).total < 1e-9
 
 
+@pytest.mark.slow
 def test_facets_that_hold_an_oblique_component_leave_no_residual():
     """The line x = 1/2 and the side x = 1 of a square are sheared, and hold only u_y.
 

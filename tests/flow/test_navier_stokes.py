@@ -42,6 +42,7 @@ def cavity(domain, viscosity, speed=1.0, length=1.0, **options):
     return cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=viscosity, **options)
 
 
+@pytest.mark.slow
 def test_kovasznay_flow_converges_at_the_optimal_order():
     errors, rate = [], 20 - np.sqrt(400 + 4 * np.pi**2)
     for n in (4, 8):
@@ -65,6 +66,7 @@ def test_kovasznay_flow_converges_at_the_optimal_order():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.sweep(2)
 def test_all_kinds_of_data_and_the_forces(dim):
     domain = unit_mesh(dim, 2)
     V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
@@ -86,6 +88,7 @@ def test_all_kinds_of_data_and_the_forces(dim):
     np.testing.assert_allclose(problem.boundary_force(side(domain, 0, 0)), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     speeds = []
     for length, speed in [(1.0, 1.0), (1e-5, 1e3)]:
@@ -104,7 +107,6 @@ def test_a_failed_continuation_says_how_far_it_got():
         problem.boundary_force(side(domain, 1, 1))
 
 
-@pytest.mark.ranks3
 def test_given_steps_have_order_two_and_end_exactly():
     domain, errors = unit_mesh(2, 2), []
     problem, time, u, p = pulsing(domain)
@@ -131,6 +133,7 @@ def test_chosen_steps_meet_the_tolerance():
 
 
 @pytest.mark.parametrize("step", [0.04, 50])
+@pytest.mark.sweep(2)
 def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     domain = unit_mesh(2, 8)
     problem, time, exact = vortex(domain, 1e-4)
@@ -139,12 +142,14 @@ def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     assert step > 1 or norm(domain, u - exact) < 0.02
 
 
+@pytest.mark.slow
 def test_long_steps_do_not_drive_a_flow_faster_than_its_lid():
     problem = cavity(domain := cr.read_mesh("square:2").mesh, 1e-3)
     assert max(norm(domain, u) for _, u, _ in problem.evolve(0, 4000, step=100)) < 1
 
 
 @pytest.mark.parametrize("options", [{"step": 0.05}, {"tolerance": 1e-6}])
+@pytest.mark.sweep(2)
 def test_starting_again_continues_the_run(options):
     domain = unit_mesh(2, 2)
     problem, time, exact, _ = pulsing(domain)
@@ -208,6 +213,7 @@ def test_a_period_that_divides_the_run_is_not_stepped_over(onset, max_step):
     assert norm(domain, p - exact) < 0.01
 
 
+@pytest.mark.slow
 def test_a_long_run_may_start_with_short_steps():
     problem, time = plug(lambda t: 2 - np.exp(-1e3 * t) * np.cos(1e3 * t))
     t, u, p = last(problem.evolve((1, 0), 1e6, time=time))

@@ -18,7 +18,7 @@ def broken(domain, degree, *shape):
     return random_function(fem.functionspace(domain, ("DG", degree, shape)), seed=degree + 1)
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize(("dim", "degree", "variant"), SPACES)
 def test_moments_and_orthogonality(dim, degree, variant):
     domain = unit_mesh(dim, 2, empty_rank=degree == 4)
@@ -45,6 +45,7 @@ def test_it_is_the_identity_on_continuous_functions(dim, degree):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (2, 2), (3, 2)])
+@pytest.mark.sweep(3)
 def test_with_conditions_the_walls_are_tight(dim, degree):
     domain = unit_mesh(dim, 2)
     V, walls = velocity_space(domain, degree), np.sort(all_but_right(domain))
@@ -91,6 +92,7 @@ def test_a_sheet_of_force_drives_the_exact_flow_with_a_kink(name, degree):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.sweep(3)
 def test_a_load_in_divergence_form_gives_the_optimal_order(degree):
     errors = []
     for n in (6, 12):
