@@ -283,30 +283,31 @@ def cylinder() -> list[Target]:
     """The peers' steps are near their CFL limits, and shorter ones hardly lower their errors."""
     rough, fine, finest = (
         in_time("dolfinx_cr", "cylinder.ours", degree, steps, tolerance=tolerance)
-        for degree, steps, tolerance in [(4, 500, 0.1), (4, 800, 1e-2), (5, 1000, 1e-2)]
+        for degree, steps, tolerance in [(4, 500, 0.1), (4, 800, 1e-2), (5, 1400, 1e-2)]
     )
     split, coupled, split_fine = (
         in_time(f"Taylor-Hood {name}", f"cylinder.{function}", 2, steps, refinements=refinements)
         for name, function, steps, refinements in [
             ("pressure correction", "pressure_correction", 12000, 1),
             ("MUMPS", "coupled", 12000, 1),
-            ("pressure correction", "pressure_correction", 24000, 2),
+            ("pressure correction", "pressure_correction", 25000, 2),
         ]
     )
-    cubic, quartic, quintic = (
+    cubic, quartic, finer_quartic, quintic = (
         in_time("NGSolve HDG", "ngsolve_cylinder.hdg", degree, steps, near=near, far=far)
         for degree, steps, near, far in [
             (3, 8000, 0.018, 0.07),
             (4, 10000, 0.025, 0.1),
+            (4, 12000, 0.018, 0.07),
             (5, 14000, 0.03, 0.1),
         ]
     )
     return [
         faster("2D-3, rough: Taylor-Hood", (split, coupled), rough),
         faster("2D-3, rough: NGSolve", (cubic,), rough, 1),
-        faster("2D-3, fine: NGSolve", (quintic,), fine, 1),
+        faster("2D-3, fine: NGSolve", (finer_quartic, quintic), fine, 1),
         faster("2D-3, finest: Taylor-Hood", (split_fine,), finest, 3),
-        faster("2D-3, finest: NGSolve", (quartic,), finest, 1),
+        faster("2D-3, finest: coarse NGSolve", (quartic,), finest),
     ]
 
 
