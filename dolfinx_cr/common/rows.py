@@ -8,16 +8,39 @@ def slices(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def _sort_keys(rows: np.ndarray) -> list[np.ndarray]:
+    """The columns, those of integers packed into as few keys as keep their order."""
+    if rows.dtype.kind != "i" or not rows.size:
+        return list(rows.T)
+    least = int(rows.min())
+    span = int(rows.max()) - least + 1
+    if span > 2**31:
+        return list(rows.T)
+    keys, bound = list[np.ndarray](), 2**63
+    for column in rows.T:
+        if bound * span >= 2**63:
+            keys.append(np.subtract(column, least, dtype=np.int64))
+            bound = span
+        else:
+            keys[-1] *= span
+            keys[-1] += column
+            keys[-1] -= least
+            bound *= span
+    return keys
+
+
 def number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows in sorted order, several times faster than ``numpy.unique``.
 
     Returns:
         The number of each row, and the first row that has each number.
     """
-    order = np.lexsort(rows.T[::-1])
-    ordered = rows[order]
-    is_new = np.ones(len(rows), dtype=bool)
-    is_new[1:] = np.any(ordered[1:] != ordered[:-1], axis=1)
+    keys = _sort_keys(rows)
+    order = np.lexsort(keys[::-1])
+    is_new = np.arange(len(rows)) == 0
+    for key in keys:
+        ordered = key.take(order)
+        is_new[1:] |= ordered[1:] != ordered[:-1]
     number = np.empty(len(rows), dtype=np.intp)
     number[order] = np.cumsum(is_new) - 1
     return number, order[is_new]

@@ -9,13 +9,15 @@ import numpy as np
 
 from dolfinx_cr.common.geometry import SIMPLEX, affine_jacobians, invert
 from dolfinx_cr.common.messages import printable
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import number_rows, slices
 from dolfinx_cr.meshes.hidden_walls import hidden_walls
 from dolfinx_cr.meshes.joining import renumbered
 from dolfinx_cr.meshes.node_sets import NodeSets
 from dolfinx_cr.meshes.raw import SIMPLICES, Block, MeshError, RawMesh, check_count, listing, place
 
 _AS_FACET_FILE = "give it beside its mesh, as read_mesh(mesh, facets=...) or with --facets"
+#: Cells whose geometry is checked at once: few enough to stay in the cache.
+BATCH = 2**13
 
 
 @dataclass
@@ -23,12 +25,14 @@ class Groups:
     """The tagged entities of one dimension.
 
     Attributes:
-        nodes: The nodes of each entity, once.
+        cells: A cell that has each entity; an entity is listed once.
+        local: The entity's number within that cell.
         combination: For each entity, its row of ``members``.
         members: The tags that go together, those of smaller groups first.
     """
 
-    nodes: np.ndarray
+    cells: np.ndarray
+    local: np.ndarray
     combination: np.ndarray
     members: list[list[int]]
 
@@ -107,32 +111,39 @@ def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, :dim])
 
 
-def _require_measure(points: np.ndarray, cells: np.ndarray, degree: int) -> None:
+def _orientations(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The sign of each cell's determinant; a cell without measure is refused."""
     dim = points.shape[1]
-    vertices = points[cells[:, : dim + 1]]
-    size = np.ptp(vertices, axis=1).max(axis=1)
-    determinant = invert(affine_jacobians(vertices))[1]
-    flat = np.abs(determinant) <= 4e-15 * (size + np.abs(vertices).max(axis=(1, 2))) * size ** (
-        dim - 1
-    )
-    if flat.any():
-        raise MeshError(
-            f"it has cells of zero measure ({flat.sum()}, the first at "
-            f"{place(vertices[flat][0])}); repair the mesh"
+    signs = np.empty(len(cells), dtype=np.int8)
+    for batch in slices(len(cells), BATCH):
+        vertices = points[cells[batch, : dim + 1]]
+        size = np.ptp(vertices, axis=1).max(axis=1)
+        rounding = 4e-15 * (size + np.abs(vertices).max(axis=(1, 2))) * size ** (dim - 1)
+        determinant = invert(affine_jacobians(vertices))[1]
+        signs[batch] = np.where(
+            np.abs(determinant) <= rounding, 0, np.where(determinant > 0, 1, -1)
         )
-    if degree == 1:
-        return
+    if len(flat := np.flatnonzero(signs == 0)):
+        raise MeshError(
+            f"it has cells of zero measure ({len(flat)}, the first at "
+            f"{place(points[cells[flat[0], : dim + 1]])}); repair the mesh"
+        )
+    return signs
+
+
+def _refuse_folds(points: np.ndarray, cells: np.ndarray, degree: int, signs: np.ndarray) -> None:
+    dim = points.shape[1]
     samples = np.asarray(basix.make_quadrature(SIMPLEX[dim], 4)[0])
-    nodes = points[cells]
-    for derivatives in (
-        geometry_element(dim, degree).tabulate(1, samples)[1:, ..., 0].swapaxes(0, 1)
-    ):
-        folded = invert(derivatives @ nodes)[1] * determinant <= 0
-        if folded.any():
-            raise MeshError(
-                f"the curved cell at {place(vertices[folded][0])} folds over itself; refine "
-                "there, or optimise the high-order mesh"
-            )
+    table = geometry_element(dim, degree).tabulate(1, samples)[1:, ..., 0].swapaxes(0, 1)
+    for batch in slices(len(cells), BATCH):
+        nodes = points[cells[batch]]
+        for derivatives in table:
+            folded = invert(derivatives @ nodes)[1] * signs[batch] <= 0
+            if folded.any():
+                raise MeshError(
+                    f"the curved cell at {place(nodes[folded][0, : dim + 1])} folds over itself; "
+                    "refine there, or optimise the high-order mesh"
+                )
 
 
 def _entities(cells: np.ndarray, tdim: int, dim: int) -> np.ndarray:
@@ -141,7 +152,20 @@ def _entities(cells: np.ndarray, tdim: int, dim: int) -> np.ndarray:
     return np.sort(cells[:, corners].reshape(-1, dim + 1), axis=1)
 
 
-def _facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _sides(vertices: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """For each facet of each cell: the cell's sign with the facet sorted, and the apex last."""
+    last, sides = vertices.shape[1] - 1, np.empty(vertices.shape, dtype=np.int8)
+    for apex, corners in enumerate(basix.topology(SIMPLEX[last])[last - 1]):
+        is_odd = np.full(len(vertices), (last - apex) % 2 == 1)
+        for a, b in itertools.combinations(corners, 2):
+            is_odd ^= vertices[:, a] > vertices[:, b]
+        sides[:, apex] = np.where(is_odd, -signs, signs)
+    return sides
+
+
+def _facets(
+    points: np.ndarray, cells: np.ndarray, signs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """A row of ``_entities`` for each facet, marks for the boundary, and a warning of overlaps."""
     dim = points.shape[1]
     facets = _entities(cells, dim, dim - 1)
@@ -152,8 +176,7 @@ def _facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarr
             f"the facet at {place(points[facets[first[np.argmax(count)]]])} is shared by "
             f"{'three' if count.max() == 3 else count.max()} cells; remove the overlapping cells"
         )
-    with_apex = points[np.column_stack([facets, cells[:, : dim + 1].ravel()])]
-    same_side = np.abs(np.bincount(number, np.sign(invert(affine_jacobians(with_apex))[1]))) == 2
+    same_side = np.abs(np.bincount(number, _sides(cells[:, : dim + 1], signs).ravel())) == 2
     warnings = []
     if same_side.any():
         warnings.append(
@@ -163,17 +186,15 @@ def _facets(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return first, count == 1, warnings
 
 
-def _groups(
-    blocks: list[Block], cells: np.ndarray, closure: np.ndarray, tdim: int
-) -> tuple[Groups, np.ndarray]:
+def _groups(blocks: list[Block], cells: np.ndarray, tdim: int) -> tuple[Groups, np.ndarray]:
     """Find tagged elements of one dimension in the mesh; also give the tags of the others."""
     dim = blocks[0].dim
     listed = np.sort(np.concatenate([b.nodes[:, : dim + 1] for b in blocks]), axis=1)
     tags = np.concatenate([block.tags for block in blocks])
     is_used = np.zeros(cells.max() + 2, dtype=bool)
     is_used[listed] = True
-    near = cells[is_used[cells[:, : tdim + 1]].sum(axis=1) > dim]
-    present = _entities(near, tdim, dim)
+    near = np.flatnonzero(is_used[cells[:, : tdim + 1]].sum(axis=1) > dim)
+    present = _entities(cells[near], tdim, dim)
     number, first = number_rows(np.concatenate([present, listed]))
     entity = first[number[len(present) :]]
     found = entity < len(present)
@@ -188,17 +209,17 @@ def _groups(
     table[row, slot] = column[order]
     combination, examples = number_rows(table)
     members = [values[columns[columns >= 0]].tolist() for columns in table[examples]]
-    cell, local = np.divmod(entity, len(closure))
-    return Groups(near[cell[:, None], closure[local]], combination, members), lost
+    cell, local = np.divmod(entity, comb(tdim + 1, dim + 1))
+    return Groups(near[cell], local, combination, members), lost
 
 
-def _all_groups(raw: RawMesh, cells: np.ndarray, closures: list[np.ndarray]) -> dict[int, Groups]:
-    groups, dim = {}, len(closures) - 1
-    for entity_dim, closure in enumerate(closures):
+def _all_groups(raw: RawMesh, cells: np.ndarray, dim: int) -> dict[int, Groups]:
+    groups = {}
+    for entity_dim in range(dim + 1):
         tagged = [b for b in raw.blocks if b.dim == entity_dim and b.tags is not None]
         lost = [np.asarray(b.tags) for b in tagged if b.kind not in SIMPLICES]
         if simplices := [b for b in tagged if b.kind in SIMPLICES and len(b.nodes)]:
-            groups[entity_dim], missing = _groups(simplices, cells, closure, dim)
+            groups[entity_dim], missing = _groups(simplices, cells, dim)
             lost.append(missing)
         tags = np.concatenate([np.zeros(0, dtype=np.int64), *lost])
         keys = [(entity_dim, tag) for tag in np.unique(tags).tolist()]
@@ -260,16 +281,18 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
             f"{_AS_FACET_FILE}"
         )
     raw = renumbered(raw, points, renumber)
-    _require_measure(points, cells, degree)
-    closures = [np.array(closure) for closure in geometry_element(dim, degree).entity_closure_dofs]
-    rows, is_outer, overlaps = _facets(points, cells)
+    signs = _orientations(points, cells)
+    if degree > 1:
+        _refuse_folds(points, cells, degree, signs)
+    closure = np.array(geometry_element(dim, degree).entity_closure_dofs[dim - 1])
+    rows, is_outer, overlaps = _facets(points, cells, signs)
     if not raw.node_sets:
         rows, is_outer = rows[is_outer], is_outer[is_outer]
-    facets = cells[rows[:, None] // (dim + 1), closures[-2][rows % (dim + 1)]]
+    facets = cells[rows[:, None] // (dim + 1), closure[rows % (dim + 1)]]
     raw.warnings[:0] = overlaps + hidden_walls(points, facets[is_outer, :dim])
     if raw.node_sets:
         NodeSets(raw, points, facets, is_outer).add_groups()
-    groups = _all_groups(raw, cells, closures)
+    groups = _all_groups(raw, cells, dim)
     if facet_file and not groups[dim - 1].members:
         raise MeshError(
             f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it"

@@ -9,12 +9,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import io, mesh
-from dolfinx.graph import adjacencylist
+from dolfinx import mesh
 from dolfinx.io import gmsh
 
+from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
 from dolfinx_cr.common.messages import printable
-from dolfinx_cr.common.parallel import from_owners, num_local
+from dolfinx_cr.common.parallel import num_local, sum_over_sharers
 from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
 from dolfinx_cr.meshes.raw import MeshError, listing
 
@@ -73,19 +73,32 @@ class MeshData(gmsh.MeshData):
 def _distribute_groups(
     domain: mesh.Mesh, dim: int, groups: Groups
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The local tagged entities, and the combination of tags of each."""
-    topology = domain.topology
-    topology.create_entities(dim)
+    """The local tagged entities, and the combination of tags of each.
+
+    Each goes from rank 0 to the owner of its cell, which has kept the order of its vertices.
+    """
+    comm, topology = domain.comm, domain.topology
+    originals = comm.gather(topology.original_cell_index[: num_owned_cells(domain)])
+    parts = None
+    if originals is not None:
+        starts = np.cumsum([0, *map(len, originals)])
+        places = np.empty(starts[-1], dtype=np.int64)
+        places[np.concatenate(originals)] = np.arange(starts[-1])
+        places = places[groups.cells]
+        order = np.argsort(places)
+        bounds = np.searchsorted(places, starts, sorter=order)
+        parts = [
+            (places[own] - start, groups.local[own], groups.combination[own])
+            for own, start in zip(np.split(order, bounds[1:-1]), starts[:-1], strict=True)
+        ]
+    cells, local, values = comm.scatter(parts)
+    tagged = cell_entities(domain, dim)[cells, local]
     topology.create_connectivity(dim, topology.dim)
-    vertices, values = io.distribute_entity_data(
-        domain, dim, groups.nodes.astype(np.int64), groups.combination.astype(np.int32)
-    )
-    tags = mesh.meshtags_from_entities(domain, dim, adjacencylist(vertices), values)
-    combination = np.full(num_local(topology.index_map(dim)), -1)
-    combination[tags.indices] = tags.values
-    combination = from_owners(topology.index_map(dim), combination)
-    entities = np.flatnonzero(combination >= 0).astype(np.int32)
-    return entities, combination[entities]
+    marks = np.zeros(num_local(topology.index_map(dim)))
+    marks[tagged] = values + 1
+    marks = sum_over_sharers(topology.index_map(dim), marks)
+    entities = np.flatnonzero(marks).astype(np.int32)
+    return entities, marks[entities].astype(np.intp) - 1
 
 
 def whole_groups(
@@ -101,7 +114,10 @@ def whole_groups(
 
 
 def _without_arrays(data: CleanMesh) -> CleanMesh:
-    groups = {d: Groups(g.nodes[:0], g.combination[:0], g.members) for d, g in data.groups.items()}
+    groups = {
+        dim: Groups(g.cells[:0], g.local[:0], g.combination[:0], g.members)
+        for dim, g in data.groups.items()
+    }
     return replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
 
 

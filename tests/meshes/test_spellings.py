@@ -44,7 +44,10 @@ def test_a_random_mesh_reads_back(name, tmp_path):
             centres(found.points, found.cells), centres(mesh.points, mesh.cells), atol=2e-6
         )
         groups, read = found.groups[mesh.dim - 1], {}
-        for nodes, combination in zip(groups.nodes, groups.combination, strict=True):
+        for cell, local, combination in zip(
+            groups.cells, groups.local, groups.combination, strict=True
+        ):
+            nodes = np.delete(found.cells[cell], local)
             (tag,) = groups.members[combination]
             read.setdefault(
                 int(found.names[mesh.dim - 1, tag]) if name == "a.inp" else tag, []
