@@ -29,14 +29,15 @@ test test-slow:
 	$(if $(ON_THREE),$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3)
 
 # The C code under the address and undefined-behaviour sanitizers. Python itself keeps memory
-# until it exits, so leaks are not looked for. The last run takes the path through BLAS.
+# until it exits, so leaks are not looked for. The last two runs take the paths of AVX2 and BLAS.
 test-sanitized: export DOLFINX_CR_CFLAGS = -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
 test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
 test-sanitized:
 	$(INSTALL) test
 	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py tests/forms/test_linear.py
 	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/algebra/test_engine.py
-	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX512F__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
+	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -mno-avx512f" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
+	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
 
 lint:
 	$(INSTALL) lint

@@ -25,7 +25,7 @@ static int product(const Fronts *f, int lower, int64_t m, int64_t n, int64_t k, 
     int status = DONE;
     for (int64_t j = 0, width; j < n && !status; j += width) {
         int64_t i = lower ? j : 0;
-#ifdef __AVX512F__
+#ifdef HAS_TILES
         width = n - j < BIG ? n - j : BIG;
         Product strip = {a + i, b + j, c + i + j * ldc, k, ld, ld, ldc, alpha, beta};
         tiled_product(strip, m - i, width, lower);

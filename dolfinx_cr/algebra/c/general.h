@@ -22,7 +22,7 @@ static void add_square(const Fronts *f, int64_t child, double *front, int64_t ld
 {
     int64_t m = map_rows(f, child), k = num_pivots(f, child), step = square_step(k, m);
     const double *update = square(f, child) + k + k * step;
-#ifdef __AVX512F__
+#ifdef HAS_TILES
     add_spread_columns(update, step, m, f->map, front, ld);
 #else
     const int32_t *run_end = find_runs(f->map, m, f->map + m);
@@ -72,27 +72,25 @@ static int eliminate_many(const Fronts *f, int64_t k, int64_t m, double *front, 
     return product(f, WHOLE, m, m, k, -1, front + k, upper + k, ld, 1, front + k + k * ld, ld);
 }
 
-typedef double Line __attribute__((vector_size(64), aligned(8), may_alias));
-
-/* The same in registers, for a small front. It writes up to a line past its factor. */
+/* The same in registers, for a small front. It writes up to a vector past its factor. */
 INLINE void eliminate_few(const Fronts *f, int k, int64_t m, double *front, int64_t ld,
                           double *factor)
 {
     int64_t n = k + m;
     double *upper = factor + packed_start(n, k), inverse[FEW_PIVOTS], t[FEW_PIVOTS];
     EACH(j, k) inverse[j] = 1 / front[j + j * ld];
-    for (int64_t i = k; i < n; i += 8) {
-        Line x[FEW_PIVOTS];
+    for (int64_t i = k; i < n; i += LANES) {
+        Vector x[FEW_PIVOTS];
         EACH(j, k) {
-            x[j] = *(Line *)(front + i + j * ld);
+            x[j] = *(Vector *)(front + i + j * ld);
             EACH(l, j) x[j] -= x[l] * front[l + j * ld];
-            *(Line *)(front + i + j * ld) = x[j] *= inverse[j];
+            *(Vector *)(front + i + j * ld) = x[j] *= inverse[j];
         }
     }
     EACH(j, k) {
         double *column = factor + packed_start(n, j) - j;
         EACH(i, k) if (i >= j) column[i] = i == j ? 1 : front[i + j * ld];
-        for (int64_t i = k; i < n; i += 8) *(Line *)(column + i) = *(Line *)(front + i + j * ld);
+        for (int64_t i = k; i < n; i += LANES) *(Vector *)(column + i) = *(Vector *)(front + i + j * ld);
     }
     EACH(j, k) EACH(i, k)
         if (i >= j) upper[packed_start(n, j) - j + i] = i == j ? inverse[j] : front[j + i * ld];
@@ -103,10 +101,10 @@ INLINE void eliminate_few(const Fronts *f, int k, int64_t m, double *front, int6
             EACH(l, j) t[j] -= front[j + l * ld] * t[l];
             upper[packed_start(n, j) - j + c] = t[j];
         }
-        for (int64_t i = k; i < n; i += 8) {
-            Line sum = *(Line *)(column + i);
-            EACH(j, k) sum -= *(Line *)(front + i + j * ld) * t[j];
-            *(Line *)(column + i) = sum;
+        for (int64_t i = k; i < n; i += LANES) {
+            Vector sum = *(Vector *)(column + i);
+            EACH(j, k) sum -= *(Vector *)(front + i + j * ld) * t[j];
+            *(Vector *)(column + i) = sum;
         }
     }
 }
