@@ -35,7 +35,7 @@ def point_values(u: fem.Function, points: npt.ArrayLike) -> np.ndarray:
         points: Coordinates indexed (point, axis), the same on every rank.
 
     Returns:
-        Values indexed (point, *shape).
+        Values indexed by point, and then by component.
     """
     u = standalone(u)
     mesh, dim = u.function_space.mesh, u.function_space.mesh.geometry.dim
