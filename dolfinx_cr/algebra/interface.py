@@ -51,21 +51,25 @@ class Interface:
     def _owned_rows(self, places: np.ndarray, block: np.ndarray, upper: bool) -> csr_array:
         """Send the rows of a dense block to their owners, and add up what arrives."""
         order = np.argsort(self._numbers[places])
-        numbers, block = self._numbers[places][order], block.take(order, 0).take(order, 1)
-        bounds = np.searchsorted(numbers, self._starts)
+        numbers, rank = self._numbers[places][order].astype(PETSc.IntType), self._comm.rank
         parts = [
-            (numbers[a:b], numbers[a * upper :], block[a:b, a * upper :]) if a < b else None
-            for a, b in itertools.pairwise(bounds)
+            (numbers[a:b], numbers[a * upper :], block[np.ix_(order[a:b], order[a * upper :])])
+            if a < b
+            else None
+            for a, b in itertools.pairwise(np.searchsorted(numbers, self._starts))
         ]
-        shape = self._num_owned, self.size
-        total = csr_array(shape)
-        for rows, columns, values in filter(None, self._comm.alltoall(parts)):
+        own, parts[rank] = parts[rank], None
+        shape, terms = (self._num_owned, self.size), []
+        for rows, columns, values in filter(None, [own, *self._comm.alltoall(parts)]):
             used = (values != 0) & (columns >= rows[:, None] * upper)
             lengths = np.zeros(self._num_owned + 1, dtype=np.int64)
-            lengths[rows - self._starts[self._comm.rank] + 1] = used.sum(axis=1)
-            columns = np.broadcast_to(columns.astype(PETSc.IntType), used.shape)[used]
-            total += csr_array((values[used], columns, np.cumsum(lengths)), shape=shape)
-        return total
+            lengths[rows - self._starts[rank] + 1] = np.count_nonzero(used, axis=1)
+            starts = np.cumsum(lengths)
+            # SciPy would widen all indices to the type of these.
+            starts = starts.astype(columns.dtype) if starts[-1] < 2**31 else starts
+            columns = np.broadcast_to(columns, used.shape)[used]
+            terms.append(csr_array((values[used], columns, starts), shape=shape))
+        return sum(terms[1:], terms[0]) if terms else csr_array(shape)
 
     def factorise(
         self, places: np.ndarray, block: np.ndarray, symmetric: bool, definite: bool
