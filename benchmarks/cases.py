@@ -281,9 +281,14 @@ def in_time(label: str, function: str, degree: int, steps: int, **options: Any) 
 
 def cylinder() -> list[Target]:
     """The peers' steps are near their CFL limits, and shorter ones hardly lower their errors."""
-    rough, fine, finest = (
+    cheapest, rough, fine, finest = (
         in_time("dolfinx_cr", "cylinder.ours", degree, steps, tolerance=tolerance)
-        for degree, steps, tolerance in [(4, 500, 0.1), (4, 800, 1e-2), (5, 1400, 1e-2)]
+        for degree, steps, tolerance in [
+            (3, 500, 0.1),
+            (4, 500, 0.1),
+            (4, 800, 1e-2),
+            (6, 1400, 1e-2),
+        ]
     )
     split, coupled, split_fine = (
         in_time(f"Taylor-Hood {name}", f"cylinder.{function}", 2, steps, refinements=refinements)
@@ -303,8 +308,9 @@ def cylinder() -> list[Target]:
         ]
     )
     return [
-        faster("2D-3, rough: Taylor-Hood", (split, coupled), rough),
-        faster("2D-3, rough: NGSolve", (cubic,), rough, 1),
+        faster("2D-3, rough, p = 3: Taylor-Hood", (split, coupled), cheapest, 3),
+        faster("2D-3, rough, p = 4: Taylor-Hood", (split, coupled), rough),
+        faster("2D-3, rough, p = 4: NGSolve", (cubic,), rough, 1),
         faster("2D-3, fine: NGSolve", (finer_quartic, quintic), fine, 1),
         faster("2D-3, finest: Taylor-Hood", (split_fine,), finest, 3),
         faster("2D-3, finest: coarse NGSolve", (quartic,), finest),

@@ -19,6 +19,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from benchmarks.flow import CHANNEL, CYLINDER_VISCOSITY, WARM_UP, cylinder_errors, cylinder_times
+from dolfinx_cr.forms.compiler import reordering_options
 
 type Result = tuple[dict[str, Any], Callable[[], float]]
 NU = CYLINDER_VISCOSITY
@@ -101,7 +102,7 @@ class _TaylorHood:
         self.gradient = self.divergence.T.tocsr()
         self._convection = fem.form(
             inner(grad(self.wind) * self.wind, v) * self.dx,
-            jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]},
+            jit_options=reordering_options(),
         )
         rim = fem.locate_dofs_topological(self.V, 1, self.data.facets("cylinder"))
         self._rim = 2 * rim + np.arange(2)[:, None]

@@ -31,7 +31,7 @@ from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.load import Load
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.system import VelocityCells
-from dolfinx_cr.forms.compiler import Compiler
+from dolfinx_cr.forms.compiler import Compiler, reordering_options
 from dolfinx_cr.forms.convection import Expr, integrands
 
 #: Sets of facets whose forces stay compiled.
@@ -159,7 +159,7 @@ class Equations:
         if key not in self._forces:
             tests, compiler = (
                 ForceTests(self.V, facets, self.constraints.facets.facets),
-                Compiler(mesh),
+                Compiler(mesh, jit_options=reordering_options()),
             )
             parts = [
                 [self._momentum(wind, v, tests.cells), correction]

@@ -11,6 +11,7 @@ from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
+from dolfinx_cr.forms.compiler import reordering_options
 from dolfinx_cr.forms.lagged import LaggedProblem
 from dolfinx_cr.forms.scaling import REGULARISATION
 
@@ -45,6 +46,7 @@ class Solvers:
                 bcs=equations.bcs,
                 petsc_options_prefix=self._prefix,
                 petsc_options=self._options,
+                jit_options=reordering_options(),
                 flux_tolerance=self._flux_tolerance,
             )
 
