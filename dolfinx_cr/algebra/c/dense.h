@@ -1,5 +1,5 @@
-/* Dense steps on column-major arrays. They recurse so that nearly all the work is in gemm,
- * which at these sizes is several times faster than potrf and trsm. */
+/* Dense steps on column-major arrays. They recurse so that nearly all the work is in products,
+ * which at these sizes are several times faster than potrf and trsm. */
 #include <float.h>
 #include <math.h>
 
@@ -26,10 +26,15 @@ static int product(const Fronts *f, int lower, int64_t m, int64_t n, int64_t k, 
     for (int64_t j = 0, width; j < n && !status; j += width) {
         int64_t i = lower ? j : 0;
 #ifdef HAS_TILES
-        width = n - j < BIG ? n - j : BIG;
-        Product strip = {a + i, b + j, c + i + j * ldc, k, ld, ld, ldc, alpha, beta};
-        tiled_product(strip, m - i, width, lower);
-#else
+        /* On one core the tiles beat BLAS, but on the largest products its threads count. */
+        if (n <= 2 * WIDE_STRIP || k <= TILE_DEPTH) {
+            width = n - j < BIG ? n - j : BIG;
+            Product strip = {a + i, b + j, c + i + j * ldc, k, ld, ld, ldc, alpha, beta};
+            tiled_product(strip, m - i, width, lower);
+            status = checked(f, m - i, width, k);
+            continue;
+        }
+#endif
         int is_square = lower && a == b && n > BIG;
         width = is_square || !lower ? WIDE_STRIP : n > BIG ? BIG_STRIP : STRIP;
         width = width < n - j ? width : n - j;
@@ -40,7 +45,6 @@ static int product(const Fronts *f, int lower, int64_t m, int64_t n, int64_t k, 
         if (i < m)
             f->gemm("N", "T", s, s + 1, s + 2, &alpha, a + i, s + 3, b + j, s + 3, &beta,
                     c + i + j * ldc, s + 4);
-#endif
         status = checked(f, m - i, width, k);
     }
     return status;

@@ -8,7 +8,7 @@
 /* A tile of TILE_VECTORS by LANES sums takes three quarters of the registers. */
 enum { TILE_VECTORS = 3, TILE_ROWS = 3 * LANES, TILE_DEPTH = 96, WORTH_A_COPY = 64, SPREAD_COLUMNS = 32 };
 
-/* c = beta c + alpha a b^T on column-major arrays, with k columns in a and b; beta is 0 or 1. */
+/* c = beta c + alpha a b^T on column-major arrays, with k > 0 columns in a and b; beta is 0 or 1. */
 typedef struct {
     const double *a, *b;
     double *c;
