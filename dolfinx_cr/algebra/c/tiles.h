@@ -29,7 +29,7 @@ INLINE void tile(const Product *p, int vectors, int last, int64_t j, int columns
     }
     for (int64_t l = 0; l < p->k; l++, a += p->lda, b += p->ldb) {
         EACH(r, vectors) own[r] = load_once(a + r * LANES);
-        EACH(s, columns) EACH(r, vectors) sum[r][s] += own[r] * b[s];
+        EACH(s, columns) EACH(r, vectors) sum[r][s] = add_product(sum[r][s], own[r], b[s]);
     }
     EACH(s, columns) EACH(r, vectors) sum[r][s] *= alpha;
     if (p->beta != 0)

@@ -16,12 +16,20 @@ typedef double Vector __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define HAS_TILES
 #include <immintrin.h>
 
-/* Short of registers, GCC would load a vector again for each use, at half the speed. */
+/* A tile needs all 16 registers of AVX2. Without these two, GCC loads a vector again for each use,
+ * or keeps a sum in memory; either halves the speed. */
 INLINE Vector load_once(const double *source)
 {
     Vector v = *(const Vector *)source;
     __asm__("" : "+v"(v));
     return v;
+}
+
+INLINE Vector add_product(Vector sum, Vector a, double b)
+{
+    Vector everywhere = b - (Vector){0};
+    __asm__ volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(everywhere));
+    return sum;
 }
 
 /* Store the first `count` lanes. */
