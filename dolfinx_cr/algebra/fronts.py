@@ -176,6 +176,7 @@ class Fronts:
             self._share(
                 name, _aligned(allocate(size + 2 * _LINE, "the factorisation")), np.float64, size
             )
+        prepare_to_write(self._arrays["updates"])
         for name, size in (("swaps", self.num_pivots), ("map", 2 * self._largest)):
             self._share(name, np.empty(size, np.int32), np.int32, size)
 

@@ -17,7 +17,7 @@ from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 
 #: From so many nodes in a cell, a kernel gains more from long runs of entries than a further
 #: dofmap costs.
-MANY_NODES = 20
+MANY_NODES = 10
 
 
 def _is_worth_parting(field: Unknown) -> bool:
