@@ -141,7 +141,7 @@ def speed_3d() -> list[Target]:
 
 def own_form(form: str, *size: int, pair: str = "stable", factor: str | None = None) -> Case:
     function, options = "fenics_solvers.user_form", {"form": form, "pair": pair, "factor": factor}
-    repeats = 5 if size[0] == 2 else 2
+    repeats = 2 if size[0] == 3 else 9 if form == "oseen" else 4
     if factor is None:
         return Case(f"{form} form", function, *size, options, repeats=repeats)
     label = f"{form} form, {'CR' if pair == 'stable' else 'Taylor-Hood'} DOLFINx {factor}"

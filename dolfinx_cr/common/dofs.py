@@ -7,6 +7,8 @@ from dolfinx import fem, la
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Positions in the coefficient array, with blocks written out: (cell, dof)."""
     nodes, block = V.dofmap.list[cells], V.dofmap.bs
+    if block == 1:
+        return nodes.copy()
     dofs = nodes[:, :, None] * block + np.arange(block, dtype=nodes.dtype)
     return dofs.reshape(len(nodes), nodes.shape[1] * block)
 

@@ -2,6 +2,12 @@
 #include <math.h>
 #include <stdint.h>
 
+/* Ask for as many entries a page further on; a prefetch may reach past the array. */
+static inline void look_ahead(const double *a, int64_t count)
+{
+    for (int64_t j = 0; j < count; j += 8) __builtin_prefetch((void *)((uintptr_t)(a + j) + 4096), 0, 2);
+}
+
 /* y += A x or A^T x, and sizes += |A| |x| likewise. work has 3 n entries. */
 void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs, const double *x,
                   double *y, double *sizes, int64_t transposed, double *restrict work)
@@ -17,8 +23,7 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
         for (int64_t i = transposed ? from : 0; i < (transposed ? to : n); i++) {
             const double *row = a + i * n;
             double s = 0, t = 0, own = work[i];
-            for (int64_t j = 0; j < n; j += 8)
-                __builtin_prefetch((void *)((uintptr_t)(row + j) + 4096), 0, 2);
+            look_ahead(row, n);
             if (transposed) {
 #pragma omp simd
                 for (int64_t j = 0; j < n; j++) sum[j] += row[j] * own, size[j] += fabs(row[j] * own);
@@ -42,8 +47,7 @@ void block_sizes(int64_t count, int64_t n, const double *a, const int32_t *dofs,
             while (i >= starts[block + 1]) block++;
             const double *row = a + i * n;
             double sum = 0;
-            for (int64_t j = 0; j < n; j += 8)
-                __builtin_prefetch((void *)((uintptr_t)(row + j) + 4096), 0, 2);
+            look_ahead(row, n);
 #pragma omp simd reduction(+ : sum)
             for (int64_t j = starts[block]; j < starts[block + 1]; j++) sum += row[j] * row[j];
             diagonal[dofs[i]] += row[i], sizes[dofs[i]] += sqrt(sum);
@@ -54,9 +58,11 @@ void block_sizes(int64_t count, int64_t n, const double *a, const int32_t *dofs,
 void couplings(int64_t count, int64_t n, const double *a, const int32_t *dofs, int64_t from,
                int64_t to, const double *weights, double *sums, double *sizes)
 {
+    int64_t share = to > from ? (n * n - 1) / (to - from) + 1 : 0;
     for (int64_t cell = 0; cell < count; cell++, a += n * n, dofs += n)
         for (int64_t i = from; i < to; i++) {
             double s = 0, t = 0;
+            look_ahead(a + (i - from) * share, share);
             for (int64_t j = 0; j < n; j++) {
                 double term = a[i * n + j] * a[j * n + i] * weights[dofs[j]];
                 s += term, t += fabs(term);
