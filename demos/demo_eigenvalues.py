@@ -48,10 +48,10 @@ eps.solve()
 if eps.getConverged() < 3:
     raise cr.ConvergenceError("The eigenvalues did not converge.")
 
-# %%
-computed, panels = np.zeros(3), []
+# %% One function serves all modes. The rank that compiles an expression holds on to its functions,
+# and the ranks would hang if only the others dropped one with its PETSc vector.
+computed, panels, mode = np.zeros(3), [], fem.Function(W)
 for index in range(3):
-    mode = fem.Function(W)
     computed[index] = eps.getEigenpair(index, mode.x.petsc_vec).real
     mode.x.scatter_forward()
     panels.append(cr.FieldPanel(mesh, ufl.split(mode)[0], f"speed, λ = {computed[index]:.6f}"))
