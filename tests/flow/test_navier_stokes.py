@@ -1,5 +1,6 @@
 """Steady and unsteady Navier-Stokes flow: orders, stability, restarts and failures."""
 
+import gc
 from collections import deque
 
 import numpy as np
@@ -260,6 +261,8 @@ def test_problems_and_unfinished_runs_free_their_communicators():
 @pytest.mark.slow
 @pytest.mark.skipif(WORLD.size != 2, reason="PETSc's clean-up is deferred only under MPI.")
 def test_ten_thousand_steps_run_in_flat_memory():
+    # As in a user's script: DOLFINx leaves reference cycles in each assembly and interpolation.
+    gc.enable()
     problem, time, exact, _ = pulsing(domain := unit_mesh(2, 2))
     left, sizes = side(domain, 0, 0), []
     for count, _ in enumerate(problem.evolve(exact, 100, time=time, step=0.01), start=1):
