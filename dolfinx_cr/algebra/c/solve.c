@@ -8,14 +8,22 @@ static inline const double *column(const double *packed, int64_t n, int64_t j)
     return packed + packed_start(n, j) - j;
 }
 
-/* Ask for the part of the factor that comes after [from, to), in the direction +1 or -1. Processors
- * do not foresee short columns, least of all backwards. A prefetch may reach past the array. */
-static inline void prefetch(const double *from, const double *to, int64_t direction)
+/* The sweeps ask for the factor ahead of them, as processors do not foresee short columns, least of
+ * all backwards. This is how far, in entries, while they work on `size` entries. */
+static inline int64_t lead(int64_t size)
 {
-    int64_t size = 8 * (to - from), ahead = size > 4096 ? size : 4096;
-    for (int64_t i = 0; i < size; i += 64)
-        __builtin_prefetch((void *)((uintptr_t)from + (uintptr_t)(direction * ahead + i)), 0, 2);
+    return size > 512 ? size : 512;
 }
+
+/* Ask for `size` entries from a + offset on. A prefetch may reach past the array. */
+static inline void prefetch(const double *a, int64_t offset, int64_t size)
+{
+    for (int64_t i = offset; i < offset + size; i += 8)
+        __builtin_prefetch((void *)((uintptr_t)a + (uintptr_t)(8 * i)), 0, 2);
+}
+
+/* Rows between two prefetches. With more, the arithmetic would wait for a burst of them. */
+enum { STRETCH = 32 };
 
 #define Value double
 #define NAME(name) name##_1

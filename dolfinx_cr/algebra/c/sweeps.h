@@ -9,17 +9,20 @@ static void NAME(forward_front)(const double *packed, int64_t n, int64_t k, Valu
     for (; j + 4 <= k; j += 4) {
         const double *a = column(packed, n, j), *b = column(packed, n, j + 1);
         const double *c = column(packed, n, j + 2), *d = column(packed, n, j + 3);
-        prefetch(a + j, d + n, 1);
         Value p = t[j] * a[j], q = (t[j + 1] - p * a[j + 1]) * b[j + 1];
         Value r = (t[j + 2] - p * a[j + 2] - q * b[j + 2]) * c[j + 2];
         Value s = (t[j + 3] - p * a[j + 3] - q * b[j + 3] - r * c[j + 3]) * d[j + 3];
         t[j] = p, t[j + 1] = q, t[j + 2] = r, t[j + 3] = s;
-        ALONG_COLUMN("omp simd")
-        for (int64_t i = j + 4; i < n; i++) t[i] = t[i] - p * a[i] - q * b[i] - r * c[i] - s * d[i];
+        for (int64_t from = j + 4, to; from < n; from = to) {
+            to = from + STRETCH < n ? from + STRETCH : n;
+            prefetch(a + j, lead(d + n - a - j) + 4 * (from - j - 4), 4 * (to - from) + 8);
+            ALONG_COLUMN("omp simd")
+            for (int64_t i = from; i < to; i++) t[i] = t[i] - p * a[i] - q * b[i] - r * c[i] - s * d[i];
+        }
     }
     for (; j < k; j++) {
         const double *a = column(packed, n, j);
-        prefetch(a + j, a + n, 1);
+        prefetch(a + j, lead(n - j), n - j);
         Value p = t[j] *= a[j];
         ALONG_COLUMN("omp simd")
         for (int64_t i = j + 1; i < n; i++) t[i] -= p * a[i];
@@ -32,7 +35,7 @@ static void NAME(backward_front)(const double *packed, int64_t n, int64_t k, Val
     int64_t j = k - 1;
     for (; j >= k / 4 * 4; j--) {
         const double *a = column(packed, n, j);
-        prefetch(a + j, a + n, -1);
+        prefetch(a + j, -lead(n - j), n - j);
         Value p = {0};
         ALONG_COLUMN("omp simd reduction(+ : p)")
         for (int64_t i = j + 1; i < n; i++) p += a[i] * t[i];
@@ -41,11 +44,14 @@ static void NAME(backward_front)(const double *packed, int64_t n, int64_t k, Val
     for (j -= 3; j >= 0; j -= 4) {
         const double *a = column(packed, n, j), *b = column(packed, n, j + 1);
         const double *c = column(packed, n, j + 2), *d = column(packed, n, j + 3);
-        prefetch(a + j, d + n, -1);
         Value p = {0}, q = {0}, r = {0}, s = {0};
-        ALONG_COLUMN("omp simd reduction(+ : p, q, r, s)")
-        for (int64_t i = j + 4; i < n; i++)
-            p += a[i] * t[i], q += b[i] * t[i], r += c[i] * t[i], s += d[i] * t[i];
+        for (int64_t from = j + 4, to; from < n; from = to) {
+            to = from + STRETCH < n ? from + STRETCH : n;
+            prefetch(a + j, 4 * (from - j - 4) - lead(d + n - a - j), 4 * (to - from) + 8);
+            ALONG_COLUMN("omp simd reduction(+ : p, q, r, s)")
+            for (int64_t i = from; i < to; i++)
+                p += a[i] * t[i], q += b[i] * t[i], r += c[i] * t[i], s += d[i] * t[i];
+        }
         t[j + 3] = s = (t[j + 3] - s) * d[j + 3];
         t[j + 2] = r = (t[j + 2] - r - s * c[j + 3]) * c[j + 2];
         t[j + 1] = q = (t[j + 1] - q - s * b[j + 3] - r * b[j + 2]) * b[j + 1];
@@ -101,7 +107,8 @@ void NAME(forward)(const Fronts *f, int64_t count, Value *x, Value *work)
                 *other = kept;
             }
             if (is_small(k, m)) {
-                prefetch(packed, packed + f->sides * packed_start(k + m, k), 1);
+                int64_t size = f->sides * packed_start(k + m, k);
+                prefetch(packed, lead(size), size);
                 WITH_CONSTANT(k, NAME(forward_few)(packed, constant, m, rows, count, own, y));
             } else {
                 for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
@@ -124,7 +131,8 @@ void NAME(backward)(const Fronts *f, int64_t count, Value *x, Value *work)
         const double *packed = f->factor + f->factor_start[node] + (f->sides - 1) * packed_start(k + m, k);
         for (Value *y = x, *own = x + first * count; y < x + count && k > 0; y++, own++)
             if (is_small(k, m)) {
-                prefetch(f->factor + f->factor_start[node], packed + packed_start(k + m, k), -1);
+                int64_t size = f->sides * packed_start(k + m, k);
+                prefetch(f->factor + f->factor_start[node], -lead(size), size);
                 WITH_CONSTANT(k, NAME(backward_few)(packed, constant, m, rows, count, own, y));
             } else {
                 for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
