@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import EntityMap
+from dolfinx import cpp, fem
+from dolfinx.mesh import EntityMap, GhostMode, Mesh, create_cell_partitioner, create_mesh
 from ffcx.codegeneration import lnodes
 
 
@@ -58,6 +60,23 @@ def maps_between(entity_map: EntityMap, parent: Any, sub: Any) -> bool:
 def coordinates(domain: ufl.Mesh) -> np.ndarray:
     """The nodes of the mesh behind a UFL domain."""
     return np.asarray(domain.ufl_cargo().geometry.x)
+
+
+def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, points: np.ndarray) -> Mesh:
+    """``create_mesh``, with cells ghosted across facets.
+
+    That of DOLFINx 0.11 makes a Python object of each row while it looks for its C++ overload,
+    which takes a third of its time. The overload for lists of cell types is tried earlier.
+    """
+    # One rank would build the graph of the cells a second time, only to keep them all.
+    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
+    element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
+    rows, x = cells.astype(np.int64, copy=False).ravel(), np.ascontiguousarray(points)
+    try:
+        made = cpp.mesh.create_mesh(comm, [rows], [_unwrapped(element)], x, partitioner, 2)
+    except TypeError:  # Another release has other arguments.
+        return create_mesh(comm, cells, domain, points, partitioner)
+    return Mesh(made, domain)
 
 
 class Integral(NamedTuple):

@@ -37,10 +37,15 @@ def number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     keys = _sort_keys(rows)
     order = np.lexsort(keys[::-1])
-    is_new = np.arange(len(rows)) == 0
-    for key in keys:
-        ordered = key.take(order)
-        is_new[1:] |= ordered[1:] != ordered[:-1]
-    number = np.empty(len(rows), dtype=np.intp)
-    number[order] = np.cumsum(is_new) - 1
+    is_new = np.zeros(len(rows), dtype=bool)
+    is_new[:1] = True
+    number, last = np.empty(len(rows), dtype=np.intp), -1
+    # In parts, as fresh memory for the whole would cost more than the work.
+    for part in slices(len(rows), 2**16):
+        start = max(part.start - 1, 0)
+        for key in keys:
+            ordered = key.take(order[start : part.stop])
+            is_new[start + 1 : part.stop] |= ordered[1:] != ordered[:-1]
+        numbers = last + np.cumsum(is_new[part])
+        number[order[part]], last = numbers, numbers[-1]
     return number, order[is_new]

@@ -16,7 +16,7 @@ from dolfinx_cr.meshes.node_sets import NodeSets
 from dolfinx_cr.meshes.raw import SIMPLICES, Block, MeshError, RawMesh, check_count, listing, place
 
 _AS_FACET_FILE = "give it beside its mesh, as read_mesh(mesh, facets=...) or with --facets"
-#: Cells whose geometry is checked at once: few enough to stay in the cache.
+#: Cells that are worked on at once: few enough to stay in the cache.
 BATCH = 2**13
 
 
@@ -149,7 +149,10 @@ def _refuse_folds(points: np.ndarray, cells: np.ndarray, degree: int, signs: np.
 def _entities(cells: np.ndarray, tdim: int, dim: int) -> np.ndarray:
     """Sorted vertices of each cell's entities, one row per cell and entity."""
     corners = basix.topology(SIMPLEX[tdim])[dim]
-    return np.sort(cells[:, corners].reshape(-1, dim + 1), axis=1)
+    rows = np.empty((len(cells), len(corners), dim + 1), dtype=np.int32)
+    for batch in slices(len(cells), BATCH):
+        rows[batch] = np.sort(cells[batch].take(corners, axis=1), axis=2)
+    return rows.reshape(-1, dim + 1)
 
 
 def _sides(vertices: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -176,7 +179,11 @@ def _facets(
             f"the facet at {place(points[facets[first[np.argmax(count)]]])} is shared by "
             f"{'three' if count.max() == 3 else count.max()} cells; remove the overlapping cells"
         )
-    same_side = np.abs(np.bincount(number, _sides(cells[:, : dim + 1], signs).ravel())) == 2
+    sides = np.zeros(len(first), dtype=np.int8)
+    for batch in slices(len(cells), BATCH):
+        own = number.reshape(len(cells), -1)[batch]
+        np.add.at(sides, own.ravel(), _sides(cells[batch, : dim + 1], signs[batch]).ravel())
+    same_side = np.abs(sides) == 2
     warnings = []
     if same_side.any():
         warnings.append(
@@ -269,6 +276,7 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
     every, is_used = np.asarray(raw.points, dtype=float), np.zeros(len(raw.points), dtype=bool)
     dim, degree, cells = _cells(renumbered(raw, every, np.arange(len(every))).blocks)
     is_used[cells] = True
+    check_count(int(is_used.sum()), "nodes")
     renumber = np.where(is_used, np.cumsum(is_used) - 1, -1)
     points, cells = _coordinates(every[is_used], dim), renumber[cells]
     if (

@@ -13,6 +13,7 @@ from dolfinx import mesh
 from dolfinx.io import gmsh
 
 from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
+from dolfinx_cr.common.internals import ghosted_mesh
 from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.parallel import num_local, sum_over_sharers
 from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
@@ -85,11 +86,12 @@ def _distribute_groups(
         places = np.empty(starts[-1], dtype=np.int64)
         places[np.concatenate(originals)] = np.arange(starts[-1])
         places = places[groups.cells]
-        order = np.argsort(places)
-        bounds = np.searchsorted(places, starts, sorter=order)
+        owners = np.searchsorted(starts, places, side="right")
+        order = np.argsort(owners, kind="stable")
+        bounds = np.searchsorted(owners, np.arange(1, comm.size), side="right", sorter=order)
         parts = [
             (places[own] - start, groups.local[own], groups.combination[own])
-            for own, start in zip(np.split(order, bounds[1:-1]), starts[:-1], strict=True)
+            for own, start in zip(np.split(order, bounds), starts[:-1], strict=True)
         ]
     cells, local, values = comm.scatter(parts)
     tagged = cell_entities(domain, dim)[cells, local]
@@ -130,9 +132,8 @@ def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[s
     if data.degree <= 2:
         # The same nodes under the usual name let compiled forms be shared with other meshes.
         element = basix.ufl.element("Lagrange", element.cell_type, data.degree, dtype=np.float64)
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     coordinates = ufl.Mesh(basix.ufl.blocked_element(element, (dim,)))
-    domain = mesh.create_mesh(comm, data.cells, coordinates, data.points, partitioner)
+    domain = ghosted_mesh(comm, data.cells, coordinates, data.points)
 
     tags: list[mesh.MeshTags | None] = [None] * 4
     facet_groups = {}

@@ -5,7 +5,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh, refine
+from dolfinx.mesh import Mesh, refine
 
 from dolfinx_cr.common.geometry import (
     barycentric,
@@ -16,6 +16,7 @@ from dolfinx_cr.common.geometry import (
     input_cell_numbers,
     num_owned_cells,
 )
+from dolfinx_cr.common.internals import ghosted_mesh
 from dolfinx_cr.common.parallel import any_rank, fetch_rows, global_indices, sum_over_sharers
 from dolfinx_cr.common.rows import number_rows
 
@@ -71,13 +72,8 @@ def _rebuild(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray
     numbers = global_indices(dofmap.index_map)
     x = np.empty((len(numbers), dim), dtype=mesh.geometry.x.dtype)
     x[dofmap.list] = nodes
-    return create_mesh(
-        mesh.comm,
-        numbers[dofmap.list].astype(np.int64),
-        ufl.Mesh(element),
-        x[: dofmap.index_map.size_local],
-        create_cell_partitioner(GhostMode.shared_facet, 2),
-    )
+    owned = x[: dofmap.index_map.size_local]
+    return ghosted_mesh(mesh.comm, numbers[dofmap.list], ufl.Mesh(element), owned)
 
 
 class Subdivision:

@@ -26,3 +26,11 @@ def test_rows_are_numbered_in_sorted_order(values, columns):
     np.testing.assert_array_equal(number_rows(rows)[0], number.ravel())
     np.testing.assert_array_equal(number_rows(rows)[1], first)
     assert [len(part) for part in number_rows(rows[:0])] == [0, 0]
+
+
+@pytest.mark.parametrize("distinct", [1, 3, 1000])
+def test_many_rows_are_numbered_across_the_parts(distinct):
+    rows = np.random.default_rng(0).integers(distinct, size=(200_000, 2))
+    _, first, number = np.unique(rows @ [distinct, 1], return_index=True, return_inverse=True)
+    np.testing.assert_array_equal(number_rows(rows)[0], number)
+    np.testing.assert_array_equal(number_rows(rows)[1], first)
