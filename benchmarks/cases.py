@@ -13,7 +13,8 @@ PEER_LIMIT, PEER_LIMIT_IN_TIME = 60, 600
 class Case:
     """One solver on the unit square or cube with n cells per side, or on 2D-3 with n steps.
 
-    A run that takes more than ``limit`` seconds is stopped, and counts with that time.
+    A run that takes more than ``limit`` seconds is stopped, and counts with that time. Solvers are
+    compared without NumPy's ``huge_pages``, whose first touch is erratic on virtual machines.
     """
 
     label: str
@@ -25,6 +26,7 @@ class Case:
     ranks: int = 1
     repeats: int = 1
     limit: int | None = None
+    huge_pages: bool = False
 
     @property
     def problem(self) -> str:
@@ -54,7 +56,7 @@ def ours(dim: int, degree: int, n: int, label: str = "dolfinx_cr", **options: An
     return Case(label, "fenics_solvers.crouzeix_raviart", dim, degree, n, options)
 
 
-def peer(label: str, function: str, *size: int, repeats: int = 3, **options: Any) -> Case:
+def peer(label: str, function: str, *size: int, repeats: int = 5, **options: Any) -> Case:
     dim, degree, n = size
     return Case(label, function, dim, degree, n, options, repeats=repeats, limit=PEER_LIMIT)
 
@@ -104,7 +106,7 @@ def speed_2d() -> list[Target]:
     """Taylor-Hood has a coarser mesh where its error would otherwise be below ours."""
     targets = []
     for degree, n, n_stock in [(4, 96, 93), (5, 64, 60), (8, 32, 32), (2, 128, 128)]:
-        base, title = replace(ours(2, degree, n), repeats=3), f"2D ({degree}, {n})"
+        base, title = replace(ours(2, degree, n), repeats=5), f"2D ({degree}, {n})"
         stock = tuple(taylor_hood(2, degree, n_stock, factor) for factor in ("lu", "cholesky"))
         targets += [
             faster(f"{title}: NGSolve", ngsolve(degree, n), base, 2.5 if degree > 2 else 7),
@@ -112,7 +114,7 @@ def speed_2d() -> list[Target]:
             Target(f"{title}: Taylor-Hood memory / ours", "memory_gib", stock, base, 1),
             *against_mumps(base),
         ]
-    graded = replace(ours(2, 4, 96, graded=True), repeats=3)
+    graded = replace(ours(2, 4, 96, graded=True), repeats=5)
     return [
         *targets,
         faster("2D graded, p = 4: NGSolve", ngsolve(4, 96, graded=True), graded, 2.5),
@@ -124,10 +126,10 @@ def speed_3d() -> list[Target]:
     """Each peer has the finest mesh on which its error is not below ours."""
     targets = []
     for degree, n, n_hdg, n_stock in [(2, 14, 14, 16), (3, 11, 10, 10)]:
-        base, title = replace(ours(3, degree, n), repeats=2), f"3D ({degree}, {n})"
+        base, title = replace(ours(3, degree, n), repeats=3), f"3D ({degree}, {n})"
         hdg = peer("NGSolve HDG", "ngsolve_solvers.hdg", 3, degree, n_hdg, repeats=1)
         function, size = "fenics_solvers.taylor_hood_minres", (3, degree, n_stock)
-        minres = peer("Taylor-Hood MINRES", function, *size, repeats=2, tolerance=1e-6)
+        minres = peer("Taylor-Hood MINRES", function, *size, repeats=3, tolerance=1e-6)
         stock = minres, taylor_hood(*size, "cholesky", repeats=1)
         loose = replace(ours(3, degree, n, "tolerance 1e-6", tolerance=1e-6), repeats=2)
         targets += [
@@ -180,7 +182,7 @@ def growth(title: str, large: Case, small: Case, time: float, memory: float) -> 
 
 def direct() -> list[Target]:
     """Nested dissection takes N^1.5 operations and N log N memory in 2D, N² and N^(4/3) in 3D."""
-    serial = replace(ours(2, 4, 192), repeats=3)
+    serial = replace(ours(2, 4, 192), repeats=7)
     targets = [
         Target(
             "2D (4, 192): time on 1 rank / on 2",
@@ -333,7 +335,7 @@ def adaptivity() -> list[Target]:
 
 
 def reading() -> list[Target]:
-    """From 0.2 to 2 million cells."""
+    """From 0.2 to 2 million cells, with NumPy as users have it."""
     names = [
         "text.msh",
         "binary.msh",
@@ -348,7 +350,8 @@ def reading() -> list[Target]:
     targets = []
     for name, dim, *ns in sizes:
         small, large = (
-            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=2) for n in ns
+            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=3, huge_pages=True)
+            for n in ns
         )
         title = f"{dim}D {name}: time per cell, 10 × the size"
         targets.append(Target(title, "seconds_per_unknown", (large,), small, most=1.2))

@@ -1,5 +1,7 @@
 """The time that ``read_mesh`` takes for a file of each format."""
 
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -25,10 +27,10 @@ FILES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Callable[[], None]]:
+def write(dim: int, n: int, path: Path) -> None:
     raw, (file_format, options) = (
         builtin_mesh(f"{'square' if dim == 2 else 'cube'}:{n}"),
-        FILES[name],
+        FILES[path.name],
     )
     cells, facets = raw.blocks
     kinds = ("line", "triangle", "tetra")[dim - 2 :]
@@ -38,8 +40,14 @@ def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Call
         [(kinds[0], facets.nodes), (kinds[1], cells.nodes)],
         cell_data=dict.fromkeys(["gmsh:physical", "gmsh:geometrical"], tags),
     )
+    meshio.write(path, mesh, file_format, **options)
+
+
+def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Callable[[], None]]:
+    """Another process writes the file, or a small mesh would be read into the memory it left."""
     with tempfile.TemporaryDirectory() as folder:
-        meshio.write(Path(folder, name), mesh, file_format, **options)
+        command = [sys.executable, "-m", __name__, str(dim), str(n), Path(folder, name)]
+        subprocess.run(command, check=True)
         start = time.perf_counter()
         data = cr.read_mesh(Path(folder, name))
         seconds = time.perf_counter() - start
@@ -47,3 +55,7 @@ def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Call
         "seconds": seconds,
         "unknowns": data.mesh.topology.index_map(dim).size_global,
     }, lambda: None
+
+
+if __name__ == "__main__":
+    write(int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3]))

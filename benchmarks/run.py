@@ -21,10 +21,7 @@ from benchmarks.cases import SUITES, Case, Target, quick
 from benchmarks.flow import WARM_UP
 
 FORMAT_VERSION = 1
-#: One thread, and no huge pages: their first touch is slow and erratic on virtual machines.
-ENVIRONMENT = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1") | {
-    "NUMPY_MADVISE_HUGEPAGE": "0"
-}
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 type Results = dict[str, dict[str, Any]]
 
 
@@ -34,7 +31,8 @@ def run_once(case: Case, check: bool) -> dict[str, Any]:
     command = [sys.executable, "-m", "benchmarks.worker", task]
     if case.ranks > 1:
         command = ["mpirun", "-n", str(case.ranks), *command]
-    output = subprocess.run(command, env=os.environ | ENVIRONMENT, stdout=subprocess.PIPE)
+    settings = ONE_THREAD | {"NUMPY_MADVISE_HUGEPAGE": str(int(case.huge_pages))}
+    output = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE)
     if case.limit and output.returncode == -signal.SIGALRM:
         return asdict(case) | {"seconds": case.limit, "stopped": True, "error": None}
     output.check_returncode()
