@@ -29,7 +29,8 @@ def _split(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     chosen = np.flatnonzero(sum_over_sharers(index_map, chosen)).astype(np.int32)
     if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         # DOLFINx corrupts its memory when it refines curved cells.
-        mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 1))
+        straight = fem.coordinate_element(mesh.topology.cell_type, 1, dtype=mesh.geometry.x.dtype)
+        mesh = fem.interpolate_geometry(mesh, straight)
     children, parents, _ = refine(mesh, chosen, partitioner=None)
     first = children.topology.index_map(children.topology.dim).local_range[0]
     return children, np.asarray(parents)[input_cell_numbers(children) - first]

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from dolfinx.io import gmsh
 
 import dolfinx_cr as cr
@@ -102,3 +102,12 @@ def test_bad_input():
         cr.refine(data, [True])
     with pytest.raises(TypeError, match="read_mesh"):
         cr.refine("square:2")
+
+
+def test_a_quadratic_mesh_in_single_precision_stays_so():
+    square = mesh.create_unit_square(WORLD, 2, 2, dtype=np.float32)
+    element = fem.coordinate_element(square.topology.cell_type, 2, dtype=np.float32)
+    finer = cr.refine(fem.interpolate_geometry(square, element)).mesh
+    assert finer.topology.index_map(2).size_global == 32
+    assert finer.geometry.x.dtype == np.float32
+    np.testing.assert_allclose(8 * finer.geometry.x, np.rint(8 * finer.geometry.x), atol=1e-5)
