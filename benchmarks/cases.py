@@ -143,7 +143,7 @@ def speed_3d() -> list[Target]:
 
 def own_form(form: str, *size: int, pair: str = "stable", factor: str | None = None) -> Case:
     function, options = "fenics_solvers.user_form", {"form": form, "pair": pair, "factor": factor}
-    repeats = 2 if size[0] == 3 else 9 if form == "oseen" else 4
+    repeats = 4 if form == "stokes" else 9 if size[0] == 2 else 2
     if factor is None:
         return Case(f"{form} form", function, *size, options, repeats=repeats)
     label = f"{form} form, {'CR' if pair == 'stable' else 'Taylor-Hood'} DOLFINx {factor}"
@@ -163,7 +163,7 @@ def forms() -> list[Target]:
                 Target(f"{title}: DOLFINx time / ours", "seconds", stock, base, least),
                 Target(f"{title}: DOLFINx error / ours", "error", stock, base, 0.5),
             ]
-        problem = replace(ours(*size), repeats=3)
+        problem = replace(ours(*size), repeats=base.repeats)
         targets.append(
             Target(f"{title}: StokesProblem time / ours", "seconds", (problem,), base, 0.5)
         )
