@@ -283,12 +283,13 @@ def in_time(label: str, function: str, degree: int, steps: int, **options: Any) 
 
 def cylinder() -> list[Target]:
     """The peers' steps are near their CFL limits, and shorter ones hardly lower their errors."""
-    cheapest, rough, fine, finest = (
+    cheapest, rough, fine, finer, finest = (
         in_time("dolfinx_cr", "cylinder.ours", degree, steps, tolerance=tolerance)
         for degree, steps, tolerance in [
             (3, 500, 0.1),
             (4, 500, 0.1),
             (4, 800, 1e-2),
+            (5, 1200, 1e-2),
             (6, 1400, 1e-2),
         ]
     )
@@ -315,7 +316,7 @@ def cylinder() -> list[Target]:
         faster("2D-3, rough, p = 4: NGSolve", (cubic,), rough, 1),
         faster("2D-3, fine: NGSolve", (finer_quartic, quintic), fine, 1),
         faster("2D-3, finest: Taylor-Hood", (split_fine,), finest, 3),
-        faster("2D-3, finest: coarse NGSolve", (quartic,), finest),
+        faster("2D-3, finer: NGSolve at its best lift", (quartic,), finer, 1),
     ]
 
 
