@@ -34,6 +34,10 @@ def _aligned(array: np.ndarray) -> np.ndarray:
     return array[-array.ctypes.data // 8 % _LINE :][: len(array) - _LINE]
 
 
+def _room(size: int) -> np.ndarray:
+    return _aligned(allocate(size + 2 * _LINE, "the factorisation"))
+
+
 class PivotError(ConvergenceError):
     """A factorisation met a pivot that is zero, not finite, or of the wrong sign."""
 
@@ -48,7 +52,7 @@ class _Struct(ctypes.Structure):
         (name, ctypes.c_void_p)
         for name in (
             *("subtree", "cell", "dofs", "first", "row_start", "rows", "factor_start", "factor"),
-            *("update_start", "updates", "swaps", "place", "map"),
+            *("upper", "update_start", "updates", "swaps", "place", "map"),
             *("gemm", "syrk", "getrf", "interrupted"),
         )
     ]
@@ -157,13 +161,10 @@ class Fronts:
         n = k + m
         self.operations = sides * float(k @ (m**2.0 + k * m + k**2.0 / 3))
         self._largest = int(n.max(initial=self._size))
-        ends = np.cumsum(sides * (k * n - k * (k - 1) // 2))
-        start = np.concatenate([[0], ends])
+        start = np.concatenate([[0], np.cumsum(k * n - k * (k - 1) // 2)])
         self._share("factor_start", start, np.int64, nodes)
-        self.entries, self._factor_size = (
-            int(start[-1]),
-            int(np.max(start[:-1] + sides * k * n, initial=0)),
-        )
+        self.entries = sides * int(start[-1])
+        self._factor_size = int(np.max(start[:-1] + k * n, initial=0))
         start, peak = np.empty(nodes, np.int64), np.zeros(2, np.int64)
         depth = address(self._tree.depth, np.int32, nodes)
         pointer = self._share("update_start", start, np.int64, nodes)
@@ -172,10 +173,10 @@ class Fronts:
         self._updates_size = int(peak.sum())
 
     def _allocate(self) -> None:
-        for name, size in (("updates", self._updates_size), ("factor", self._factor_size)):
-            self._share(
-                name, _aligned(allocate(size + 2 * _LINE, "the factorisation")), np.float64, size
-            )
+        self._triangles = [_room(self._factor_size) for _ in range(self._sides)]
+        self._share("factor", self._triangles[0], np.float64, self._factor_size)
+        self._share("upper", self._triangles[-1], np.float64, self._factor_size)
+        self._share("updates", _room(self._updates_size), np.float64, self._updates_size)
         prepare_to_write(self._arrays["updates"])
         for name, size in (("swaps", self.num_pivots), ("map", 2 * self._largest)):
             self._share(name, np.empty(size, np.int32), np.int32, size)
@@ -216,8 +217,8 @@ class Fronts:
                 index = np.arange(count, dtype=np.int32)
             if values.shape != (count, size, size):
                 raise ValueError(f"Expected matrices of size {size}, got the shape {values.shape}.")
-            if is_fresh:
-                prepare_to_write(self._arrays["factor"][starts[start] : starts[stop]])
+            for triangle in self._triangles if is_fresh else ():
+                prepare_to_write(triangle[starts[start] : starts[stop]])
             cells = (
                 address(values, np.float64, values.size),
                 address(np.append(index, index[-1:]), np.int32, len(index) + 1),
@@ -227,13 +228,18 @@ class Fronts:
         self._is_factorised = True
 
     def remainder(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places in ``kept`` of the dofs that cells touch, and the Schur complement on them."""
+        """The places in ``kept`` of the dofs that cells touch, and the Schur complement on them.
+
+        That is a view of the workspace. If it is symmetric, only its upper triangle is set.
+        """
         if self._nodes == 0:
             return np.zeros(0, np.int32), np.zeros((0, 0))
         rows = self._arrays["rows"][slice(*self._arrays["row_start"][-2:])]
-        places, square = rows - self.num_pivots, np.empty((len(rows),) * 2)
-        call("last_update", self._pointer, address(square, np.float64, len(rows) ** 2))
-        return places, square
+        where, m = np.empty(2, np.int64), len(rows)
+        call("locate_last_update", self._pointer, address(where, np.int64, 2))
+        start, step = where
+        columns = self._arrays["updates"][start : start + m * step].reshape(m, step)[:, :m]
+        return rows - self.num_pivots, columns if self._sides == 1 else columns.T
 
     def _move_rows(self, rows: np.ndarray, x: np.ndarray, *, inwards: bool) -> None:
         """Copy between rows of dofs and rows of unknowns."""

@@ -24,7 +24,7 @@ class Interface:
         exact: Whether the solves must be accurate whatever those are.
 
     Attributes:
-        dofs: The shared dofs that this rank owns, and then those of others that it touches.
+        dofs: The shared dofs that this rank owns or touches, in the order of their numbers.
         size: Their global number.
     """
 
@@ -35,14 +35,13 @@ class Interface:
         foreign[:owned] = False
         shared = sum_over_sharers(layout.index_map, foreign.reshape(-1, layout.block)).ravel() > 0
         mine, theirs = np.flatnonzero(shared[:owned]), np.flatnonzero(foreign)
-        self.dofs, self._num_owned = np.concatenate([mine, theirs]), len(mine)
+        dofs, self._num_owned = np.concatenate([mine, theirs]), len(mine)
         self._starts = np.cumsum([0, *self._comm.allgather(len(mine))])
         self.size = int(self._starts[-1])
         numbers = self._starts[self._comm.rank] + np.cumsum(shared, dtype=np.int64) - 1
-        self._numbers = from_owners(layout.index_map, numbers.reshape(-1, layout.block)).ravel()[
-            self.dofs
-        ]
-        ghosts = self._numbers[len(mine) :]
+        numbers = from_owners(layout.index_map, numbers.reshape(-1, layout.block)).ravel()[dofs]
+        self._order, ghosts = np.argsort(numbers), numbers[len(mine) :]
+        self.dofs, self._numbers = dofs[self._order], numbers[self._order].astype(PETSc.IntType)
         owners = np.searchsorted(self._starts, ghosts, side="right") - 1
         self._index_map = IndexMap(self._comm, len(mine), ghosts, owners.astype(np.int32), 0)
         self._vectors: dict[int, la.Vector] = {}
@@ -50,12 +49,9 @@ class Interface:
 
     def _owned_rows(self, places: np.ndarray, block: np.ndarray, upper: bool) -> csr_array:
         """Send the rows of a dense block to their owners, and add up what arrives."""
-        order = np.argsort(self._numbers[places])
-        numbers, rank = self._numbers[places][order].astype(PETSc.IntType), self._comm.rank
+        numbers, rank = self._numbers[places], self._comm.rank
         parts = [
-            (numbers[a:b], numbers[a * upper :], block[np.ix_(order[a:b], order[a * upper :])])
-            if a < b
-            else None
+            (numbers[a:b], numbers[a * upper :], block[a:b, a * upper :]) if a < b else None
             for a, b in itertools.pairwise(np.searchsorted(numbers, self._starts))
         ]
         own, parts[rank] = parts[rank], None
@@ -95,8 +91,8 @@ class Interface:
             self._vectors[count] = la.vector(self._index_map, count, dtype=np.float64)
         vector = self._vectors[count]
         values = vector.array.reshape(-1, count)
-        values[:] = x
+        values[self._order] = x
         vector.scatter_reverse(la.InsertMode.add)
         values[: self._num_owned] = self._solver.solve_columns(values[: self._num_owned])
         vector.scatter_forward()
-        x[:] = values
+        x[:] = values[self._order]

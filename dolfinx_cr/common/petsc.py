@@ -241,7 +241,7 @@ def from_scipy(
     With ``upper`` they are the upper triangle of a symmetric matrix.
     """
     rows.sum_duplicates()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    csr = *(np.asarray(part, PETSc.IntType) for part in (rows.indptr, rows.indices)), rows.data
     sizes = (rows.shape[0], None), (owned_columns, rows.shape[1])
     if upper:
         return PETSc.Mat().createSBAIJ(sizes, 1, csr=csr, comm=lasting_comm(comm))

@@ -97,13 +97,10 @@ int factorise(const Fronts *f, int64_t from, int64_t to, const double *values, c
     return status;
 }
 
-/* Copy the update of the root into a row-major square. */
-void last_update(const Fronts *f, double *result)
+/* Where the update of the root starts on the stack, and the distance between its columns. */
+void locate_last_update(const Fronts *f, int64_t *where)
 {
     int64_t root = f->num_nodes - 1, k = num_pivots(f, root), m = num_rows(f, root);
-    int64_t ld = f->sides == 2 ? square_step(k, m) : m;
-    const double *update = f->sides == 2 ? square(f, root) + k + k * ld : f->updates + f->update_start[root];
-    for (int64_t i = 0; i < m; i++)
-        for (int64_t j = 0; j < m; j++)
-            result[i * m + j] = f->sides == 2 || i >= j ? update[i + j * ld] : update[j + i * ld];
+    where[1] = f->sides == 2 ? square_step(k, m) : m;
+    where[0] = f->sides == 2 ? square(f, root) - f->updates + k + k * where[1] : f->update_start[root];
 }

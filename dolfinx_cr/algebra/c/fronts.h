@@ -31,7 +31,8 @@ typedef struct {
     const int64_t *row_start;
     const int32_t *rows;    /* rows[row_start[v] ...]: the m further rows of v, increasing */
     const int64_t *factor_start;
-    double *factor;         /* for each side, k columns from the diagonal down, its entry inverted */
+    double *factor;         /* k columns of L from the diagonal down, whose entry is inverted */
+    double *upper;          /* the same of U, apart so that each sweep reads one stream; or of L */
     const int64_t *update_start;
     double *updates;        /* the lower triangle of m by m; for L U, the whole front of n by n */
     int32_t *swaps;         /* for L U: LAPACK's row interchanges within each block of pivots */

@@ -50,7 +50,7 @@ static int factorise_pivots(const Fronts *f, int64_t k, int32_t *swaps, double *
 
 /* The rest of L and U, packed into the factor, and the update. */
 static int eliminate_many(const Fronts *f, int64_t k, int64_t m, double *front, int64_t ld,
-                          double *factor)
+                          int64_t start)
 {
     int64_t n = k + m;
     double *restrict upper = front + n * ld;
@@ -66,18 +66,18 @@ static int eliminate_many(const Fronts *f, int64_t k, int64_t m, double *front, 
             for (int64_t i = from; i < to; i++) upper[i + j * ld] = front[f->map[j] + i * ld];
     int status = divide(f, m, k, front + k, upper, ld);
     if (!status) status = divide(f, m, k, upper + k, front, ld);
-    pack(front, ld, n, k, factor);
-    pack(upper, ld, n, k, factor + packed_start(n, k));
+    pack(front, ld, n, k, f->factor + start);
+    pack(upper, ld, n, k, f->upper + start);
     if (status) return status;
     return product(f, WHOLE, m, m, k, -1, front + k, upper + k, ld, 1, front + k + k * ld, ld);
 }
 
-/* The same in registers, for a small front. It writes up to a vector past its factor. */
+/* The same in registers, for a small front. It writes up to a vector past its part of L. */
 INLINE void eliminate_few(const Fronts *f, int k, int64_t m, double *front, int64_t ld,
-                          double *factor)
+                          int64_t start)
 {
     int64_t n = k + m;
-    double *upper = factor + packed_start(n, k), inverse[FEW_PIVOTS], t[FEW_PIVOTS];
+    double *factor = f->factor + start, *upper = f->upper + start, inverse[FEW_PIVOTS], t[FEW_PIVOTS];
     EACH(j, k) inverse[j] = 1 / front[j + j * ld];
     for (int64_t i = k; i < n; i += LANES) {
         Vector x[FEW_PIVOTS];
@@ -112,14 +112,15 @@ INLINE void eliminate_few(const Fronts *f, int k, int64_t m, double *front, int6
 static int general_front(const Fronts *f, int64_t node, const Cell *cell)
 {
     int64_t k = num_pivots(f, node), m = num_rows(f, node), ld = square_step(k, m);
-    double *front = square(f, node), *factor = f->factor + f->factor_start[node];
+    int64_t start = f->factor_start[node];
+    double *front = square(f, node);
     memset(front, 0, (size_t)((k + m) * ld) * sizeof *front);
     if (cell) copy_square(f, cell, k + m, front, ld);
     for (int64_t child = node - 1; child >= f->subtree[node]; child = f->subtree[child] - 1)
         add_square(f, child, front, ld);
     int status = factorise_pivots(f, k, f->swaps + f->first[2 * node], front, ld);
     if (status) return status;
-    if (!is_small(k, m)) return k ? eliminate_many(f, k, m, front, ld, factor) : DONE;
-    WITH_CONSTANT(k, eliminate_few(f, constant, m, front, ld, factor));
+    if (!is_small(k, m)) return k ? eliminate_many(f, k, m, front, ld, start) : DONE;
+    WITH_CONSTANT(k, eliminate_few(f, constant, m, front, ld, start));
     return DONE;
 }

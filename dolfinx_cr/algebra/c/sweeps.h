@@ -107,7 +107,7 @@ void NAME(forward)(const Fronts *f, int64_t count, Value *x, Value *work)
                 *other = kept;
             }
             if (is_small(k, m)) {
-                int64_t size = f->sides * packed_start(k + m, k);
+                int64_t size = packed_start(k + m, k);
                 prefetch(packed, lead(size), size);
                 WITH_CONSTANT(k, NAME(forward_few)(packed, constant, m, rows, count, own, y));
             } else {
@@ -128,11 +128,11 @@ void NAME(backward)(const Fronts *f, int64_t count, Value *x, Value *work)
     for (int64_t node = f->num_nodes - 1; node >= 0; node--) {
         int64_t k = num_pivots(f, node), m = num_rows(f, node), first = f->first[2 * node];
         const int32_t *rows = f->rows + f->row_start[node];
-        const double *packed = f->factor + f->factor_start[node] + (f->sides - 1) * packed_start(k + m, k);
+        const double *packed = f->upper + f->factor_start[node];
         for (Value *y = x, *own = x + first * count; y < x + count && k > 0; y++, own++)
             if (is_small(k, m)) {
-                int64_t size = f->sides * packed_start(k + m, k);
-                prefetch(f->factor + f->factor_start[node], -lead(size), size);
+                int64_t size = packed_start(k + m, k);
+                prefetch(packed, -lead(size), size);
                 WITH_CONSTANT(k, NAME(backward_few)(packed, constant, m, rows, count, own, y));
             } else {
                 for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
