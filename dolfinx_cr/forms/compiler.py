@@ -113,9 +113,13 @@ def data_digest(blocks: Blocks) -> bytes:
 
 
 def kernel_flags() -> list[str]:
-    """C flags for fast kernels. GCC vectorises short loops only if it has not unrolled them."""
+    """C flags for fast kernels.
+
+    GCC unrolls short loops both before it vectorises, which hinders that, and afterwards, which
+    helps. With this limit, loops over 10 to 36 dofs are unrolled only afterwards.
+    """
     return [
-        *("-O3", "-g0", "-ffp-contract=fast", "--param=max-completely-peel-times=1"),
+        *("-O3", "-g0", "-ffp-contract=fast", "--param=max-completely-peel-times=8"),
         *processor_flags(),
     ]
 
