@@ -1,8 +1,10 @@
 """Quadrature on a list of facets, seen from the cells that hold them."""
 
+from functools import cached_property
 from math import factorial
 
 import numpy as np
+from basix import CellType, PolynomialType, tabulate_polynomials
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
@@ -33,30 +35,36 @@ class FacetRule:
         self.mesh, self.cells, self.local = mesh, cells, local
         self.facet_points, self.points, self.weights = facet_quadrature(dim, degree)
         self._tables, self._projections = dict[int, np.ndarray](), dict[int, np.ndarray]()
+        self._bases: dict[int, np.ndarray] = {}
+        self._rows = [np.flatnonzero(local == facet) for facet in range(dim + 1)]
         self.normals = np.empty((len(cells), len(self.weights), dim))
-        for facet, points in enumerate(self.points):
-            inverse, determinant = invert(jacobians_at(mesh, cells[local == facet], points))
+        for facet, rows in enumerate(self._rows):
+            inverse, determinant = invert(jacobians_at(mesh, cells[rows], self.points[facet]))
             scale = np.abs(determinant) * self.weights / factorial(dim - 1)
-            self.normals[local == facet] = scale[..., None] * (
-                reference_normals(dim)[facet] @ inverse
-            )
+            self.normals[rows] = scale[..., None] * (reference_normals(dim)[facet] @ inverse)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The weights that give each facet's mean, indexed (facet, point)."""
+        measure = np.linalg.norm(self.normals, axis=2)
+        return measure / measure.sum(axis=1, keepdims=True)
 
     def evaluate(self, field: Field) -> np.ndarray:
         """Values of the data, indexed (facet, point, *shape). Collective."""
         values = np.empty(self.normals.shape[:2] + field.shape)
         num_facets, count = self.points.shape[:2]
         # One kernel for all facets of the cell is quicker to compile than one for each.
-        is_shared = field.is_ufl and not field.uses_normal
-        evaluators = [
-            field.with_normal(facet).at(
-                np.vstack([*self.points]) if is_shared else self.points[facet]
-            )
-            for facet in range(num_facets)
-        ]
+        if field.is_ufl and not field.uses_normal:
+            evaluators = [field.at(self.points.reshape(num_facets * count, -1))]
+        else:
+            evaluators = [field.with_normal(facet).at(x) for facet, x in enumerate(self.points)]
         with errors_on_all_ranks(self.mesh.comm):
-            for facet, evaluator in enumerate(evaluators):
-                start, here = facet * count * is_shared, self.local == facet
-                values[here] = evaluator(self.cells[here])[:, start : start + count]
+            if len(evaluators) == 1:
+                on_all = evaluators[0](self.cells).reshape(-1, num_facets, *values.shape[1:])
+                values[:] = on_all[np.arange(len(values)), self.local]
+            else:
+                for rows, evaluator in zip(self._rows, evaluators, strict=True):
+                    values[rows] = evaluator(self.cells[rows])
             field.require_finite(values)
         return values
 
@@ -65,6 +73,15 @@ class FacetRule:
         if (key := element.hash()) not in self._tables:
             self._tables[key] = np.array([element.tabulate(0, x)[0, :, :, 0] for x in self.points])
         return self._tables[key]
+
+    def project(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """Project values (facet, point, component) onto polynomials on the reference facet."""
+        if degree not in self._bases:
+            cell = CellType.interval if self.mesh.topology.dim == 2 else CellType.triangle
+            basis = tabulate_polynomials(PolynomialType.legendre, cell, degree, self.facet_points)
+            self._bases[degree] = basis / np.sqrt(basis[0] ** 2 @ self.weights)
+        basis = self._bases[degree]
+        return basis.T @ ((basis * self.weights) @ values)
 
     def at_nodes(
         self, lagrange: FiniteElement, values: np.ndarray
@@ -84,16 +101,16 @@ class FacetRule:
     def traces(self, element: FiniteElement, coefficients: np.ndarray) -> np.ndarray:
         """Values (facet, point, component) of coefficients indexed (facet, dof, component)."""
         values = np.empty((*self.normals.shape[:2], coefficients.shape[2]))
-        for facet, table in enumerate(self.tabulate(element)):
-            values[self.local == facet] = table @ coefficients[self.local == facet]
+        for rows, table in zip(self._rows, self.tabulate(element), strict=True):
+            values[rows] = table @ coefficients[rows]
         return values
 
     def moments(self, element: FiniteElement, values: np.ndarray) -> np.ndarray:
         """Sum weighted values (facet, point, axis) against shape functions: (facet, dof, axis)."""
         tables = self.tabulate(element)
         result = np.empty((len(values), tables.shape[2], values.shape[2]))
-        for facet, table in enumerate(tables):
-            result[self.local == facet] = table.T @ values[self.local == facet]
+        for rows, table in zip(self._rows, tables, strict=True):
+            result[rows] = table.T @ values[rows]
         return result
 
 

@@ -17,7 +17,6 @@ from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
 from dolfinx_cr.common.internals import constant_data, constrained_part, constrains, data_on_cells
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max, global_sum
-from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.functions.dirichlet import FacetBC
 
 #: The rule for the means of formulas is this many degrees beyond a product of shape functions.
@@ -179,15 +178,29 @@ class DirichletFacets:
             missing = wanted - rule.traces(self.element, values[self.dofs[rows]])
         else:
             lost = self.own_coefficients(bc, rows) - values[self.dofs[rows]]
+            if not lost.any():
+                return np.zeros((2, len(lost), lost.shape[2]))
             missing = rule.traces(self.element, lost)
         # Only the moments below the element's degree are fixed by the facet's own dofs.
-        basis = orthonormal(mesh.topology.dim - 1, self.degree - 1, rule.facet_points)
-        basis /= np.sqrt(basis[0] ** 2 @ rule.weights)
-        missing = basis.T @ ((basis * rule.weights) @ missing)
-        measure = np.linalg.norm(rule.normals, axis=2, keepdims=True)
-        means = (missing * measure).sum(axis=1) / measure.sum(axis=1)
-        is_vector = missing.shape[2] == mesh.geometry.dim
-        return np.array([means, (missing * rule.normals).sum(axis=1) if is_vector else 0 * means])
+        missing = rule.project(missing, self.degree - 1)
+        means = np.einsum("fq,fqc->fc", rule.shares, missing)
+        if missing.shape[2] != mesh.geometry.dim:
+            return np.array([means, 0 * means])
+        return np.array([means, np.einsum("fqc,fqc->fc", missing, rule.normals)])
+
+    @cached_property
+    def _bubble_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of each facet's bubble, and its flux along each axis."""
+        rule, bubble = self.rule(4), np.zeros(self.dofs.shape[:2])
+        np.put_along_axis(bubble, self.inside, self.bubble, axis=1)
+        bubble = rule.traces(self.element, bubble[..., None])
+        return (bubble * rule.shares[..., None]).sum(axis=1), (bubble * rule.normals).sum(axis=1)
+
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        """From how many cells the dofs inside each facet are seen."""
+        dofs = self.at(self.inside)
+        return sum_at_dofs(self.V, dofs, 1.0)[dofs]
 
     def restore_means(self, values: np.ndarray) -> None:
         """Give each facet the mean of its own condition's data, in place."""
@@ -208,16 +221,11 @@ class DirichletFacets:
             return
         if not any_rank(mesh.comm, means.any()):
             return
-        rule, bubble = self.rule(4), np.zeros(self.dofs.shape[:2])
-        np.put_along_axis(bubble, self.inside, self.bubble, axis=1)
-        bubble = rule.traces(self.element, bubble[..., None])
-        measure = np.linalg.norm(rule.normals, axis=2, keepdims=True)
-        change = means * measure.sum(axis=1) / (bubble * measure).sum(axis=1)
+        mean, normal = self._bubble_effects
+        change = means / mean
         if means.shape[1] == mesh.geometry.dim:
             # On a curved facet the mean does not fix the flux, which matters more.
-            normal, whole = (bubble * rule.normals).sum(axis=1), (self.owner >= 0).all(axis=1)
             lack = (fluxes - change * normal).sum(axis=1) / (normal**2).sum(axis=1)
-            change += (whole * lack)[:, None] * normal
-        dofs = self.at(self.inside)
-        sides = np.maximum(sum_at_dofs(self.V, dofs, 1.0), 1)
-        values += sum_at_dofs(self.V, dofs, self.bubble[:, None] * change[:, None]) / sides
+            change += ((self.owner >= 0).all(axis=1) * lack)[:, None] * normal
+        change = self.bubble[:, None] * change[:, None] / self._sides
+        values += sum_at_dofs(self.V, self.at(self.inside), change)

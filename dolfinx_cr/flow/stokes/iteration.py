@@ -38,17 +38,15 @@ def iterate(
     p = np.zeros(system.num_pressures)
     norms: list[float] = []
     is_plain = True
+    residual = np.empty(system.size)
+    force, mass = np.split(residual, [system.num_velocities])
 
     def measure() -> Residual:
         momentum, divergence = system.apply(u, p)
-        mass = system.remove_constants(source - divergence)
-        residual = np.concatenate([system.coordinates.restrict(load - momentum), mass])
-        squares = [
-            residual @ residual,
-            u @ momentum - p @ divergence,
-            u**2 @ system.diagonal,
-            p @ p,
-        ]
+        work = u @ momentum - p @ divergence
+        force[:] = system.coordinates.restrict(np.subtract(load, momentum, out=momentum))
+        system.remove_constants(np.subtract(source, divergence, out=mass))
+        squares = [residual @ residual, work, np.square(u, out=momentum) @ system.diagonal, p @ p]
         norm, energy, entries, pressure = np.sqrt(np.abs(global_sum(system.comm, squares)))
         norms.append(norm)
         rounding = 4 * EPSILON * (entries + pressure)

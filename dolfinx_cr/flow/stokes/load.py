@@ -197,11 +197,10 @@ class Load:
         self._last_tractions[traction] = rule, values
         if self.pressure_robust:
             # The reconstruction's normal component is the projection onto degree p - 1.
-            basis = orthonormal(reference.dim - 1, reference.degree - 1, rule.facet_points)
-            projection = basis.T @ (basis * rule.weights) / (basis[0] ** 2 @ rule.weights)
             normals = rule.normals / measure
             normal_part = (values * normals).sum(axis=2, keepdims=True)
-            values = values + (projection @ normal_part - normal_part) * normals
+            change = rule.project(normal_part, reference.degree - 1) - normal_part
+            values = values + change * normals
         dofs = component_dofs(system.V, rule.cells)
         load.add(dofs, rule.moments(reference.element, values * measure))
 

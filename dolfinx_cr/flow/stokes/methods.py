@@ -71,10 +71,13 @@ class AugmentedLagrangian(Method):
         def step(residual: np.ndarray) -> np.ndarray:
             momentum, mass = np.split(residual, [system.num_velocities])
             if any_rank(system.comm, mass.any()):
-                momentum = momentum + system.gradient(penalty * mass)
+                pushed = system.gradient(penalty * mass)
+                momentum = np.add(pushed, momentum, out=pushed)
             u = inverse(momentum)
-            p = system.remove_constants(penalty * (system.divergence(u) - mass))
-            return np.concatenate([u, p])
+            p = system.divergence(u)
+            p -= mass
+            p *= penalty
+            return np.concatenate([u, system.remove_constants(p)])
 
         options = {"ksp_type": "fgmres", "ksp_gmres_restart": 50, "ksp_max_it": 150}
         self._krylov = Krylov.create(
