@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import distinct, number_rows
 from dolfinx_cr.meshes.raw import Block, MeshError, RawMesh, listing, missing_node, place
 
 
@@ -60,7 +60,7 @@ def on_points_of(mesh: RawMesh, part: RawMesh) -> RawMesh:
         raise MeshError("it has NaN or infinite coordinates; export it again")
     if mesh.dim == 2 and not (np.ptp(theirs[:, 2]) and part.dim == 2):
         ours, theirs = ours[:, :2], theirs[:, :2]
-    used = np.unique(np.concatenate([b.nodes.ravel() for b in mesh.blocks if b.dim == mesh.dim]))
+    used = distinct(np.concatenate([b.nodes.ravel() for b in mesh.blocks if b.dim == mesh.dim]))
     if not 0 <= used[0] <= used[-1] < len(ours):
         raise missing_node()
     distances, nearest = KDTree(ours[used]).query(theirs, k=2)

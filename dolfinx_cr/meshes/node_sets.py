@@ -7,7 +7,7 @@ wide, or at its corners: the facet may only touch the set's nodes.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import distinct, number_rows
 from dolfinx_cr.meshes.raw import SIMPLICES, Block, RawMesh, listing, place
 
 #: Normals whose scalar product is below this meet in a corner.
@@ -51,7 +51,7 @@ class NodeSets:
 
     def _spanned(self, nodes: np.ndarray) -> np.ndarray:
         """The facets within a set; if it has nodes inside facets, those must be in it too."""
-        near = np.unique(self._starting_at[nodes].indices)
+        near = distinct(self._starting_at[nodes].indices)
         needed = self._vertices if self._is_vertex[nodes].all() else self._facets
         return near[np.isin(needed[near], nodes).all(axis=1)]
 
@@ -106,11 +106,11 @@ class NodeSets:
         raw, stated = self._raw, self._stated_groups()
         boundaries, rest = dict[str, np.ndarray](), dict[str, np.ndarray]()
         for name, nodes in raw.node_sets.items():
-            nodes = np.unique(nodes[nodes >= 0])
+            nodes = distinct(nodes[nodes >= 0])
             facets = self._spanned(nodes)
             if same := [known for known in stated if known.casefold() == name.casefold()]:
                 own = self._vertices[stated[same[0]]]
-                if np.array_equal(np.unique(own), nodes[self._is_vertex[nodes]]):
+                if np.array_equal(distinct(own), nodes[self._is_vertex[nodes]]):
                     continue
                 raw.warnings.append(
                     f"the node set {name} differs from the boundary of that name, and is called "

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import distinct, number_rows
 from dolfinx_cr.meshes.formats.abaqus_cards import Card
 from dolfinx_cr.meshes.formats.abaqus_part import Part
 from dolfinx_cr.meshes.formats.numbers import integers
@@ -43,7 +43,7 @@ class _Set:
 
     def members(self) -> np.ndarray:
         if len(self.parts) != 1:
-            self.parts = [np.unique(np.concatenate([_NOTHING, *self.parts]))]
+            self.parts = [distinct(np.concatenate([_NOTHING, *self.parts]))]
         return self.parts[0]
 
 
@@ -62,7 +62,7 @@ class Model:
         self._starts, points = [0], np.zeros((0, 3))
         for scope, (_, part) in self._instances.items():
             table = np.concatenate([np.zeros((0, 4)), *part.nodes])
-            if len(np.unique(table[:, 0])) < len(table):
+            if len(distinct(table[:, 0])) < len(table):
                 table = table[np.sort(number_rows(table)[1])]
             nodes = Labels(integers(table[:, 0]))
             numbers = np.concatenate([_NOTHING, *(rows[:, 0] for _, rows in part.elements)])
@@ -92,7 +92,7 @@ class Model:
         ]
 
     def _nodes_of(self, elements: np.ndarray) -> np.ndarray:
-        return np.unique(
+        return distinct(
             np.concatenate([_NOTHING, *(b.nodes.ravel() for b, _ in self._split(elements))])
         )
 
@@ -223,7 +223,7 @@ class Model:
         """A set of boundary elements and a surface are both found under a name that they share."""
         dim = self._dim
         ours, theirs = (
-            np.unique(
+            distinct(
                 np.concatenate(
                     [_NOTHING, *(b.nodes[:, :dim].ravel() for b in blocks if b.dim == dim - 1)]
                 )

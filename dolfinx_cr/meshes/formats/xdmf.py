@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
+from dolfinx_cr.common.rows import distinct
 from dolfinx_cr.meshes.formats.cell_data import Indexed, pieces_with_tags
 from dolfinx_cr.meshes.formats.numbers import (
     integers,
@@ -145,7 +146,7 @@ def _unused(name: str, taken: Container[str]) -> str:
 
 
 def _cell_data(grid: _Grid, may_be_float: bool) -> dict[str, np.ndarray]:
-    count, arrays = sum(len(np.unique(places)) for _, places in grid.parts), dict[str, np.ndarray]()
+    count, arrays = sum(len(distinct(places)) for _, places in grid.parts), dict[str, np.ndarray]()
     for attribute in grid.item.children("Attribute"):
         centre, items = attribute.get("Center", default="node"), attribute.children("DataItem")
         if not (may_be_float or any("int" in item.get("NumberType", "DataType") for item in items)):
