@@ -68,11 +68,12 @@ def taylor_hood(dim: int, degree: int, n: int, factor: str, repeats: int = 2) ->
 
 def ngsolve(degree: int, n: int, **options: Any) -> tuple[Case, ...]:
     """In 2D; Scott-Vogelius locks at degree 2."""
-    methods = {"HDG": "hdg"} | ({"Scott-Vogelius": "scott_vogelius"} if degree > 2 else {})
-    return tuple(
-        peer(f"NGSolve {label}", f"ngsolve_solvers.{name}", 2, degree, n, **options)
-        for label, name in methods.items()
+    hdg, scott_vogelius = (
+        peer(f"NGSolve {label}", f"ngsolve_solvers.{name}", 2, degree, n, repeats=9, **options)
+        for label, name in [("HDG", "hdg"), ("Scott-Vogelius", "scott_vogelius")]
     )
+    # At degrees 4 and 5, HDG takes twice as long as the other.
+    return (hdg,) if degree == 2 else (replace(hdg, repeats=2 if degree < 6 else 9), scott_vogelius)
 
 
 def faster(title: str, peers: tuple[Case, ...], base: Case, least: float = 0.0) -> Target:
@@ -106,7 +107,7 @@ def speed_2d() -> list[Target]:
     """Taylor-Hood has a coarser mesh where its error would otherwise be below ours."""
     targets = []
     for degree, n, n_stock in [(4, 96, 93), (5, 64, 60), (8, 32, 32), (2, 128, 128)]:
-        base, title = replace(ours(2, degree, n), repeats=5), f"2D ({degree}, {n})"
+        base, title = replace(ours(2, degree, n), repeats=9), f"2D ({degree}, {n})"
         stock = tuple(taylor_hood(2, degree, n_stock, factor) for factor in ("lu", "cholesky"))
         targets += [
             faster(f"{title}: NGSolve", ngsolve(degree, n), base, 2.5 if degree > 2 else 7),
@@ -114,7 +115,7 @@ def speed_2d() -> list[Target]:
             Target(f"{title}: Taylor-Hood memory / ours", "memory_gib", stock, base, 1),
             *against_mumps(base),
         ]
-    graded = replace(ours(2, 4, 96, graded=True), repeats=5)
+    graded = replace(ours(2, 4, 96, graded=True), repeats=9)
     return [
         *targets,
         faster("2D graded, p = 4: NGSolve", ngsolve(4, 96, graded=True), graded, 2.5),
@@ -125,11 +126,11 @@ def speed_2d() -> list[Target]:
 def speed_3d() -> list[Target]:
     """Each peer has the finest mesh on which its error is not below ours."""
     targets = []
-    for degree, n, n_hdg, n_stock in [(2, 14, 14, 16), (3, 11, 10, 10)]:
-        base, title = replace(ours(3, degree, n), repeats=3), f"3D ({degree}, {n})"
+    for degree, n, n_hdg, n_stock, repeats in [(2, 14, 14, 16, 5), (3, 11, 10, 10, 3)]:
+        base, title = replace(ours(3, degree, n), repeats=repeats), f"3D ({degree}, {n})"
         hdg = peer("NGSolve HDG", "ngsolve_solvers.hdg", 3, degree, n_hdg, repeats=1)
         function, size = "fenics_solvers.taylor_hood_minres", (3, degree, n_stock)
-        minres = peer("Taylor-Hood MINRES", function, *size, repeats=3, tolerance=1e-6)
+        minres = peer("Taylor-Hood MINRES", function, *size, repeats=repeats, tolerance=1e-6)
         stock = minres, taylor_hood(*size, "cholesky", repeats=1)
         loose = replace(ours(3, degree, n, "tolerance 1e-6", tolerance=1e-6), repeats=2)
         targets += [
@@ -143,11 +144,12 @@ def speed_3d() -> list[Target]:
 
 def own_form(form: str, *size: int, pair: str = "stable", factor: str | None = None) -> Case:
     function, options = "fenics_solvers.user_form", {"form": form, "pair": pair, "factor": factor}
-    repeats = 4 if form == "stokes" else 9 if size[0] == 2 else 2
+    repeats = (9 if form == "oseen" else 6) if size[0] == 2 else (2 if form == "oseen" else 5)
     if factor is None:
         return Case(f"{form} form", function, *size, options, repeats=repeats)
     label = f"{form} form, {'CR' if pair == 'stable' else 'Taylor-Hood'} DOLFINx {factor}"
-    return peer(label, function, *size, repeats=repeats, **options)
+    is_close = size[0] == 2 and (form == "oseen" or factor == "cholesky")
+    return peer(label, function, *size, repeats=repeats if is_close else 2, **options)
 
 
 def forms() -> list[Target]:
@@ -182,7 +184,7 @@ def growth(title: str, large: Case, small: Case, time: float, memory: float) -> 
 
 def direct() -> list[Target]:
     """Nested dissection takes N^1.5 operations and N log N memory in 2D, N² and N^(4/3) in 3D."""
-    serial = replace(ours(2, 4, 192), repeats=7)
+    serial = replace(ours(2, 4, 192), repeats=9)
     targets = [
         Target(
             "2D (4, 192): time on 1 rank / on 2",
@@ -289,7 +291,7 @@ def cylinder() -> list[Target]:
             (3, 500, 0.1),
             (4, 500, 0.1),
             (4, 800, 1e-2),
-            (5, 1200, 1e-2),
+            (5, 900, 3e-3),
             (6, 1400, 1e-2),
         ]
     )
@@ -316,7 +318,12 @@ def cylinder() -> list[Target]:
         faster("2D-3, rough, p = 4: NGSolve", (cubic,), rough, 1),
         faster("2D-3, fine: NGSolve", (finer_quartic, quintic), fine, 1),
         faster("2D-3, finest: Taylor-Hood", (split_fine,), finest, 3),
-        faster("2D-3, finer: NGSolve at its best lift", (quartic,), finer, 1),
+        faster(
+            "2D-3, finer: NGSolve at its best lift",
+            (replace(quartic, repeats=3),),
+            replace(finer, repeats=3),
+            1,
+        ),
     ]
 
 
@@ -336,7 +343,10 @@ def adaptivity() -> list[Target]:
 
 
 def reading() -> list[Target]:
-    """From 0.2 to 2 million cells, with NumPy as users have it."""
+    """From 0.2 to 2 million cells, with NumPy as users have it.
+
+    Mean times are compared: only the short run can fall wholly into a fast spell of the machine.
+    """
     names = [
         "text.msh",
         "binary.msh",
@@ -351,11 +361,11 @@ def reading() -> list[Target]:
     targets = []
     for name, dim, *ns in sizes:
         small, large = (
-            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=3, huge_pages=True)
-            for n in ns
+            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=count, huge_pages=True)
+            for n, count in zip(ns, (8, 4), strict=True)
         )
-        title = f"{dim}D {name}: time per cell, 10 × the size"
-        targets.append(Target(title, "seconds_per_unknown", (large,), small, most=1.2))
+        title = f"{dim}D {name}: mean time for 10 × the cells"
+        targets.append(Target(title, "mean_seconds", (large,), small, most=12))
     return targets
 
 

@@ -44,13 +44,17 @@ def write(dim: int, n: int, path: Path) -> None:
 
 
 def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Callable[[], None]]:
-    """Another process writes the file, or a small mesh would be read into the memory it left."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", __name__, str(dim), str(n), Path(folder, name)]
-        subprocess.run(command, check=True)
-        start = time.perf_counter()
-        data = cr.read_mesh(Path(folder, name))
-        seconds = time.perf_counter() - start
+    """Another process writes the file, or a small mesh would be read into the memory it left.
+
+    The file stays for later runs, in the temporary folder that ``run`` sets and removes.
+    """
+    path = Path(tempfile.gettempdir(), f"mesh-{dim}-{n}", name)
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        subprocess.run([sys.executable, "-m", __name__, str(dim), str(n), path], check=True)
+    start = time.perf_counter()
+    data = cr.read_mesh(path)
+    seconds = time.perf_counter() - start
     return {
         "seconds": seconds,
         "unknowns": data.mesh.topology.index_map(dim).size_global,

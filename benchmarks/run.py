@@ -11,10 +11,12 @@ import platform
 import signal
 import subprocess
 import sys
+import tempfile
 from dataclasses import asdict
 from importlib.metadata import version
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from benchmarks.cases import SUITES, Case, Target, quick
@@ -25,13 +27,13 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 type Results = dict[str, dict[str, Any]]
 
 
-def run_once(case: Case, check: bool) -> dict[str, Any]:
+def run_once(case: Case, check: bool, scratch: str) -> dict[str, Any]:
     """One run in a new process; with ``check``, its error is computed afterwards."""
     task = json.dumps(asdict(case) | {"check": check})
     command = [sys.executable, "-m", "benchmarks.worker", task]
     if case.ranks > 1:
         command = ["mpirun", "-n", str(case.ranks), *command]
-    settings = ONE_THREAD | {"NUMPY_MADVISE_HUGEPAGE": str(int(case.huge_pages))}
+    settings = ONE_THREAD | {"NUMPY_MADVISE_HUGEPAGE": str(int(case.huge_pages)), "TMPDIR": scratch}
     output = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE)
     if case.limit and output.returncode == -signal.SIGALRM:
         return asdict(case) | {"seconds": case.limit, "stopped": True, "error": None}
@@ -48,18 +50,24 @@ def run_once(case: Case, check: bool) -> dict[str, Any]:
     return result
 
 
-def run_in_turns(targets: list[Target], results: Results) -> None:
-    """Run the cases round by round, so that a slow spell meets all alike; keep each one's best."""
+def run_in_turns(targets: list[Target], results: Results, scratch: str) -> None:
+    """Spread each case's runs over the same rounds, so that a slow spell meets all alike.
+
+    A result is that of the best run, with the times of all runs and their mean.
+    """
     cases = {c.name: c for t in targets for c in (t.reference, *t.cases) if c is not None}
     cases = {name: case for name, case in cases.items() if name not in results}
-    for turn in range(max((case.repeats for case in cases.values()), default=0)):
-        for name, case in cases.items():
-            if turn == 0 or (turn < case.repeats and not results[name]["stopped"]):
-                result = run_once(case, check=turn == 0)
-                print(f"{name}: {result['seconds']:.2f} s", file=sys.stderr, flush=True)
-                best = results.setdefault(name, result)
-                if result["seconds"] < best["seconds"]:
-                    results[name] = result | {"error": best["error"]}
+    turns = max((case.repeats for case in cases.values()), default=0)
+    for turn, (name, case) in product(range(turns), cases.items()):
+        if turn * case.repeats % turns >= case.repeats or (turn and results[name]["stopped"]):
+            continue
+        result = run_once(case, turn == 0, scratch)
+        print(f"{name}: {result['seconds']:.2f} s", file=sys.stderr, flush=True)
+        best = results.get(name, result)
+        times = [*best.get("times", []), result["seconds"]]
+        if result["seconds"] < best["seconds"]:
+            best = best | result | {"error": best["error"]}
+        results[name] = best | {"times": times, "mean_seconds": fmean(times)}
 
 
 def judge(target: Target, results: Results) -> dict[str, Any]:
@@ -93,14 +101,19 @@ def tables(results: Results, verdicts: list[dict[str, Any]]) -> str:
         f"| {v['title']} | {v['value']:.3g} | {v['target']} | {'yes' if v['met'] else '**no**'} |"
         for v in verdicts
     ]
-    lines += ["", "| case | unknowns | seconds | GiB | error | iterations |", "|---" * 6 + "|"]
+    lines += [
+        "",
+        "| case | unknowns | seconds | mean | GiB | error | iterations |",
+        "|---" * 7 + "|",
+    ]
     for name, r in results.items():
         if r["stopped"]:
-            lines.append(f"| {name} | | stopped after {r['limit']} | | | |")
+            lines.append(f"| {name} | | stopped after {r['limit']} | | | | |")
             continue
         error = "" if r["error"] is None else f"{r['error']:.1e}"
         error += f" in lift, {r['drag_error']:.1e} in drag" if "drag_error" in r else ""
-        figures = f"{r['unknowns']:,} | {r['seconds']:.2f} | {r['memory_gib']:.2f} | {error}"
+        times = f"{r['seconds']:.2f} | {r['mean_seconds']:.2f}"
+        figures = f"{r['unknowns']:,} | {times} | {r['memory_gib']:.2f} | {error}"
         lines.append(f"| {name} | {figures} | {r.get('iterations', '')} |")
     lines += [
         f"\n{name}: {r['gflops']:.1f} GFlop/s" for name, r in results.items() if "gflops" in r
@@ -143,8 +156,9 @@ def main() -> None:
     targets = [target for suite in suites for target in suite()]
     results: Results = {}
     # Targets with one reference follow each other, and their cases take turns.
-    for _, group in groupby(targets, key=lambda target: target.reference):
-        run_in_turns(list(group), results)
+    with tempfile.TemporaryDirectory() as scratch:
+        for _, group in groupby(targets, key=lambda target: target.reference):
+            run_in_turns(list(group), results, scratch)
     verdicts = [judge(target, results) for target in targets]
 
     folder = arguments.output / "-".join(
