@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import meshio
 import numpy as np
@@ -11,6 +12,8 @@ import ufl
 from dolfinx import fem, io, mesh
 
 import dolfinx_cr as cr
+from dolfinx_cr.common import internals
+from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.parallel import on_root
 from support.files import CELLS, LINES, NAMES, POINTS, SAMPLES, gmsh_2, put, rows
 from support.flows import integrate, velocity_space
@@ -285,3 +288,14 @@ class TestPublicMeshes:
     def test_refused(self, name, cause):
         with pytest.raises(cr.MeshError, match=cause):
             cr.read_mesh(PUBLIC / name, WORLD)
+
+
+def test_a_dolfinx_with_other_internals_makes_the_same_mesh(monkeypatch):
+    def refuse(*arguments):
+        raise TypeError("incompatible function arguments")
+
+    monkeypatch.setattr(internals, "cpp", SimpleNamespace(mesh=SimpleNamespace(create_mesh=refuse)))
+    square = cr.read_mesh("square:5").mesh
+    require_ghost_cells(square)
+    length = fem.assemble_scalar(fem.form(1 * ufl.dS(square)))
+    assert WORLD.allreduce(length) == pytest.approx(8 + 5 * np.sqrt(2))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import distinct, number_rows
 
 pytestmark = pytest.mark.serial
 
@@ -28,9 +28,15 @@ def test_rows_are_numbered_in_sorted_order(values, columns):
     assert [len(part) for part in number_rows(rows[:0])] == [0, 0]
 
 
-@pytest.mark.parametrize("distinct", [1, 3, 1000])
-def test_many_rows_are_numbered_across_the_parts(distinct):
-    rows = np.random.default_rng(0).integers(distinct, size=(200_000, 2))
-    _, first, number = np.unique(rows @ [distinct, 1], return_index=True, return_inverse=True)
+@pytest.mark.parametrize("count", [1, 3, 1000])
+def test_many_rows_are_numbered_across_the_parts(count):
+    rows = np.random.default_rng(0).integers(count, size=(200_000, 2))
+    _, first, number = np.unique(rows @ [count, 1], return_index=True, return_inverse=True)
     np.testing.assert_array_equal(number_rows(rows)[0], number)
     np.testing.assert_array_equal(number_rows(rows)[1], first)
+
+
+@pytest.mark.parametrize("shape", [(0,), (1,), (50, 3)])
+def test_distinct_values_are_sorted(shape):
+    values = np.random.default_rng(0).integers(-20, 20, shape)
+    assert distinct(values).tolist() == sorted(set(values.ravel().tolist()))
