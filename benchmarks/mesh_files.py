@@ -48,10 +48,11 @@ def read(dim: int, degree: int, n: int, name: str) -> tuple[dict[str, Any], Call
 
     The file stays for later runs, in the temporary folder that ``run`` sets and removes.
     """
-    path = Path(tempfile.gettempdir(), f"mesh-{dim}-{n}", name)
+    path = Path(tempfile.gettempdir(), f"{dim}-{n}-{name}", name)
     if not path.exists():
-        path.parent.mkdir(exist_ok=True)
-        subprocess.run([sys.executable, "-m", __name__, str(dim), str(n), path], check=True)
+        partial = Path(tempfile.mkdtemp(), name)
+        subprocess.run([sys.executable, "-m", __name__, str(dim), str(n), partial], check=True)
+        partial.parent.rename(path.parent)
     start = time.perf_counter()
     data = cr.read_mesh(path)
     seconds = time.perf_counter() - start

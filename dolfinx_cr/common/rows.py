@@ -9,7 +9,7 @@ def slices(count: int, step: int) -> list[slice]:
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
-    """``numpy.unique`` of integers. Its hash table takes 40 times as long for a million of them."""
+    """Like ``numpy.unique``, whose hash table takes 40 times as long for a million integers."""
     ordered = np.sort(values, axis=None)
     is_new = np.ones(len(ordered), dtype=bool)
     is_new[1:] = ordered[1:] != ordered[:-1]
