@@ -22,6 +22,12 @@ static inline void prefetch(const double *a, int64_t offset, int64_t size)
         __builtin_prefetch((void *)((uintptr_t)a + (uintptr_t)(8 * i)), 0, 2);
 }
 
+/* The same from the last entry down, so that the processor sees one stream and follows it. */
+static inline void prefetch_back(const double *a, int64_t offset, int64_t size)
+{
+    for (int64_t i = offset + size - 1; i >= offset; i -= 8) prefetch(a, i, 1);
+}
+
 /* Rows between two prefetches. With more, the arithmetic would wait for a burst of them. */
 enum { STRETCH = 32 };
 

@@ -35,7 +35,7 @@ static void NAME(backward_front)(const double *packed, int64_t n, int64_t k, Val
     int64_t j = k - 1;
     for (; j >= k / 4 * 4; j--) {
         const double *a = column(packed, n, j);
-        prefetch(a + j, -lead(n - j), n - j);
+        prefetch_back(a + j, -lead(n - j), n - j);
         Value p = {0};
         ALONG_COLUMN("omp simd reduction(+ : p)")
         for (int64_t i = j + 1; i < n; i++) p += a[i] * t[i];
@@ -45,9 +45,9 @@ static void NAME(backward_front)(const double *packed, int64_t n, int64_t k, Val
         const double *a = column(packed, n, j), *b = column(packed, n, j + 1);
         const double *c = column(packed, n, j + 2), *d = column(packed, n, j + 3);
         Value p = {0}, q = {0}, r = {0}, s = {0};
-        for (int64_t from = j + 4, to; from < n; from = to) {
-            to = from + STRETCH < n ? from + STRETCH : n;
-            prefetch(a + j, 4 * (from - j - 4) - lead(d + n - a - j), 4 * (to - from) + 8);
+        for (int64_t to = n, from; to > j + 4; to = from) {
+            from = to - STRETCH > j + 4 ? to - STRETCH : j + 4;
+            prefetch_back(a + j, 4 * (from - j - 4) - lead(d + n - a - j), 4 * (to - from) + 8);
             ALONG_COLUMN("omp simd reduction(+ : p, q, r, s)")
             for (int64_t i = from; i < to; i++)
                 p += a[i] * t[i], q += b[i] * t[i], r += c[i] * t[i], s += d[i] * t[i];
@@ -132,7 +132,7 @@ void NAME(backward)(const Fronts *f, int64_t count, Value *x, Value *work)
         for (Value *y = x, *own = x + first * count; y < x + count && k > 0; y++, own++)
             if (is_small(k, m)) {
                 int64_t size = packed_start(k + m, k);
-                prefetch(packed, -lead(size), size);
+                prefetch_back(packed, -lead(size), size);
                 WITH_CONSTANT(k, NAME(backward_few)(packed, constant, m, rows, count, own, y));
             } else {
                 for (int64_t i = 0; i < k; i++) work[i] = own[i * count];
