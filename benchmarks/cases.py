@@ -202,7 +202,7 @@ def direct() -> list[Target]:
             replace(ours(dim, degree, n), repeats=3 if dim == 2 else 2) for n in (large, small)
         )
         targets += growth(f"{dim}D p={degree} direct", *sizes, time, memory)
-    limit = Case("dsyrk", "engine.blas", 2, 1, 3000, repeats=2)
+    limit = Case("dsyrk", "engine.blas", 2, 1, 3000, repeats=5)
     for size in [(2, 4, 96), (2, 4, 192), (3, 2, 14), (3, 2, 22)]:
         fronts = Case("factorisation", "engine.factorisation", *size, repeats=2)
         targets.append(Target(f"{fronts.name}: rate / dsyrk's", "gflops", (fronts,), limit))
@@ -332,7 +332,7 @@ def adaptivity() -> list[Target]:
         Case("estimate", "adaptivity.estimate", *size, repeats=2)
         for size in [(2, 1, 256), (2, 2, 128), (2, 4, 96), (2, 8, 32), (3, 2, 14), (3, 3, 7)]
     ]
-    loops = [Case("adaptive", "adaptivity.loop", 2, degree, 10**6) for degree in (1, 2, 3, 4)]
+    loops = [Case("adaptive", "adaptivity.loop", 2, p, 10**6, repeats=2) for p in (1, 2, 3, 4)]
     return [
         Target(f"{case.name}: estimate / solve", "estimate_share", (case,), None, most=1)
         for case in estimates + loops
