@@ -2,6 +2,9 @@
 
 import numpy as np
 
+#: Rows that are worked on at once: few enough to stay in the cache.
+BATCH = 2**13
+
 
 def slices(count: int, step: int) -> list[slice]:
     """Consecutive slices of at most ``step`` rows."""

@@ -9,15 +9,13 @@ import numpy as np
 
 from dolfinx_cr.common.geometry import SIMPLEX, affine_jacobians, invert
 from dolfinx_cr.common.messages import printable
-from dolfinx_cr.common.rows import number_rows, slices
+from dolfinx_cr.common.rows import BATCH, distinct, number_rows, slices
 from dolfinx_cr.meshes.hidden_walls import hidden_walls
 from dolfinx_cr.meshes.joining import renumbered
 from dolfinx_cr.meshes.node_sets import NodeSets
 from dolfinx_cr.meshes.raw import SIMPLICES, Block, MeshError, RawMesh, check_count, listing, place
 
 _AS_FACET_FILE = "give it beside its mesh, as read_mesh(mesh, facets=...) or with --facets"
-#: Cells that are worked on at once: few enough to stay in the cache.
-BATCH = 2**13
 
 
 @dataclass
@@ -196,8 +194,14 @@ def _facets(
 def _groups(blocks: list[Block], cells: np.ndarray, tdim: int) -> tuple[Groups, np.ndarray]:
     """Find tagged elements of one dimension in the mesh; also give the tags of the others."""
     dim = blocks[0].dim
-    listed = np.sort(np.concatenate([b.nodes[:, : dim + 1] for b in blocks]), axis=1)
+    listed = np.concatenate([b.nodes[:, : dim + 1] for b in blocks])
     tags = np.concatenate([block.tags for block in blocks])
+    if dim == tdim and np.array_equal(listed, cells[:, : dim + 1]):
+        # Most files list each cell once, with one tag; nothing has to be searched for then.
+        values, each = distinct(tags), np.arange(len(tags))
+        groups = Groups(each, 0 * each, np.searchsorted(values, tags), values[:, None].tolist())
+        return groups, tags[:0]
+    listed.sort(axis=1)
     is_used = np.zeros(cells.max() + 2, dtype=bool)
     is_used[listed] = True
     near = np.flatnonzero(is_used[cells[:, : tdim + 1]].sum(axis=1) > dim)

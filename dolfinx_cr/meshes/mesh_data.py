@@ -71,21 +71,21 @@ class MeshData(gmsh.MeshData):
         return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *parts]))
 
 
-def _distribute_groups(
-    domain: mesh.Mesh, dim: int, groups: Groups
-) -> tuple[np.ndarray, np.ndarray]:
-    """The local tagged entities, and the combination of tags of each.
+def _inverse(order: np.ndarray) -> np.ndarray:
+    places = np.empty(len(order), dtype=np.intp)
+    places[order] = np.arange(len(order))
+    return places
 
-    Each goes from rank 0 to the owner of its cell, which has kept the order of its vertices.
-    """
-    comm, topology = domain.comm, domain.topology
-    originals = comm.gather(topology.original_cell_index[: num_owned_cells(domain)])
-    parts = None
+
+def _at_owners(domain: mesh.Mesh, groups: Groups) -> tuple[np.ndarray, ...]:
+    """The cell, local number and combination of the tagged entities of this rank's own cells."""
+    comm, original = domain.comm, domain.topology.original_cell_index[: num_owned_cells(domain)]
+    if comm.size == 1:
+        return _inverse(original)[groups.cells], groups.local, groups.combination
+    originals, parts = comm.gather(original), None
     if originals is not None:
         starts = np.cumsum([0, *map(len, originals)])
-        places = np.empty(starts[-1], dtype=np.int64)
-        places[np.concatenate(originals)] = np.arange(starts[-1])
-        places = places[groups.cells]
+        places = _inverse(np.concatenate(originals))[groups.cells]
         owners = np.searchsorted(starts, places, side="right")
         order = np.argsort(owners, kind="stable")
         bounds = np.searchsorted(owners, np.arange(1, comm.size), side="right", sorter=order)
@@ -93,7 +93,17 @@ def _distribute_groups(
             (places[own] - start, groups.local[own], groups.combination[own])
             for own, start in zip(np.split(order, bounds), starts[:-1], strict=True)
         ]
-    cells, local, values = comm.scatter(parts)
+    return comm.scatter(parts)
+
+
+def _distribute_groups(
+    domain: mesh.Mesh, dim: int, groups: Groups
+) -> tuple[np.ndarray, np.ndarray]:
+    """The local tagged entities, and the combination of tags of each.
+
+    Each goes from rank 0 to the owner of its cell, which has kept the order of its vertices.
+    """
+    topology, (cells, local, values) = domain.topology, _at_owners(domain, groups)
     tagged = cell_entities(domain, dim)[cells, local]
     topology.create_connectivity(dim, topology.dim)
     marks = np.zeros(num_local(topology.index_map(dim)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import CellType
 
-from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.common.rows import BATCH, number_rows, slices
 
 #: Most cells, and most points, in one mesh. Reading needs about 1 kB per cell on rank 0.
 MAX_CELLS = 20_000_000
@@ -156,9 +156,13 @@ class Labels:
         if not (count := len(self._sorted)):
             return np.full(wanted.shape, -1)
         has_gaps = self._sorted[-1] - self._sorted[0] >= count
-        at = np.searchsorted(self._sorted, wanted) if has_gaps else wanted - self._sorted[0]
-        at = np.clip(at, 0, count - 1)
-        return np.where(self._sorted[at] == wanted, self._order[at], -1)
+        places = np.empty(wanted.shape, dtype=np.intp)
+        for part in slices(len(wanted), BATCH):
+            own = wanted[part]
+            at = np.searchsorted(self._sorted, own) if has_gaps else own - self._sorted[0]
+            at = np.clip(at, 0, count - 1)
+            places[part] = np.where(self._sorted[at] == own, self._order[at], -1)
+        return places
 
 
 def place(coordinates: np.ndarray) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_cr.meshes.formats.numbers import parse_numbers, words_per_line
+from dolfinx_cr.meshes.formats.numbers import parse_numbers, pieces, words_per_line
 from dolfinx_cr.meshes.formats.source import companion, decode, load, plain_text
 from dolfinx_cr.meshes.raw import MeshError
 
@@ -65,8 +65,7 @@ class Card:
                 f"its *{self.keyword} takes {decode(used[0][:40])} from *PARAMETER, which is not "
                 "evaluated; write the numbers in its place"
             )
-        text = re.sub(rb",(?=[ \t]*,[ \t,]*+[^\s,])", b",0", self.data)
-        text = re.sub(rb"\n[ \t]*,(?=[ \t,]*+[^\s,])", b"\n0,", b"\n" + text).replace(b",", b" ")
+        text = b"".join(map(_without_commas, pieces(self.data)))
         values, counts = parse_numbers(text), words_per_line(text)
         if len(values) != counts.sum():
             raise MeshError(f"its *{self.keyword} has control characters in it; export it again")
@@ -84,6 +83,11 @@ class Card:
     def lines(self) -> list[list[str]]:
         """The entries of each data line, as text."""
         return [entries for line in decode(self.data).split("\n") if (entries := _entries(line))]
+
+
+def _without_commas(lines: bytes) -> bytes:
+    lines = re.sub(rb",(?=[ \t]*,[ \t,]*+[^\s,])", b",0", lines)
+    return re.sub(rb"\n[ \t]*,(?=[ \t,]*+[^\s,])", b"\n0,", b"\n" + lines).replace(b",", b" ")
 
 
 def _entries(line: str) -> list[str]:
@@ -145,9 +149,11 @@ def each_card(path: Path, data: bytes) -> Iterator[Card]:
             _without_comments(text),
         )
 
-    texts = re.split(rb"\n[ \t]*\*", expanded(data, [path]))[1:]
-    for number, text in enumerate(texts, start=1):
-        card = _parse(text + b"\n" * (number < len(texts)))
+    text = expanded(data, [path])
+    stars = list(re.finditer(rb"\n[ \t]*\*", text))
+    ends = [star.start() + 1 for star in stars[1:]] + [len(text)]
+    for star, end in zip(stars, ends, strict=False):
+        card = _parse(text[star.end() : end])
         if card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.settings:
             card.data += contents(card.setting("INPUT"), [path]) + b"\n"
         yield card

@@ -104,7 +104,7 @@ def _sections(data: bytes) -> Sections:
                 "it is truncated or holds no mesh" if name != "MeshFormat" else "it has no header"
             )
             raise MeshError(f"{cause}: ${name} is missing; export it again")
-        if not any(part.strip() for part in parts):
+        if all(not part or part.isspace() for part in parts):
             raise MeshError(f"its section ${name} is empty; mesh the geometry, and export it again")
     if len(sections["MeshFormat"]) > 1 and len(sections["Nodes"]) > 1:
         raise MeshError("it holds several meshes, one after the other; export one mesh to a file")

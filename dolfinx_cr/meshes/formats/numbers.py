@@ -1,12 +1,16 @@
 """Numbers in text or binary data."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from dolfinx_cr.common.rows import BATCH, slices
 from dolfinx_cr.meshes.formats.source import decode
 from dolfinx_cr.meshes.raw import MeshError
+
+#: Bytes of text that are worked on at once.
+PIECE = 2**18
 
 
 def truncated(where: str = "") -> MeshError:
@@ -23,9 +27,30 @@ def _not_a_number(text: bytes) -> MeshError:
     return MeshError(f"it has {word!r} where a number should be; {remedy}")
 
 
+def pieces(text: bytes) -> Iterator[bytes]:
+    """Whole lines, few at a time: each copy of all of a large text would need fresh memory."""
+    start = 0
+    while end := text.find(b"\n", start + PIECE) + 1:
+        yield text[start:end]
+        start = end
+    yield text[start:]
+
+
 def parse_numbers(text: bytes) -> np.ndarray:
     """All whitespace-separated numbers, also with Fortran's exponents 1.0D3 and 1.0-100."""
-    if not text.strip():
+    if len(text) <= PIECE:
+        return _parse_piece(text)
+    # NumPy would enlarge its result again and again. Room that stays untouched costs nothing.
+    values, count = np.empty(len(text) // 2 + 1), 0
+    for part in map(_parse_piece, pieces(text)):
+        values[count : count + len(part)] = part
+        count += len(part)
+    values.resize(count, refcheck=False)
+    return values
+
+
+def _parse_piece(text: bytes) -> np.ndarray:
+    if not text or text.isspace():
         return np.zeros(0)
     try:
         return np.fromstring(text, sep=" ")
@@ -40,10 +65,11 @@ def parse_numbers(text: bytes) -> np.ndarray:
 
 def integers(values: np.ndarray) -> np.ndarray:
     """Numbers that must be whole."""
-    if values.dtype.kind == "f":
-        if np.any(values != np.rint(values)):
+    rows = np.atleast_1d(values)
+    for part in slices(len(rows), BATCH) if rows.dtype.kind == "f" else ():
+        if np.any(rows[part] != np.rint(rows[part])):
             raise MeshError("it has a fraction where a whole number should be; export it again")
-        if np.any(np.abs(values) >= 2**53):
+        if np.any(np.abs(rows[part]) >= 2**53):
             raise MeshError("it has a whole number past the limit of 2^53; renumber the mesh")
     return values.astype(np.int64)
 
@@ -51,7 +77,8 @@ def integers(values: np.ndarray) -> np.ndarray:
 def parse_integers(text: bytes) -> np.ndarray:
     """Whole numbers, exact in all 64 bits."""
     values = parse_numbers(text)
-    if np.any(np.abs(values) >= 2**53) and re.fullmatch(rb"(?:\s*+-?\d{1,20}+(?!\S))*+\s*", text):
+    is_large = max(values.max(initial=0), -values.min(initial=0)) >= 2**53
+    if is_large and re.fullmatch(rb"(?:\s*+-?\d{1,20}+(?!\S))*+\s*", text):
         exact = list(map(int, text.split()))
         for dtype in (np.int64, np.uint64):
             if np.iinfo(dtype).min <= min(exact) and max(exact) <= np.iinfo(dtype).max:
@@ -69,15 +96,19 @@ def one_integer(text: bytes | str, what: str) -> int:
 
 def word_starts(text: bytes) -> np.ndarray:
     """The position of each whitespace-separated word."""
-    is_space = np.frombuffer(b" " + text, np.uint8) <= 32
-    return np.flatnonzero(is_space[:-1] & ~is_space[1:])
+    is_word = np.zeros(len(text) + 1, dtype=bool)
+    np.greater(np.frombuffer(text, np.uint8), 32, out=is_word[1:])
+    return np.flatnonzero(is_word[1:] > is_word[:-1])
 
 
 def words_per_line(text: bytes) -> np.ndarray:
     """The number of words on each line that has any."""
-    ends = np.append(np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")), len(text))
-    counts = np.diff(np.searchsorted(word_starts(text), ends), prepend=0)
-    return counts[counts > 0]
+    parts = []
+    for piece in pieces(text):
+        ends = np.append(np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")), len(piece))
+        counts = np.diff(np.searchsorted(word_starts(piece), ends), prepend=0)
+        parts.append(counts[counts > 0])
+    return np.concatenate(parts)
 
 
 def record_starts(
