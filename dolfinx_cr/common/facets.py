@@ -4,7 +4,6 @@ from functools import cached_property
 from math import factorial
 
 import numpy as np
-from basix import CellType, PolynomialType, tabulate_polynomials
 from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
@@ -15,6 +14,7 @@ from dolfinx_cr.common.geometry import (
     facet_quadrature,
     invert,
     jacobians_at,
+    orthonormal,
     reference_normals,
 )
 from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
@@ -77,8 +77,7 @@ class FacetRule:
     def project(self, values: np.ndarray, degree: int) -> np.ndarray:
         """Project values (facet, point, component) onto polynomials on the reference facet."""
         if degree not in self._bases:
-            cell = CellType.interval if self.mesh.topology.dim == 2 else CellType.triangle
-            basis = tabulate_polynomials(PolynomialType.legendre, cell, degree, self.facet_points)
+            basis = orthonormal(self.mesh.topology.dim - 1, degree, self.facet_points)
             self._bases[degree] = basis / np.sqrt(basis[0] ** 2 @ self.weights)
         basis = self._bases[degree]
         return basis.T @ ((basis * self.weights) @ values)

@@ -210,6 +210,15 @@ def diameter(mesh: Mesh) -> float:
     return math.dist(*bounding_box(mesh))
 
 
+def orthonormal(dim: int, degree: int, points: np.ndarray) -> np.ndarray:
+    """Orthonormal polynomials on the reference simplex, indexed (polynomial, point)."""
+    cell = basix.CellType.interval if dim == 1 else SIMPLEX[dim]
+    points = np.ascontiguousarray(points, dtype=np.float64)
+    return np.asarray(
+        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+    )
+
+
 def facet_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A rule on the reference facet, with weights that sum to one.
 

@@ -17,7 +17,8 @@ from dolfinx import fem
 from dolfinx.mesh import create_unit_cube
 
 from dolfinx_cr.common.dofs import cell_dofs
-from dolfinx_cr.elements.definition import orthonormal, quadrature
+from dolfinx_cr.common.geometry import orthonormal
+from dolfinx_cr.elements.definition import quadrature
 
 stock_space_collapse = fem.FunctionSpace.collapse
 stock_function_collapse = fem.Function.collapse

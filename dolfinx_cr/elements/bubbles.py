@@ -4,8 +4,8 @@ from math import comb
 
 import numpy as np
 
-from dolfinx_cr.common.geometry import barycentric
-from dolfinx_cr.elements.definition import Definition, expand, lagrange, orthonormal
+from dolfinx_cr.common.geometry import barycentric, orthonormal
+from dolfinx_cr.elements.definition import Definition, expand, lagrange
 
 
 def with_bubbles(element: Definition) -> Definition:

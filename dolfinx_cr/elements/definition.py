@@ -8,7 +8,7 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_cr.common.geometry import SIMPLEX, barycentric
+from dolfinx_cr.common.geometry import SIMPLEX, barycentric, orthonormal
 
 
 @dataclass(frozen=True)
@@ -72,15 +72,6 @@ class Definition:
             basix.PolysetType.standard,
             dtype=real,
         )
-
-
-def orthonormal(dim: int, degree: int, points: np.ndarray) -> np.ndarray:
-    """Orthonormal polynomials on the reference simplex, indexed (polynomial, point)."""
-    cell = basix.CellType.interval if dim == 1 else SIMPLEX[dim]
-    points = np.ascontiguousarray(points, dtype=np.float64)
-    return np.asarray(
-        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
-    )
 
 
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy.linalg import block_diag
 
+from dolfinx_cr.common.geometry import orthonormal
 from dolfinx_cr.elements._workarounds import overwrite_shape_functions
-from dolfinx_cr.elements.definition import Definition, Functionals, expand, orthonormal
+from dolfinx_cr.elements.definition import Definition, Functionals, expand
 from dolfinx_cr.elements.polynomials import cell_function
 
 

@@ -8,10 +8,9 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import sum_at_dofs
 from dolfinx_cr.common.facets import NORMAL_TOLERANCE
-from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved
+from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved, orthonormal
 from dolfinx_cr.common.parallel import any_rank, global_max
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
-from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.functions.boundary_values import EXTRA_DEGREE, DirichletFacets
 from dolfinx_cr.functions.dirichlet import FacetBC
 

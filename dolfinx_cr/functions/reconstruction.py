@@ -16,9 +16,9 @@ from dolfinx_cr.common.geometry import (
     facet_quadrature,
     invert,
     is_curved,
+    orthonormal,
     reference_normals,
 )
-from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.elements.family import Element, require_velocity_space
 from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
 from dolfinx_cr.functions.discontinuous import standalone

@@ -17,11 +17,12 @@ from dolfinx_cr.common.geometry import (
     facet_quadrature,
     input_vertex_numbers,
     num_owned_cells,
+    orthonormal,
     require_simplex_mesh,
 )
 from dolfinx_cr.common.parallel import gather_arrays, global_indices, on_root
 from dolfinx_cr.common.petsc import from_scipy, submatrix
-from dolfinx_cr.elements.definition import lagrange_element, orthonormal
+from dolfinx_cr.elements.definition import lagrange_element
 from dolfinx_cr.elements.family import CR, checked_degree
 from dolfinx_cr.elements.polynomials import facet_function
 from dolfinx_cr.functions.dirichlet import dofs_on_facets

@@ -16,8 +16,9 @@ from dolfinx_cr.common.geometry import (
     facet_mask,
     invert,
     num_owned_cells,
+    orthonormal,
 )
-from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
+from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.solution import Solution
 from dolfinx_cr.forms.convection import Expr

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
-from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells
+from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells, orthonormal
 from dolfinx_cr.common.rows import slices
-from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
+from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.material import Material

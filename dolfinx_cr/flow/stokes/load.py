@@ -17,10 +17,11 @@ from dolfinx_cr.common.geometry import (
     facet_mask,
     invert,
     jacobians_at,
+    orthonormal,
 )
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
-from dolfinx_cr.elements.definition import orthonormal, quadrature, sound_degree
+from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
 from dolfinx_cr.flow.stokes.system import StokesSystem, VelocityCells
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_cr.algebra.report import Report, SolveInfo
 from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
-from dolfinx_cr.common.geometry import Orientation
+from dolfinx_cr.common.geometry import Orientation, orthonormal
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.parallel import global_sum, one_blas_thread
@@ -19,7 +19,6 @@ from dolfinx_cr.common.petsc import (
     free_dropped_objects,
 )
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.elements.definition import orthonormal
 from dolfinx_cr.flow.forces import ForceTests, stokes_force
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.constraints import Constraints
