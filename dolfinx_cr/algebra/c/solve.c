@@ -45,12 +45,24 @@ typedef double Four __attribute__((vector_size(32), aligned(8)));
 #define ALONG_COLUMN(directive) _Pragma("GCC unroll 2")
 #include "sweeps.h"
 
+INLINE void copy_rows(int64_t size, const int32_t *number, int64_t count, double *restrict a,
+                      int64_t width, double *restrict x, int64_t inwards)
+{
+    for (int64_t i = 0; i < size; i++, a += count)
+        if (number[i] < 0)
+            for (int64_t r = 0; r < count && !inwards; r++) a[r] = 0;
+        else if (inwards)
+            for (int64_t r = 0; r < count; r++) x[number[i] * width + r] = a[r];
+        else
+            for (int64_t r = 0; r < count; r++) a[r] = x[number[i] * width + r];
+}
+
 /* Copy `count` columns: row i of a goes to row number[i] of x, or comes from it. -1 is zero. */
 void move_rows(int64_t size, const int32_t *number, int64_t count, double *a, int64_t width,
                double *x, int64_t inwards)
 {
-    for (int64_t i = 0; i < size; i++, a += count)
-        for (int64_t r = 0; r < count; r++)
-            if (!inwards) a[r] = number[i] < 0 ? 0 : x[number[i] * width + r];
-            else if (number[i] >= 0) x[number[i] * width + r] = a[r];
+    /* A loop of unknown length costs more than the copies of a field or a velocity. */
+    if (count == 1) copy_rows(size, number, 1, a, width, x, inwards);
+    else if (count == 3) copy_rows(size, number, 3, a, width, x, inwards);
+    else copy_rows(size, number, count, a, width, x, inwards);
 }
