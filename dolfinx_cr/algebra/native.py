@@ -116,19 +116,20 @@ def _warn_once(reason: str) -> None:
         )
 
 
-def is_available(comm: MPI.Comm) -> bool:
-    """Whether every rank has the library; warns once if not. Rank 0 compiles for the others."""
+def failure(comm: MPI.Comm) -> str:
+    """Why some rank has no library, or nothing if all have one. Rank 0 compiles for the others."""
     if comm.rank == 0:
         _load()
     comm.barrier()
-    reasons = [reason for reason in comm.allgather(_failure()) if reason]
-    if reasons:
-        _warn_once(reasons[0])
-    return not reasons
+    reason = library if isinstance(library := _load(), str) else ""
+    return next(filter(None, comm.allgather(reason)), "")
 
 
-def _failure() -> str:
-    return library if isinstance(library := _load(), str) else ""
+def is_available(comm: MPI.Comm) -> bool:
+    """Whether every rank has the library; warns once if not."""
+    if reason := failure(comm):
+        _warn_once(reason)
+    return not reason
 
 
 def address(array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:

@@ -41,6 +41,9 @@ class AffineOperator(CellOperator):
     """Stores only the geometry, and applies the operator without matrices.
 
     In subscripts, a and b are reference axes, c and e components, m polynomials, k cells.
+
+    Attributes:
+        divergence_maps: The weight of each reference derivative in B, indexed (a, c, k).
     """
 
     def __init__(self, reference: ReferenceCell, material: Material):
@@ -54,7 +57,7 @@ class AffineOperator(CellOperator):
         self._inverse = K = np.ascontiguousarray(inverse.transpose(1, 2, 0))
         self._viscous = self.viscosity * self.determinant
         self._metric = np.einsum("ack,bck->abk", K, K) * self._viscous
-        self._divergence = -K * np.sqrt(self.pressure_weight * self.determinant)
+        self.divergence_maps = -K * np.sqrt(self.pressure_weight * self.determinant)
 
     def _derivatives(self, u: np.ndarray, count: int | None = None) -> np.ndarray:
         table = self.reference.derivatives[:, :count]
@@ -66,7 +69,7 @@ class AffineOperator(CellOperator):
         return (table.T @ flux.reshape(len(table), -1)).reshape(-1, *flux.shape[2:])
 
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        derivatives, B = self._derivatives(u), self._divergence[..., cells]
+        derivatives, B = self._derivatives(u), self.divergence_maps[..., cells]
         flux = np.einsum("abk,bmck->amck", self._metric[..., cells], derivatives)
         if self._symmetric:
             K = self._inverse[..., cells]
@@ -81,10 +84,10 @@ class AffineOperator(CellOperator):
 
     def divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
         derivatives = self._derivatives(u, self.reference.num_pressures)
-        return np.einsum("ack,amck->mk", self._divergence[..., cells], derivatives)
+        return np.einsum("ack,amck->mk", self.divergence_maps[..., cells], derivatives)
 
     def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        return self._test_with_derivatives(self._divergence[:, None, :, cells] * p[:, None])
+        return self._test_with_derivatives(self.divergence_maps[:, None, :, cells] * p[:, None])
 
     def _scalar_factors(self, cells: slice) -> np.ndarray:
         metric = self._metric[..., cells].reshape(self.reference.dim**2, -1)
@@ -105,7 +108,7 @@ class AffineOperator(CellOperator):
         dim, terms = self.reference.dim, _vector_terms(self.reference)
         factors = np.zeros((dim, dim, len(terms) // dim, len(penalty)))
         factors[range(dim), range(dim), : dim**2 + 1] = self._scalar_factors(slice(None))
-        B, K, shape = self._divergence, self._inverse, (dim, dim, dim**2, len(penalty))
+        B, K, shape = self.divergence_maps, self._inverse, (dim, dim, dim**2, len(penalty))
         projected = slice(dim**2 + 1, None) if self.reference.info.has_bubbles else slice(dim**2)
         factors[:, :, projected] += np.einsum("ack,bek->ceabk", B * penalty, B).reshape(shape)
         if self._symmetric:

@@ -12,7 +12,7 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.flow.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.flow.stokes.darcy import darcy_correction
 from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
+from dolfinx_cr.flow.stokes.velocity import VelocitySolvers, in_coordinates
 
 
 class Method(ABC):
@@ -99,11 +99,12 @@ class PressureCG(Method):
         self, system: StokesSystem, velocity: VelocitySolvers, prefix: str, report: Report
     ):
         self._system = system
-        self._inverse = inverse = velocity.laplace(system, report)
+        inverse = velocity.laplace_on_dofs(system, report)
+        self._inverse = in_coordinates(system, inverse)
         self._krylov = Krylov.create(
             system.comm,
             system.num_pressures,
-            lambda p: system.divergence(inverse(system.gradient(p))),
+            lambda p: system.divergence_of_dofs(inverse(system.gradient_at_dofs(p))),
             None,
             prefix,
             {"ksp_type": "cg", "ksp_max_it": 5000},

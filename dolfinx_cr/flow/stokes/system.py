@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.algebra import native
 from dolfinx_cr.common.dofs import Coefficients, component_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
-from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm
+from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm, num_local
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.reference import reference_cell
 from dolfinx_cr.flow.stokes.affine import AffineOperator
 from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.coordinates import Coordinates, DofCoordinates, SubspaceCoordinates
+from dolfinx_cr.flow.stokes.divergence import CompiledDivergence
 from dolfinx_cr.flow.stokes.general import CellRule, GeneralOperator
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.subspace import EnrichedLagrange
@@ -64,6 +66,7 @@ class StokesSystem(VelocityCells):
             constraints.enclosure,
         )
         self.operator = self._make_operator()
+        self._compiled = self._compiled_divergence()
         self._input, self._output = Coefficients(V), Coefficients(V)
         for cells, dofs in self.batches:
             self._output.add(
@@ -98,6 +101,15 @@ class StokesSystem(VelocityCells):
             else:
                 operator = GeneralOperator(reference, material, rule)
         return operator
+
+    def _compiled_divergence(self) -> CompiledDivergence | None:
+        if not isinstance(self.operator, AffineOperator) or native.failure(self.comm):
+            return None
+        dofmap, maps = self.V.dofmap, self.operator.divergence_maps
+        with errors_on_all_ranks(self.comm):
+            nodes, count = dofmap.list[: maps.shape[2]], num_local(dofmap.index_map)
+            compiled = CompiledDivergence(self.reference, nodes, count, maps)
+        return compiled
 
     def blocks(self, p: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
         """Each batch with a view of its part of a pressure vector."""
@@ -146,14 +158,28 @@ class StokesSystem(VelocityCells):
 
     def divergence(self, x: np.ndarray) -> np.ndarray:
         """B applied to velocity coordinates."""
-        u, divergence = self._ghosted(self.coordinates.expand(x)), np.empty(self.num_pressures)
-        for batch, out in self.blocks(divergence):
-            out[:] = self.operator.divergence(batch.cells, u.take(batch.dofs))
-        return self.remove_constants(divergence)
+        return self.divergence_of_dofs(self.coordinates.expand(x))
 
     def gradient(self, p: np.ndarray) -> np.ndarray:
-        """Bᵀ applied to a pressure."""
+        """Bᵀ applied to a pressure, in the velocity's coordinates."""
+        return self.coordinates.restrict(self.gradient_at_dofs(p))
+
+    def divergence_of_dofs(self, owned: np.ndarray) -> np.ndarray:
+        """B applied to owned coefficients."""
+        u, divergence = self._ghosted(owned), np.empty(self.num_pressures)
+        for batch, out in self.blocks(divergence):
+            if self._compiled:
+                out[:] = self._compiled.divergence(batch.cells, u)
+            else:
+                out[:] = self.operator.divergence(batch.cells, u.take(batch.dofs))
+        return self.remove_constants(divergence)
+
+    def gradient_at_dofs(self, p: np.ndarray) -> np.ndarray:
+        """Bᵀ p at the owned dofs, fixed ones too. The next call overwrites the result."""
         self._output.array[:] = 0
         for batch, block in self.blocks(p):
-            self._output.add(batch.dofs, self.operator.gradient(batch.cells, block))
-        return self.coordinates.restrict(self._output.collect())
+            if self._compiled:
+                self._compiled.add_gradient(batch.cells, block, self._output.array)
+            else:
+                self._output.add(batch.dofs, self.operator.gradient(batch.cells, block))
+        return self._output.collect()

@@ -39,21 +39,28 @@ def _component_groups(system: StokesSystem) -> list[tuple[list[int], np.ndarray]
     return [(group, fixed[group[0], :, None].copy()) for group in groups]
 
 
-def _in_coordinates(
-    system: StokesSystem, columns: int, parts: list[tuple[list[int], ArrayMap]]
-) -> ArrayMap:
-    """Join solvers for some columns each of the coefficients into one for the coordinates."""
+def _joined(columns: int, parts: list[tuple[list[int], ArrayMap]]) -> ArrayMap:
+    """Join solvers for some columns each. It may overwrite its argument and its last result."""
+
+    def inverse(b: np.ndarray) -> np.ndarray:
+        by_column = b.reshape(-1, columns)
+        if len(parts) == 1:
+            return parts[0][1](by_column).ravel()
+        for group, solve in parts:
+            by_column[:, group] = solve(by_column[:, group])
+        return by_column.ravel()
+
+    return inverse
+
+
+def in_coordinates(system: StokesSystem, on_dofs: ArrayMap) -> ArrayMap:
+    """Turn an inverse for the owned coefficients into one for the coordinates."""
     assert isinstance(system.coordinates, DofCoordinates)
     scale = system.coordinates.root_diagonal
 
     def inverse(residual: np.ndarray) -> np.ndarray:
         x = residual * scale
-        by_column = x.reshape(-1, columns)
-        if len(parts) == 1:
-            return np.multiply(parts[0][1](by_column).ravel(), scale, out=x)
-        for group, solve in parts:
-            by_column[:, group] = solve(by_column[:, group])
-        return np.multiply(x, scale, out=x)
+        return np.multiply(on_dofs(x), scale, out=x)
 
     return inverse
 
@@ -145,16 +152,19 @@ class VelocitySolvers:
             return self._subspace_inverse(system, matrices, report)
         fixed = system.constraints.fixed.reshape(-1, system.reference.dim)
         (solver,) = self._factorised(system, [fixed], matrices, report)
-        return _in_coordinates(system, 1, [([0], solver.solve)])
+        return in_coordinates(system, _joined(1, [([0], solver.solve)]))
 
-    def laplace(self, system: StokesSystem, report: Report) -> ArrayMap:
-        """The inverse of the component-wise operator."""
+    def laplace_on_dofs(self, system: StokesSystem, report: Report) -> ArrayMap:
+        """The inverse of the component-wise operator, for owned coefficients.
+
+        It ignores the fixed dofs, and may overwrite its argument and its last result.
+        """
         groups, fixed = zip(*_component_groups(system), strict=True)
         solvers = self._factorised(system, list(fixed), system.operator.scalar_matrices(), report)
         parts: list[tuple[list[int], ArrayMap]] = [
             (group, solver.solve) for group, solver in zip(groups, solvers, strict=True)
         ]
-        return _in_coordinates(system, system.reference.dim, parts)
+        return _joined(system.reference.dim, parts)
 
     def laplace_cycle(self, system: StokesSystem, report: Report) -> ArrayMap:
         """One multigrid cycle for the component-wise operator."""
@@ -170,4 +180,4 @@ class VelocitySolvers:
                     condensation.matrix, skeleton, _coarse_functions(system), self._prefix
                 )
             parts.append((group, partial(condensation.solve, solve_skeleton=cycle.solve_columns)))
-        return _in_coordinates(system, system.reference.dim, parts)
+        return in_coordinates(system, _joined(system.reference.dim, parts))
