@@ -13,8 +13,7 @@ PEER_LIMIT, PEER_LIMIT_IN_TIME = 60, 600
 class Case:
     """One solver on the unit square or cube with n cells per side, or on 2D-3 with n steps.
 
-    A run that takes more than ``limit`` seconds is stopped, and counts with that time. Solvers are
-    compared without NumPy's ``huge_pages``, whose first touch is erratic on virtual machines.
+    A run that takes more than ``limit`` seconds is stopped, and counts with that time.
     """
 
     label: str
@@ -26,7 +25,6 @@ class Case:
     ranks: int = 1
     repeats: int = 1
     limit: int | None = None
-    huge_pages: bool = False
 
     @property
     def problem(self) -> str:
@@ -361,7 +359,7 @@ def reading() -> list[Target]:
     targets = []
     for name, dim, *ns in sizes:
         small, large = (
-            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=count, huge_pages=True)
+            Case(name, "mesh_files.read", dim, 1, n, {"name": name}, repeats=count)
             for n, count in zip(ns, (8, 4), strict=True)
         )
         title = f"{dim}D {name}: mean time for 10 × the cells"

@@ -33,7 +33,7 @@ def run_once(case: Case, check: bool, scratch: str) -> dict[str, Any]:
     command = [sys.executable, "-m", "benchmarks.worker", task]
     if case.ranks > 1:
         command = ["mpirun", "-n", str(case.ranks), *command]
-    settings = ONE_THREAD | {"NUMPY_MADVISE_HUGEPAGE": str(int(case.huge_pages)), "TMPDIR": scratch}
+    settings = ONE_THREAD | {"TMPDIR": scratch}
     output = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE)
     if case.limit and output.returncode == -signal.SIGALRM:
         return asdict(case) | {"seconds": case.limit, "stopped": True, "error": None}

@@ -10,7 +10,6 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import weakref
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -169,23 +168,19 @@ def blas_routine(name: str) -> int:
 
 
 _libc = ctypes.CDLL(None)
-_libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
-_libc.free.restype, _libc.free.argtypes = None, [ctypes.c_void_p]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _POPULATE_WRITE = 23
 
 
 def allocate(size: int, what: str) -> np.ndarray:
-    """Doubles from malloc. NumPy would ask for huge pages, which virtual machines clear slowly."""
-    pointer = _libc.malloc(8 * max(size, 1)) if size < 2**59 else None
-    if pointer is None:
+    """Doubles that are not cleared, or an error that says what they were for."""
+    try:
+        return np.empty(size)
+    except (MemoryError, ValueError):  # The second is for sizes past 2⁶³ bytes.
         raise MemoryError(
             f"There is no room for the {size / 2**27:.3g} GiB of {what}; use more machines, a "
             "coarser mesh or an iterative solver."
-        )
-    buffer = (ctypes.c_double * size).from_address(pointer)
-    weakref.finalize(buffer, _libc.free, pointer).atexit = False
-    return np.frombuffer(buffer, dtype=np.float64)
+        ) from None
 
 
 def prepare_to_write(array: np.ndarray) -> None:
