@@ -142,11 +142,11 @@ def speed_3d() -> list[Target]:
 
 def own_form(form: str, *size: int, pair: str = "stable", factor: str | None = None) -> Case:
     function, options = "fenics_solvers.user_form", {"form": form, "pair": pair, "factor": factor}
-    repeats = (9 if form == "oseen" else 6) if size[0] == 2 else (2 if form == "oseen" else 5)
+    repeats = (9 if form == "oseen" else 6) if size[0] == 2 else 5
     if factor is None:
         return Case(f"{form} form", function, *size, options, repeats=repeats)
     label = f"{form} form, {'CR' if pair == 'stable' else 'Taylor-Hood'} DOLFINx {factor}"
-    is_close = size[0] == 2 and (form == "oseen" or factor == "cholesky")
+    is_close = form == "oseen" or (size[0] == 2 and factor == "cholesky")
     return peer(label, function, *size, repeats=repeats if is_close else 2, **options)
 
 
