@@ -86,6 +86,7 @@ class System:
 
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "general"])
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.sweep(2)
 @settings(max_examples=6)
 @given(
     seed=st.integers(0, 1000),

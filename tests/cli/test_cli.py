@@ -154,12 +154,15 @@ def test_convergence(results):
     last = results("convergence square:4 -p 3 --levels 3")["results"][-1]
     rates = [last[f"{name}_rate"] for name in ("velocity_h1", "velocity_l2", "pressure_l2")]
     assert np.all(np.array(rates) > np.array([3, 4, 3]) - 0.2)
-    assert (
-        results(f"convergence {CHANNEL} -p 2 --levels 2 --no-plot")["results"][1][
-            "velocity_h1_rate"
-        ]
-        > 1.8
-    )
+    low, high = results("convergence square:4 -p 2,3")["results"]
+    assert high["velocity_h1_rate"] == pytest.approx(low["velocity_h1"] / high["velocity_h1"])
+    assert high["velocity_h1"] < low["velocity_h1"]
+
+
+@pytest.mark.slow
+def test_convergence_on_a_mesh_file_and_at_high_degrees(results):
+    last = results(f"convergence {CHANNEL} -p 2 --levels 2 --no-plot")["results"][-1]
+    assert last["velocity_h1_rate"] > 1.8
     assert results("convergence lshape:1 -p 6,10")["results"][1]["velocity_h1"] < 1e-8
 
 

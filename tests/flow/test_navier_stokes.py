@@ -133,7 +133,7 @@ def test_chosen_steps_meet_the_tolerance():
         assert max(errors) < tolerance * norm(domain, exact) and len(errors) < 300
 
 
-@pytest.mark.parametrize("step", [0.04, 50])
+@pytest.mark.parametrize("step", [50, 0.04])
 @pytest.mark.sweep(2)
 def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     domain = unit_mesh(2, 8)

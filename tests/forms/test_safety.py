@@ -203,6 +203,7 @@ def test_nan_on_one_rank_raises_on_all():
     [(0.1, 1.8e-5, 1.2), (0.1, 1.41, 1261), (1e-6, 1e-3, 1e3), (1e-6, 1e8, 0), (1e5, 1e21, 0)],
     ids=["air", "glycerine", "microchannel", "tiny", "mantle"],
 )
+@pytest.mark.sweep(3)
 def test_units_do_not_matter(n, length, viscosity, density):
     domain = unit_mesh(2, n, scale=length)
     W, nu, rho, size = (

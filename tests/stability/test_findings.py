@@ -88,6 +88,7 @@ def test_stokes_solutions_in_the_printed_space_do_not_converge():
     assert np.log(errors[0] / errors[1]) / np.log(3 / 2) < 0.5
 
 
+@pytest.mark.slow
 def test_quadratic_basic_pair_is_not_stable_on_kuhn_meshes():
     results = [cr.inf_sup(velocity_space(kuhn_cube(n), 2, "basic")) for n in range(1, 6)]
     assert [result.num_spurious_modes for result in results] == [3] * 5

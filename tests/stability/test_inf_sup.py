@@ -65,7 +65,7 @@ def dense_eigenvalues(V, Q, facets=None, full=False, zero_mean=False):
 
 
 @pytest.mark.parametrize(("name", "space", "degree", "dofs", "spurious", "reduced"), ROWS)
-@pytest.mark.sweep(11)
+@pytest.mark.sweep(17)
 def test_reference_row(name, space, degree, dofs, spurious, reduced):
     result = cr.inf_sup(pair(reference_mesh(name), space, degree)[0])
     assert (result.velocity_dofs, result.num_spurious_modes) == (dofs, spurious)
@@ -226,6 +226,7 @@ def reference_result(name, space, degree, **options):
 @pytest.mark.filterwarnings("ignore:PETSc did not use")
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path[0])
 @pytest.mark.parametrize("options", RISKY_OPTIONS, ids=lambda options: " ".join(options))
+@pytest.mark.sweep(2)
 def test_an_option_leaves_the_result_right_or_is_refused_by_name(path, options):
     before = PETSc.Options().getAll()
     try:
@@ -246,6 +247,7 @@ def test_an_option_leaves_the_result_right_or_is_refused_by_name(path, options):
     ],
     ids=["tuning", "arnoldi", "iterative"],
 )
+@pytest.mark.sweep(2)
 def test_harmless_options_are_used(path, options):
     reference_result(*path, petsc_options=options)
 
