@@ -8,6 +8,7 @@ from dolfinx_cr.algebra.anderson import accelerate
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.forms.coupling import Coupling
 from dolfinx_cr.forms.nonlinear import NonlinearProblem
 from dolfinx_cr.forms.unknowns import Unknowns
 
@@ -36,8 +37,9 @@ class LaggedProblem(NonlinearProblem):
         """Puts the user's options in force."""
         return user_options(self._system.comm, self._prefix, self._options, excused=self._used)
 
-    def prepare(self, load: np.ndarray, regularisation: float) -> None:
-        """Set the load, and the regularisation of the next factorisation."""
+    def prepare(self, load: np.ndarray, regularisation: float, coupling: Coupling | None) -> None:
+        """Set the load, the regularisation of the next factorisation, and a further term."""
+        self._system.coupling = coupling
         self._newton.load, self._system.regularisation = load, regularisation
 
     def expire(self) -> None:

@@ -58,7 +58,10 @@ class Newton:
         """The forms' value less the load, at all owned dofs."""
         unknowns = self._system.unknowns
         unknowns.assign(x, self._functions)
-        return unknowns.collect(unknowns.assemble(self._forms)) - self.load
+        local = unknowns.assemble(self._forms)
+        if (coupling := self._system.coupling) is not None:
+            local += coupling.sparse(unknowns) @ unknowns.spread(x)
+        return unknowns.collect(local) - self.load
 
     def _lifted_residual(self, x: np.ndarray) -> np.ndarray:
         system, residual = self._system, self.raw_residual(x)

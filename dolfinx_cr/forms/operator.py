@@ -16,6 +16,7 @@ from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local
 from dolfinx_cr.forms.affine import combined_matrices, has_constant_coefficients
 from dolfinx_cr.forms.compiler import Blocks, Compiler, each_form
+from dolfinx_cr.forms.coupling import Coupling
 from dolfinx_cr.forms.kernels import Kernels
 from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 
@@ -29,8 +30,8 @@ class Operator(ABC):
     unknowns: Unknowns
 
     @abstractmethod
-    def assemble(self) -> None:
-        """Read the present data of the form."""
+    def assemble(self, coupling: Coupling | None = None) -> None:
+        """Read the present data of the form, and add a further term."""
 
     @abstractmethod
     def _product(self, x: np.ndarray, transposed: bool, with_sizes: bool) -> Pair: ...
@@ -114,13 +115,16 @@ class KernelOperator(Operator):
             actions.append((row, self._compiler(ufl.replace(form, change))))
         return actions
 
-    def assemble(self) -> None:
+    def assemble(self, coupling: Coupling | None = None) -> None:
         with errors_on_all_ranks(self.unknowns.comm):
-            if self._is_affine and (combined := combined_matrices(self._kernels, self.unknowns)):
+            is_affine = self._is_affine and coupling is None
+            if is_affine and (combined := combined_matrices(self._kernels, self.unknowns)):
                 self.matrices = combined
             else:
                 self._stored = self._stored or StoredMatrices(self.dofs, self.unknowns.num_local)
                 self._kernels.fill(self._stored.values)
+                if coupling is not None:
+                    coupling.add_to(self._stored.values, self.dofs, self.unknowns)
                 self.matrices = self._stored
 
     def _zeros(self) -> Pair:
@@ -203,8 +207,11 @@ class SparseOperator(Operator):
         columns = columns.reshape(-1, 1, width)[indices[kept]]
         return tuple(a.ravel() for a in np.broadcast_arrays(rows, columns, values))
 
-    def assemble(self) -> None:
+    def assemble(self, coupling: Coupling | None = None) -> None:
         entries = []
+        if coupling is not None:
+            term = coupling.sparse(self.unknowns)
+            entries.append((*term.coords, term.data))
         for form, matrix, *places in self._forms:
             matrix.set_value(0)
             fem.assemble_matrix(matrix, form)

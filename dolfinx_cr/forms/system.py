@@ -16,6 +16,7 @@ from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, each_form, 
 from dolfinx_cr.forms.componentwise import ComponentwiseFactor, is_componentwise
 from dolfinx_cr.forms.conditions import Conditions
 from dolfinx_cr.forms.constants import FreeConstants
+from dolfinx_cr.forms.coupling import Coupling
 from dolfinx_cr.forms.factors import Factor, MumpsFactor, TreeFactor
 from dolfinx_cr.forms.operator import (
     KernelOperator,
@@ -61,6 +62,7 @@ class System:
     constants: FreeConstants
     scaling: Scaling
     regularisation = REGULARISATION
+    coupling: Coupling | None = None
 
     def __init__(
         self, blocks: Blocks, spaces: Sequence[fem.FunctionSpace], compiler: Compiler, prefix: str
@@ -112,7 +114,7 @@ class System:
                 free_dropped_objects(self.comm)
                 kind = SparseOperator if self.reason else KernelOperator
                 self.operator, self._is_made = kind(self.blocks, self.unknowns, self.compiler), True
-            self.operator.assemble()
+            self.operator.assemble(self.coupling)
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
             self.scaling = Scaling(self.operator, self.free, self.regularisation)
             if not self.scaling.is_finite:

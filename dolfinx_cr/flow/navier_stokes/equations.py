@@ -33,6 +33,7 @@ from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.system import VelocityCells
 from dolfinx_cr.forms.compiler import Compiler, reordering_options
 from dolfinx_cr.forms.convection import Expr, integrands
+from dolfinx_cr.forms.coupling import Coupling
 
 #: Sets of facets whose forces stay compiled.
 KEPT_FORCES = 32
@@ -46,7 +47,10 @@ class Equations:
         values: Those of the boundary values, likewise.
         weights: Those under which the norm of a velocity is like its L2 norm.
         state: A snapshot of the viscosity and the mesh.
+        coupling: What the divergence needs on curved facets beyond its form.
     """
+
+    coupling: Coupling | None = None
 
     def __init__(
         self,

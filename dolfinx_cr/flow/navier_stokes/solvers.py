@@ -92,7 +92,7 @@ class Solvers:
         rate, viscous = float(self.equations.rate.value), self.equations.viscous_rate()
         share = max(5e-5, np.sqrt(viscous / (viscous + rate)))
         load = float(self.equations.friction.value) * self.padded(self.equations.load)
-        problem.prepare(load, share * REGULARISATION)
+        problem.prepare(load, share * REGULARISATION, self.equations.coupling)
 
     def newton(
         self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
