@@ -1,71 +1,91 @@
-"""The outer iteration of every linear solve: correct until the true residual is small."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""The outer iteration of every linear solve: iterative refinement on the true residual."""
 
 import numpy as np
 
 from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.algebra.stopping import (
+    EPSILON,
+    FEW_DIGITS,
+    MEASURING,
+    NO_DIGIT,
+    Iteration,
+    StoppingRule,
+)
 from dolfinx_cr.common.petsc import ConvergenceError
 
-EPSILON = float(np.finfo(np.float64).eps)
 MAX_PASSES = 60
-
-
-@dataclass(frozen=True)
-class Residual:
-    """The true residual of the present solution.
-
-    Attributes:
-        values: Its owned entries, as the correction wants them.
-        norm: Its norm, in a scaling that stays the same from pass to pass.
-        excess: How many times too large it is, in a measure that may follow the solution.
-        rounding: The norm that rounding alone would leave.
-    """
-
-    values: np.ndarray
-    norm: float
-    excess: float
-    rounding: float
+#: The most that one run of a Krylov method is asked to gain.
+LONGEST_RUN = 1e-11
+#: A pass that gains less than this is worth a stronger method.
+SLOW = 1e-2
 
 
 def refine(
-    measure: Callable[[], Residual],
-    correct: Callable[[np.ndarray, float], bool],
-    reduction: float,
-    report: Report,
-) -> None:
-    """Correct a solution until its residual is small enough, or rounding stops it nearly there.
-
-    Args:
-        measure: Gives the residual.
-        correct: Improves the solution, so as to shrink this residual by about the given factor.
-            Returns whether it has a stronger method left.
-        reduction: The least gain over the first residual. A solution that blows up would
-            otherwise excuse any residual as rounding.
-        report: Has the number of iterations.
-    """
-    first = residual = measure()
-    stalled = False
+    iteration: Iteration, x: np.ndarray, tolerance: float | None, report: Report
+) -> StoppingRule:
+    """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
+    rule, expected = StoppingRule(iteration, tolerance), 1.0
+    zeroing = Zeroing(rule)
     for count in range(MAX_PASSES):
-        if residual.excess <= (1e3 if stalled else 1) and residual.norm <= reduction * first.norm:
-            return
-        if stalled:
-            if residual.norm <= first.norm <= 1e3 * residual.rounding:
-                return
+        # One long run gets near the aim, and a short one then measures what is left.
+        is_near = expected <= rule.aim or rule.idle
+        reduction = MEASURING if is_near else max(rule.aim / expected / 100, LONGEST_RUN)
+        reduction = min(reduction, MEASURING)
+        residual = iteration.residual(x)
+        step = iteration.correction(residual, reduction)
+        if rule.is_met(x, residual, step):
+            if not is_determined(rule, x, residual, step):
+                break
+            x += step
+            return rule
+        x += step
+        zeroing.apply(x)
+        report.progress.show(f"iteration {report.info.iterations}, error {rule.worst:.1e}")
+        expected = min(rule.worst, 1.0) * reduction
+        # A component that is zero stays as large as its correction, until its noise is known.
+        is_slow = count and SLOW < rule.rate and rule.worst < NO_DIGIT
+        if (is_slow or rule.idle > 1) and iteration.strengthen():
+            rule.idle = 0
+        elif rule.idle > 2:
             break
-        # The first pass is short: the target is known only once the solution's size is.
-        factor = max(1e-3 * (count == 0), 0.5 / max(residual.excess, 2))
-        can_do_better, previous = correct(residual.values, factor), residual
-        residual = measure()
-        has_gained = residual.norm < previous.norm / 2 or 1 < 2 * residual.excess < previous.excess
-        stalled = not (has_gained or can_do_better) or not np.isfinite(residual.norm)
+    name = iteration.names[np.argmax(rule.errors * rule.is_open)]
     raise ConvergenceError(
-        f"The iteration stalled and did not converge: the residual is "
-        f"{residual.norm / first.norm:.1e} of its start after {report.info.iterations} iterations."
+        f"The iteration stalled and did not converge: the last correction of {name} was "
+        f"{rule.errors.max():.1e} of its size, after {report.info.iterations} iterations."
     )
 
 
-def ratio(norm: float, bound: float) -> float:
-    """A residual over its bound, either of which may be zero."""
-    return 0.0 if norm == 0 else norm / bound if bound > 0 else np.inf
+def is_determined(
+    rule: StoppingRule, x: np.ndarray, residual: np.ndarray, step: np.ndarray
+) -> bool:
+    """Whether the equations resist a large last correction.
+
+    Where they are singular it is a drift along their kernel, and says nothing of the error.
+    """
+    doubtful = rule.errors > max(FEW_DIGITS, rule.tolerance or 0)
+    if not doubtful.any():
+        return True
+    # So long a step is well above the rounding of the residual.
+    return bool(np.all(rule.mismatch(x, residual, step, 2.0**10)[doubtful] < 0.9))
+
+
+class Zeroing:
+    """Sets a component to zero, once, if one correction after another takes nearly all of it.
+
+    Nothing else would end its way there. If it is not zero, the next correction brings it back.
+    """
+
+    def __init__(self, rule: StoppingRule):
+        self._rule, self._kept = rule, np.ones(len(rule.steps))
+
+    def apply(self, x: np.ndarray) -> bool:
+        """Follow the last correction, which x includes; returns whether x has changed."""
+        rule = self._rule
+        is_falling = rule.own_sizes < rule.steps
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self._kept *= np.where(is_falling, np.maximum(rule.own_sizes / rule.steps, EPSILON), 1)
+        gone = rule.is_open & (self._kept < EPSILON**1.5)
+        if gone.any():
+            x[:] = rule.iteration.without(x, gone)
+            self._kept[gone] = np.inf
+        return bool(gone.any())

@@ -26,6 +26,8 @@ class SolveInfo:
         factorisations: How many were made, for a user's form or Navier-Stokes flow.
         time_steps: Those that were yielded.
         rejected_steps: Those that were taken back for their error.
+        error: Estimated algebraic error of the worst component, relative to its size. Components
+            that are zero do not count.
     """
 
     solver: str = ""
@@ -41,6 +43,7 @@ class SolveInfo:
     factorisations: int = 0
     time_steps: int = 0
     rejected_steps: int = 0
+    error: float = 0.0
 
 
 class Report:

@@ -1,6 +1,8 @@
 """Cell geometry and facet lists, as arrays over many cells."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 
 from mpi4py import MPI
@@ -35,6 +37,17 @@ def require_simplex_mesh(mesh: Mesh) -> None:
         raise ValueError(
             "The mesh is a surface in 3D; give a planar mesh with two coordinates per point."
         )
+
+
+def is_solid(mesh: Mesh) -> bool:
+    """Whether the cells fill a plane or a space, and all their facets are of one kind."""
+    is_mixed = mesh.basix_cell() in (basix.CellType.prism, basix.CellType.pyramid)
+    return mesh.topology.dim == mesh.geometry.dim > 1 and not is_mixed
+
+
+def is_simplicial(mesh: Mesh) -> bool:
+    """Whether they are triangles in a plane, or tetrahedra."""
+    return mesh.basix_cell() == SIMPLEX.get(mesh.geometry.dim)
 
 
 def num_owned_cells(mesh: Mesh) -> int:
@@ -168,6 +181,19 @@ def is_curved(mesh: Mesh) -> bool:
     return any_rank(mesh.comm, cell_bends(mesh).any())
 
 
+@contextmanager
+def straightened(mesh: Mesh) -> Iterator[None]:
+    """Make the cells straight for a while; their vertices stay."""
+    x, nodes = mesh.geometry.x, cell_nodes(mesh)
+    curved = x.copy()
+    shares = barycentric(mesh.ufl_domain().ufl_coordinate_element().basix_element.points)
+    try:
+        x[nodes] = shares.T @ curved[nodes[:, : len(shares)]]
+        yield
+    finally:
+        x[:] = curved
+
+
 def cell_diameters(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.ndarray:
     """The longest distance between vertices; of the owned cells by default."""
     vertices, (first, second) = (
@@ -186,6 +212,8 @@ class Orientation:
         self._signs = self._present()
 
     def _present(self) -> np.ndarray:
+        if not is_solid(self._mesh):
+            return np.zeros(0)
         return np.sign(invert(affine_jacobians(cell_vertices(self._mesh)))[1])
 
     def require_unchanged(self) -> None:

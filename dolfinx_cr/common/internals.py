@@ -57,9 +57,16 @@ def maps_between(entity_map: EntityMap, parent: Any, sub: Any) -> bool:
     return all(_unwrapped(a.topology) is _unwrapped(b) for a, b in zip(meshes, ends, strict=True))
 
 
-def coordinates(domain: ufl.Mesh) -> np.ndarray:
-    """The nodes of the mesh behind a UFL domain."""
-    return np.asarray(domain.ufl_cargo().geometry.x)
+def coordinates(mesh: Any) -> np.ndarray:
+    """The nodes of the C++ mesh behind a UFL domain or a compiled form."""
+    return np.asarray(mesh.geometry.x)
+
+
+def is_alike(V: Any, other: fem.FunctionSpace) -> bool:
+    """Whether two spaces have one mesh and one element; the first may be a compiled form's."""
+    if isinstance(V, fem.FunctionSpace):
+        return V.mesh is other.mesh and V.ufl_element() == other.ufl_element()
+    return V.mesh is _unwrapped(other.mesh) and V.element.signature == other.element.signature
 
 
 def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, points: np.ndarray) -> Mesh:

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -34,6 +34,14 @@ def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
 def global_max(comm: MPI.Comm, values: np.ndarray, initial: float = 0.0) -> float:
     """Largest entry on any rank, and at least ``initial``."""
     return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
+
+
+def largest_magnitudes(comm: MPI.Comm, arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """That of each array over all ranks; infinite if it holds a NaN."""
+    sizes = np.array([max(a.max(initial=0.0), -a.min(initial=0.0)) for a in arrays], np.float64)
+    sizes[np.isnan(sizes)] = np.inf
+    comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    return sizes
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_cr.common.geometry import cell_entities, facet_mask, num_owned_cells
+from dolfinx_cr.common.geometry import cell_entities, facet_mask, is_solid, num_owned_cells
 from dolfinx_cr.common.parallel import any_rank, from_owners, global_sum, num_local
 
 
@@ -65,7 +65,9 @@ def connected_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None = None) -> P
         return _find_pieces(mesh, dim, walls)
     known = _known.setdefault(mesh, {})
     if dim not in known:
-        by_facets = connected_pieces(mesh, facet_dim) if dim < facet_dim else None
+        by_facets = (
+            connected_pieces(mesh, facet_dim) if dim < facet_dim and is_solid(mesh) else None
+        )
         known[dim] = (
             by_facets if by_facets and by_facets.count == 1 else _find_pieces(mesh, dim, None)
         )

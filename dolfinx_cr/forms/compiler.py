@@ -11,26 +11,35 @@ from dolfinx.mesh import EntityMap, Mesh
 
 from dolfinx_cr.algebra.native import processor_flags
 from dolfinx_cr.common.geometry import require_ghost_cells
-from dolfinx_cr.common.internals import coordinates
+from dolfinx_cr.common.internals import coordinates, is_alike
 from dolfinx_cr.common.petsc import EXACT_TABLES
 
+#: A form as the user gives it: in UFL, or compiled.
+type Form = ufl.Form | fem.Form
 #: A square array of bilinear forms; ``None`` is a zero block.
-type Blocks = list[list[ufl.Form | None]]
+type Blocks = list[list[Form | None]]
 
 _FLAGS, _STOCK_FLAGS = "cffi_extra_compile_args", ["-O2", "-g0"]
 
 
-def proper_form(form: Any, rank: int, name: str) -> ufl.Form | None:
+def _spaces(form: Form) -> list[Any]:
+    """Those of its arguments; a compiled form has them as C++ objects."""
+    if isinstance(form, fem.Form):
+        return form.function_spaces
+    return [argument.ufl_function_space() for argument in form.arguments()]
+
+
+def proper_form(form: Any, rank: int, name: str) -> Form | None:
     """The form if it has this many arguments, or ``None`` for any kind of zero."""
     if form is None or isinstance(form, ufl.ZeroBaseForm):
         return None
-    if not isinstance(form, ufl.Form):
+    if not isinstance(form, ufl.Form | fem.Form):
         raise TypeError(
             f"{name} must be a UFL form, such as f * v * dx, not {type(form).__name__}."
         )
-    if form.empty():
+    if isinstance(form, ufl.Form) and form.empty():
         return None
-    if len(form.arguments()) != rank:
+    if len(_spaces(form)) != rank:
         wanted = "a test function" + " and a trial function" * (rank == 2)
         raise ValueError(f"{name} must be linear in {wanted}, and in no other argument.")
     return form
@@ -50,7 +59,7 @@ def as_blocks(a: Any, name: str) -> Blocks:
     return [[proper_form(form, 2, name) for form in row] for row in rows]
 
 
-def as_vector(L: Any, size: int, name: str) -> list[ufl.Form | None]:
+def as_vector(L: Any, size: int, name: str) -> list[Form | None]:
     """A linear form in any of its spellings as a list of ``size`` blocks."""
     if has_parts(L):
         L = list(ufl.extract_blocks(L))
@@ -61,31 +70,43 @@ def as_vector(L: Any, size: int, name: str) -> list[ufl.Form | None]:
     return [proper_form(form, 1, name) for form in forms]
 
 
-def spaces_of(blocks: Blocks, linear: Sequence[ufl.Form | None]) -> list[fem.FunctionSpace]:
-    """The space of each row, in which the unknown of the same column must lie too."""
-    spaces = []
+def spaces_of(
+    blocks: Blocks, linear: Sequence[Form | None], u: Any = None
+) -> list[fem.FunctionSpace]:
+    """The space of each row, in which the unknown of the same column must lie too.
+
+    Compiled forms do not give theirs away, so it is taken from the functions ``u``.
+    """
+    spaces, functions = [], list(u) if isinstance(u, Sequence) else [u]
     for place, row in enumerate(blocks):
-        tests = [form.arguments()[0] for form in (*row, linear[place]) if form is not None]
-        trials = [form.arguments()[1] for r in blocks if (form := r[place]) is not None]
+        tests = [_spaces(form)[0] for form in (*row, linear[place]) if form is not None]
+        trials = [_spaces(form)[1] for r in blocks if (form := r[place]) is not None]
         if not trials or not any(form is not None for form in row):
             raise ValueError(f"Row or column {place} of the bilinear form is zero; give it a form.")
-        spaces.append(tests[0].ufl_function_space())
-        for argument in tests + trials:
-            V = argument.ufl_function_space()
-            if V.mesh is not spaces[-1].mesh or V.ufl_element() != spaces[-1].ufl_element():
-                raise ValueError(
-                    f"The test and trial functions of block {place} lie in different spaces; "
-                    "take them from the same one."
-                )
+        given = [w.function_space for w in functions[place:][:1] if isinstance(w, fem.Function)]
+        known = [V for V in tests + trials + given if isinstance(V, fem.FunctionSpace)]
+        if not known:
+            raise ValueError("With compiled forms, pass the Function for the solution as u.")
+        spaces.append(known[0])
+        if not all(is_alike(V, spaces[-1]) for V in tests + trials):
+            raise ValueError(
+                f"The test and trial functions of block {place} lie in different spaces; "
+                "take them from the same one."
+            )
         if len(spaces[-1].component()):
             raise ValueError("A test function lies in a subspace; collapse that space first.")
     return spaces
 
 
-def each_form(blocks: Blocks) -> Iterator[tuple[int, int, ufl.Form]]:
+def each_form(blocks: Blocks) -> Iterator[tuple[int, int, Form]]:
     """The row, the column and the form of each block that is not zero."""
     for i, row in enumerate(blocks):
         yield from ((i, j, form) for j, form in enumerate(row) if form is not None)
+
+
+def is_symbolic(blocks: Blocks) -> bool:
+    """Whether all blocks are in UFL, so that other forms can be derived from them."""
+    return all(isinstance(form, ufl.Form) for *_, form in each_form(blocks))
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> bytes:
@@ -97,19 +118,26 @@ def _digest(arrays: Iterable[np.ndarray]) -> bytes:
 
 def mesh_digest(blocks: Blocks) -> bytes:
     """Changes whenever this rank's coordinates of a mesh in the forms do."""
-    domains = (
-        domain for *_, form in each_form(blocks) for domain in ufl.domain.extract_domains(form)
-    )
-    return _digest(map(coordinates, dict.fromkeys(domains)))
+    meshes: list[Any] = []
+    for *_, form in each_form(blocks):
+        if isinstance(form, fem.Form):
+            meshes += [form.mesh, *(V.mesh for V in form.function_spaces)]
+        else:
+            meshes += [domain.ufl_cargo() for domain in ufl.domain.extract_domains(form)]
+    return _digest(map(coordinates, dict.fromkeys(meshes)))
 
 
 def data_digest(blocks: Blocks) -> bytes:
     """Changes whenever this rank's values of a function or a constant in the forms do."""
-    forms = [form for *_, form in each_form(blocks)]
-    functions = dict.fromkeys(w for form in forms for w in form.coefficients())
-    return _digest(
-        [w.x.array for w in functions] + [c.value for form in forms for c in form.constants()]
-    )
+    functions: dict[fem.Function, None] = {}
+    arrays = []
+    for *_, form in each_form(blocks):
+        if isinstance(form, fem.Form):
+            arrays += [fem.pack_constants(form), *fem.pack_coefficients(form).values()]
+        else:
+            functions |= dict.fromkeys(form.coefficients())
+            arrays += [c.value for c in form.constants()]
+    return _digest([w.x.array for w in functions] + arrays)
 
 
 def kernel_flags() -> list[str]:
@@ -150,10 +178,10 @@ class Compiler:
         if self._flags == _STOCK_FLAGS:
             self._flags = kernel_flags()
 
-    def __call__(self, form: ufl.Form | None, *, variant: str = "") -> fem.Form | None:
+    def __call__(self, form: Form | None, *, variant: str = "") -> fem.Form | None:
         """Compile a form; a ``variant`` keeps its code apart in the cache."""
-        if form is None:
-            return None
+        if not isinstance(form, ufl.Form):
+            return form
         if form.integrals_by_type("interior_facet") and not self.entity_maps:
             require_ghost_cells(self._mesh)
         return fem.form(

@@ -137,7 +137,7 @@ class ComponentwiseFactor(Factor):
         return self._operator.unknowns.collect(x)
 
     def _tested(self, residual: np.ndarray) -> np.ndarray:
-        residual = self.constants.spread_imbalance(self._signs * residual, constraints_only=True)
+        residual = self.constants.spread_imbalance(self._signs * residual)
         residual = self._operator.unknowns.spread(residual)
         return (residual.take(self._pressures) @ self._basis.T * self._lengths).ravel()
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.geometry import SIMPLEX
+from dolfinx_cr.common.geometry import is_simplicial
 from dolfinx_cr.common.internals import constrains
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank
@@ -21,13 +21,17 @@ from dolfinx_cr.functions.gauge import gauge_dofs, is_gauge
 
 
 def _has_facet_traces(field: Unknown) -> bool:
-    mesh = field.V.mesh
-    is_simplex = mesh.basix_cell() == SIMPLEX.get(mesh.geometry.dim)
-    return is_simplex and field.is_nodal and not field.V.ufl_element().discontinuous
+    is_continuous = not field.V.ufl_element().discontinuous
+    return is_simplicial(field.V.mesh) and field.is_nodal and is_continuous
 
 
 class Conditions:
     """What the conditions fix. A user's own ``gauge`` is dropped, and made anew where needed.
+
+    Args:
+        unknowns: The spaces.
+        bcs: The conditions.
+        held: Marks further owned dofs whose values the caller sets.
 
     Attributes:
         given: Marks the owned and ghost dofs that the conditions set.
@@ -35,7 +39,9 @@ class Conditions:
         facets: The Dirichlet facets of each field that has conditions and traces.
     """
 
-    def __init__(self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC]):
+    def __init__(
+        self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC], held: np.ndarray | None = None
+    ):
         self._unknowns = unknowns
         require_conditions(unknowns.spaces, bcs)
         self._bcs = [
@@ -52,6 +58,8 @@ class Conditions:
                 self.facets[field] = DirichletFacets(field.V, own)
                 self._warn_of_points(field)
             gauge[unknowns.places[field.block][gauge_dofs(field.V, marks[field.block])]] = 1
+        if held is not None:
+            self.given |= unknowns.spread(held) > 0
         self.fixed = self.given | (unknowns.spread(unknowns.collect(gauge)) > 0)
 
     def _warn_of_points(self, field: Unknown) -> None:

@@ -1,17 +1,18 @@
 """Constants that an operator does not see, such as the pressure's in an enclosed flow."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import cell_facet_pairs, cell_nodes, facet_mask, is_curved
+from dolfinx_cr.common.geometry import facet_mask, is_solid
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
 from dolfinx_cr.forms.compiler import Compiler
 from dolfinx_cr.forms.conditions import Conditions
+from dolfinx_cr.forms.kernel_tests import KernelTests
 from dolfinx_cr.forms.operator import Operator, Pair
 from dolfinx_cr.forms.scaling import Scaling
 from dolfinx_cr.forms.unknowns import Unknown, Unknowns
@@ -19,28 +20,44 @@ from dolfinx_cr.functions.boundary_values import DirichletFacets
 from dolfinx_cr.functions.gauge import gauged_constant
 from dolfinx_cr.functions.net_flux import NetFlux, sealed_rows
 
-#: Below these shares of its terms' magnitudes, a sum counts as zero: in a field's own equation,
-#: in another's, and for a constraint on curved cells, where a low degree sees a constant faintly.
-OWN_ZERO, COUPLED_ZERO, FAINT = 1e-12, 1e-10, 0.2
+#: Below this share of its terms' magnitudes, a sum is within their rounding.
+ROUNDING = 1e-12
+#: The same in another field's equation. Such a coupling acts on the constant by its square, so
+#: this is far below what any solver can see.
+COUPLED_ROUNDING = 1e-10
 
 
 class Constant:
     """One component of a field, constant on each connected piece.
 
     Attributes:
-        unpinned: Marks the pieces in which no condition sets one of them.
+        unpinned: Marks the pieces in which no condition sets one of its dofs.
         unseen: Marks the pieces whose constant the operator does not see.
         untested: Marks those of them whose equations add up to zero on the left-hand side.
+        stiffness: For those in which a term too weak for the matrix fixes it, the form's value
+            on the constant; else zero.
     """
 
     def __init__(
         self, unknowns: Unknowns, field: Unknown, component: int, pieces: Pieces, given: np.ndarray
     ):
         self.field, self.pieces, self._unknowns = field, pieces, unknowns
+        self.component, self._given = component, given
         self.name = field.name + f".sub({component})" * (field.dofs.shape[2] > 1)
         self._cell_dofs = dofs = field.dofs[..., component]
         self.unpinned = ~pieces.touching(given, dofs)
         self.unseen = self.untested = np.zeros(pieces.count, dtype=bool)
+        self.stiffness = np.zeros(pieces.count)
+
+    @cached_property
+    def pins(self) -> np.ndarray:
+        """How many of its dofs the conditions set in each piece."""
+        return self.plain_sums(1.0 * self._given[: self._unknowns.num_owned])
+
+    @property
+    def is_free(self) -> np.ndarray:
+        """Marks the pieces in which nothing fixes it."""
+        return self.unseen & self.unpinned & (self.stiffness == 0)
 
     @cached_property
     def ones(self) -> csr_array:
@@ -86,22 +103,16 @@ class Constant:
         self.add(vector, heights)
         return vector
 
-    def vanishing(
-        self, product: Pair, free: np.ndarray, faint: Mapping[Unknown, np.ndarray]
-    ) -> np.ndarray:
-        """Mark the pieces on which the free rows of a product are zero, to rounding.
-
-        ``faint`` has the larger share that counts as zero in each cell, for some fields.
-        """
+    def vanishing(self, product: Pair, free: np.ndarray) -> np.ndarray:
+        """Mark the pieces on which the free rows of a product are zero, to rounding."""
         unknowns, seen = self._unknowns, np.zeros(self.pieces.count, dtype=bool)
         image, sizes = unknowns.spread(np.abs(product[0]) * free), unknowns.spread(product[1])
         for field in unknowns.fields:
-            zero = OWN_ZERO if field is self.field else COUPLED_ZERO
+            zero = ROUNDING if field is self.field else COUPLED_ROUNDING
             # Judged cell by cell, as the terms of a single row may be rounding themselves.
             cells = np.flatnonzero((image > zero * sizes).take(field.dofs)) // field.height
             cells = np.unique(cells)
-            share = faint[field][cells] if field in faint else zero
-            cells = cells[field.largest(image, cells) > share * field.largest(sizes, cells)]
+            cells = cells[field.largest(image, cells) > zero * field.largest(sizes, cells)]
             if field.V.mesh is self.field.V.mesh:
                 seen |= self.pieces.containing(cells)
             else:
@@ -120,13 +131,15 @@ class FreeConstants:
 
     Attributes:
         found: Those of the last operator.
-        may_be_faint: Whether the operator may see one of them faintly, as on curved cells.
     """
 
-    def __init__(self, unknowns: Unknowns, conditions: Conditions, compiler: Compiler):
+    def __init__(
+        self, unknowns: Unknowns, conditions: Conditions, compiler: Compiler, tests: KernelTests
+    ):
         self._unknowns, self._conditions, self._compiler = unknowns, conditions, compiler
+        self._tests = tests
         self._candidates = list(self._each_candidate())
-        self.may_be_faint = is_curved(unknowns.mesh)
+        self._is_curved = tests.is_curved()
         self._fluxes: dict[tuple[Constant, Unknown, bytes], NetFlux] = {}
         self.found: list[Constant] = []
 
@@ -134,7 +147,10 @@ class FreeConstants:
         for field in filter(lambda field: field.is_nodal, self._unknowns.fields):
             mesh, counts = field.V.mesh, field.V.ufl_element().num_entity_dofs
             linking = [dim for dim in range(mesh.topology.dim) if any(counts[dim])]
-            if linking:
+            if not is_solid(mesh):
+                # Facets may be of two kinds, or join more than two cells.
+                pieces = connected_pieces(mesh, 0)
+            elif linking:
                 pieces = connected_pieces(mesh, linking[0])
             else:
                 # A wall inside the mesh parts a discontinuous pressure.
@@ -153,47 +169,42 @@ class FreeConstants:
             if field.V.mesh is mesh and tuple(field.V.value_shape) == (mesh.geometry.dim,)
         ]
 
-    @cached_property
-    def _faint(self) -> dict[Unknown, np.ndarray]:
-        """For each velocity and cell, the share of its terms that curvature alone can explain."""
-        mesh, shares = self._unknowns.mesh, {}
-        for field in self._unknowns.fields:
-            if field.V.mesh is not mesh or tuple(field.V.value_shape) != (mesh.geometry.dim,):
-                continue
-            leaking = facet_mask(mesh, None)
-            if (facets := self._conditions.facets.get(field)) is not None:
-                leaking &= ~facet_mask(mesh, facets.facets[sealed_rows(facets)])
-            cells, _ = cell_facet_pairs(mesh, leaking)
-            # An outlet's share falls with the degree, and with its size beside the other facets.
-            corners = mesh.geometry.x[cell_nodes(mesh)[cells, : mesh.topology.dim + 1]]
-            first, second = np.triu_indices(corners.shape[1], 1)
-            edges = np.linalg.norm(corners[:, first] - corners[:, second], axis=2)
-            narrowness = (edges.min(axis=1) / edges.max(axis=1)) ** (mesh.topology.dim - 1)
-            degree = max(1, field.V.ufl_element().embedded_superdegree)
-            shares[field] = np.full(len(field.dofs), FAINT)
-            shares[field][cells] = FAINT * narrowness / degree**2
-        return shares
-
     def find(self, operator: Operator, scaling: Scaling, is_symmetric: bool) -> None:
         """Test each candidate on the operator."""
-        free = ~self._conditions.fixed[: self._unknowns.num_owned]
         self._operator, self.found, self._constraints = operator, [], scaling.constraints
         for constant in self._candidates:
             is_constraint = constant.field in scaling.constraints
-            # A pinned pressure still asks for balanced fluxes.
-            tried = constant.unpinned | is_constraint
+            tried = constant.unpinned
+            # A pressure that is pinned at one point still asks for balanced fluxes.
+            if is_constraint and not tried.all() and self._velocities(constant.field):
+                tried = constant.pins <= 1
             if not tried.any():
                 continue
             # Unequal heights keep neighbouring pieces from cancelling each other.
             probe = constant.vector(tried * (1 + np.arange(len(tried)) * np.pi % 1))
-            faint = self._faint if is_constraint and self.may_be_faint else {}
-            constant.unseen = tried & constant.vanishing(operator.product(probe), free, faint)
+            constant.unseen = tried & self._vanishing(constant, probe, tried, transposed=False)
             constant.untested = constant.unseen.copy()
+            if constant.unseen.any() and not is_symmetric:
+                constant.untested &= self._vanishing(
+                    constant, probe, constant.unseen, transposed=True
+                )
+            if constant.unseen.any() and not is_constraint:
+                weak = self._tests.stiffness(constant.field, constant.component, constant.pieces)
+                constant.stiffness = weak * constant.untested
+                constant.unseen &= constant.untested | (weak == 0)
             if constant.unseen.any():
                 self.found.append(constant)
-                if not is_symmetric:
-                    image = operator.product(probe, transposed=True)
-                    constant.untested &= constant.vanishing(image, free, faint)
+
+    def _vanishing(
+        self, constant: Constant, probe: np.ndarray, wanted: np.ndarray, *, transposed: bool
+    ) -> np.ndarray:
+        free = ~self._conditions.fixed[: self._unknowns.num_owned]
+        image, sizes = self._operator.product(probe, transposed=transposed)
+        vanishes = constant.vanishing((image, sizes), free)
+        if self._is_curved and constant.field in self._constraints and not vanishes[wanted].all():
+            image = self._tests.on_straight_cells(probe, transposed)
+            vanishes |= constant.vanishing((image, sizes), free)
+        return vanishes
 
     @cached_property
     def _integrals(self) -> np.ndarray:
@@ -211,23 +222,47 @@ class FreeConstants:
     def _chosen(self, constraints_only: bool) -> list[Constant]:
         return [c for c in self.found if c.field in self._constraints or not constraints_only]
 
+    def _shift(self, constant: Constant, x: np.ndarray, pieces: np.ndarray) -> None:
+        means = constant.plain_sums(self._integrals * x) / constant.sums(self._integrals)
+        constant.add(x, -means * pieces)
+
     def shift_to_zero_mean(self, x: np.ndarray, *, constraints_only: bool = False) -> np.ndarray:
         """Subtract the mean of each free constant, in place."""
         for constant in self._chosen(constraints_only):
-            means = constant.plain_sums(self._integrals * x) / constant.sums(self._integrals)
-            constant.add(x, -means * (constant.unseen & constant.unpinned))
+            self._shift(constant, x, constant.is_free)
         return x
 
-    def spread_imbalance(
-        self, residual: np.ndarray, *, constraints_only: bool = False
-    ) -> np.ndarray:
-        """Take out what no solution can balance, as a uniform source, in place."""
-        for constant in self._chosen(constraints_only):
+    def shift_steps(self, step: np.ndarray) -> np.ndarray:
+        """The same for a correction, where ``spread_imbalance`` has made its equations solvable.
+
+        Elsewhere a correction's constant is what shows that they are not.
+        """
+        for constant in self.found:
+            self._shift(constant, step, constant.untested & constant.unpinned)
+        return step
+
+    def hide_from_curvature(self, x: np.ndarray) -> np.ndarray:
+        """Keep the mean of a constraint's field from an operator that sees it on curved cells."""
+        # It can be so large that one pass leaves some of it.
+        for _ in range(2 * self._is_curved):
+            self.shift_to_zero_mean(x, constraints_only=True)
+        return x
+
+    def spread_imbalance(self, residual: np.ndarray) -> np.ndarray:
+        """Take out what the matrix cannot balance, as a uniform source, in place."""
+        for constant in self.found:
             source = constant.sums(residual) / constant.sums(self._integrals)
             constant.add(
                 residual, -source * (constant.untested & constant.unpinned), self._integrals
             )
         return residual
+
+    def add_weak_constants(self, step: np.ndarray, residual: np.ndarray) -> None:
+        """Add, in place, the constants by which weak terms balance the sum of a residual."""
+        for constant in self.found:
+            if (is_weak := constant.stiffness != 0).any():
+                stiffness = np.where(is_weak, constant.stiffness, np.inf)
+                constant.add(step, constant.sums(residual) / stiffness)
 
     def anchors(self, *, with_constraints: bool) -> np.ndarray:
         """Marks one owned dof for each free constant; a spring there makes a matrix regular."""
@@ -290,13 +325,18 @@ class FreeConstants:
         sizes: np.ndarray,
         tolerance: float,
         *,
-        constraints_only: bool = False,
+        constraints: bool | None = None,
     ) -> None:
-        """Refuse data for which the equations of a free constant contradict each other."""
-        for constant in self._chosen(constraints_only):
-            net = constant.sums(residual) * constant.untested
-            total = constant.plain_sums(sizes)
+        """Refuse data for which the equations of a free constant contradict each other.
+
+        ``constraints`` limits this to the constants of constraints, or to the others.
+        """
+        for constant in self.found:
             is_constraint = constant.field in self._constraints
+            if constraints not in (None, is_constraint):
+                continue
+            net = constant.sums(residual) * (constant.untested & constant.is_free)
+            total = constant.plain_sums(sizes)
             # Free dofs then carry flux too; NetFlux has checked the data themselves.
             faint = any(
                 key[0] is constant and not flux.is_exact for key, flux in self._fluxes.items()

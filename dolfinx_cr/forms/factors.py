@@ -16,8 +16,9 @@ from dolfinx_cr.common.petsc import (
     spare_workspace,
 )
 from dolfinx_cr.forms.matrices import AssembledMatrix
-from dolfinx_cr.forms.operator import KernelOperator, SparseOperator
+from dolfinx_cr.forms.operator import KernelOperator
 from dolfinx_cr.forms.scaling import Scaling
+from dolfinx_cr.forms.sparse_operator import SparseOperator
 
 
 class Factor(ABC):

@@ -3,6 +3,7 @@
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx.fem.petsc import create_vector
 from scipy.sparse import coo_array
 
 from dolfinx_cr.common.parallel import any_rank, global_indices
@@ -77,3 +78,10 @@ class AssembledMatrix:
 def is_nest(kind: object) -> bool:
     """Whether DOLFINx's argument ``kind`` asks for a nested matrix."""
     return kind == "nest" or isinstance(kind, list | tuple)
+
+
+def solver_vector(unknowns: Unknowns, kind: object) -> PETSc.Vec:
+    """A zero vector for a matrix of this kind; PETSc does not mix nested ones with others."""
+    if is_nest(kind):
+        return create_vector(unknowns.spaces, kind="nest")
+    return PETSc.Vec().createMPI((unknowns.num_owned, None), comm=unknowns.comm)

@@ -1,5 +1,6 @@
 """What ``LinearProblem`` and ``NonlinearProblem`` share: arguments, options and attributes."""
 
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,21 +10,21 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.fem.petsc import create_vector
 
-from dolfinx_cr.algebra.krylov import Krylov
 from dolfinx_cr.algebra.report import Report, SolveInfo
 from dolfinx_cr.common.options import given_options, prefixed_options, user_options
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.forms.compiler import Blocks, as_blocks
+from dolfinx_cr.forms.matrices import is_nest
 from dolfinx_cr.forms.system import System
-from dolfinx_cr.forms.users_solver import REASON, Matrices
+from dolfinx_cr.forms.users_matrices import Matrices
+from dolfinx_cr.forms.users_solver import REASON, Steered, UsersSolver
 
 DEFAULT_PREFIX = "dolfinx_cr_form_"
-#: A form that needs more iterations than this with the tree goes to MUMPS.
-MAX_ITERATIONS = 60
-#: Enough where the factor holds the whole form. PETSc clears many vectors at a time, at a cost.
-SHORT_RESTART = 4
+#: The defaults of PETSc's Krylov methods.
+STOCK_RTOL, STOCK_MAX_IT = 1e-5, 10_000
 
 
 def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Function]:
@@ -43,103 +44,95 @@ def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Functi
 class Problem:
     """A system, its Krylov method, and the attributes that DOLFINx's classes have."""
 
+    #: Whether the user has the outer method in hand, and may have changed it.
+    _is_handed_out = False
+
     def __init__(
         self,
         system: System,
-        outer: PETSc.KSP | PETSc.SNES,
         functions: list[fem.Function],
         is_blocked: bool,
         bcs: Sequence[fem.DirichletBC] | None,
         P: Any,
         kind: Any,
-        prefix: str,
         options: Mapping[str, Any] | None,
         flux_tolerance: float,
+        tolerance: float | None,
     ):
-        if not prefix:
+        if not system.prefix:
             raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
         if not 0 <= flux_tolerance <= 1:
             raise ValueError("flux_tolerance must lie between 0 and 1.")
-        self._system, self._functions, self._is_blocked = system, functions, is_blocked
-        self._outer, self._kind, self._flux_tolerance = outer, kind, flux_tolerance
-        self._prefix, self._options = prefix, dict(options or {})
+        if tolerance is not None and not 0 <= tolerance < 1:
+            raise ValueError("tolerance must lie between 0 and 1.")
+        self._system = system
+        self._functions = functions
+        self._is_blocked = is_blocked
+        self._kind = kind
+        self._options = dict(options or {})
+        self._flux_tolerance = flux_tolerance
+        self._tolerance = tolerance
         self._second_form = None if P is None else as_blocks(P, "P")
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
         self.info = SolveInfo()
-        self._matrices: Matrices | None = None
         self._last_b = self._last_x = np.zeros(system.unknowns.num_owned)
-        outer.setOptionsPrefix(prefix)
-        self._krylov = Krylov(outer.getKSP() if isinstance(outer, PETSc.SNES) else outer)
-        system.lend_to(self._krylov)
-        self._read_options()
+        self._users = UsersSolver(system, self._second_form, kind)
+        self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
 
-    def _read_options(self) -> None:
-        ksp, comm = self._krylov.ksp, self._system.comm
-        with user_options(comm, self._prefix, self._options, excused=self._options) as used:
-            self._given = given_options(self._prefix)
-            defaults = {}
-            if any(name.startswith(("pc_", "mat_")) for name in self._given):
-                defaults = {"pc_type": "lu"}
+    def _read_options(self, outer: PETSc.KSP | PETSc.SNES) -> None:
+        users, prefix = self._users, self._system.prefix
+        with user_options(self._system.comm, prefix, self._options, excused=self._options) as used:
+            self._given = given_options(prefix)
+            defaults: dict[str, Any] = {}
+            has_chosen = any(name.startswith(("pc_", "mat_")) for name in self._given)
+            #: As in DOLFINx, P then goes to PETSc's default preconditioner.
+            self._has_default_pc = bool(
+                not has_chosen and self._second_form and "ksp_type" in self._given
+            )
+            if self._has_default_pc:
+                defaults["pc_type"] = "ilu" if self._system.comm.size == 1 else "bjacobi"
+            elif has_chosen:
+                users.ksp.setTolerances(rtol=STOCK_RTOL)
                 if "pc_type" not in self._given:
-                    defaults["pc_factor_mat_solver_type"] = "mumps"
-            else:
-                ksp.setType("fgmres")
-                ksp.setGMRESRestart(SHORT_RESTART if self._system.is_local else MAX_ITERATIONS)
-                ksp.setTolerances(rtol=0, max_it=MAX_ITERATIONS)
-            with prefixed_options(self._prefix, defaults, keep=True):
-                if defaults:
-                    ksp.getPC().setType("none")
-                    self._attach_matrices()
-                self._outer.setFromOptions()
-            # A failure raises anyway, with a better message.
-            self._outer.setErrorIfNotConverged(False)
-            ksp.setErrorIfNotConverged(False)
-            if self._matrices:
-                self._matrices.split_fields(ksp.getPC(), self._functions)
+                    defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+            if has_chosen or self._has_default_pc:
+                users.ksp.setType("gmres")
+                users.ksp.setTolerances(max_it=STOCK_MAX_IT)
+                users.ksp.getPC().setType("none")
+                self._attach()
+            with prefixed_options(prefix, defaults, keep=True):
+                outer.setFromOptions()
+            for name, method in (("ksp", users.ksp), ("snes", outer)):
+                if f"{name}_error_if_not_converged" in self._given:
+                    _keep_from_raising(method)
+            if users.matrices:
+                users.matrices.split_fields(users.ksp.getPC(), self._functions)
         self._used = used
 
-    @property
-    def _has_ksp_options(self) -> bool:
-        return any(name.startswith("ksp_") for name in self._given)
+    def _has_options(self, *kinds: str) -> bool:
+        return any(name.startswith(kinds) for name in self._given)
 
-    @property
-    def _has_users_solver(self) -> bool:
-        return self._krylov.ksp.getPC().getType() != "python"
+    def _attach(self) -> None:
+        """Have PETSc's methods work on assembled matrices."""
+        self._users.attach()
 
-    def _current_matrices(self, report: Report | None = None) -> Matrices:
-        with Progress(self._system.comm, "matrix") as progress:
-            self._system.update(self.bcs, report or Report(progress))
-        if self._matrices is None:
-            self._matrices = Matrices(self._system, self._second_form, self._kind, self._prefix)
-        self._matrices.update(self._krylov.ksp.getPC())
-        return self._matrices
-
-    def _attach_matrices(self, report: Report | None = None) -> None:
-        self._system.assemble_from_now_on(REASON)
-        matrices = self._current_matrices(report)
-        self._krylov.ksp.setOperators(matrices.A, matrices.P or matrices.A)
-        if report is not None:
-            ksp, info = self._krylov.ksp, report.info
-            # The user has changed the preconditioner by hand, and our limits do not fit it.
-            rtol, _, _, limit = ksp.getTolerances()
-            if limit == MAX_ITERATIONS and "ksp_max_it" not in self._given:
-                ksp.setTolerances(rtol=rtol or 1e-8, max_it=10_000)
-                ksp.setGMRESRestart(MAX_ITERATIONS)
-            info.solver = "direct" if ksp.getPC().getType() in ("lu", "cholesky") else "iterative"
-            info.method, info.reason = f"{ksp.getType()} with {ksp.getPC().getType()}", REASON
+    def _current_matrices(self) -> Matrices:
+        self._attach()
+        return self._users.follow(self.bcs)
 
     @contextmanager
     def _solving(self, title: str) -> Iterator[Report]:
         system = self._system
         with (
             one_blas_thread(),
-            user_options(system.comm, self._prefix, self._options, excused=self._used),
+            user_options(system.comm, system.prefix, self._options, excused=self._used),
             Progress(system.comm, title) as progress,
         ):
             report = Report(progress)
             self.info, report.info.unknowns = report.info, system.unknowns.index_map.size_global
-            if self._has_users_solver:
+            if not self._users.has_own_preconditioner:
                 system.assemble_from_now_on(REASON)
+                self._attach()
             yield report
         self._used = set(self._options)
 
@@ -147,9 +140,14 @@ class Problem:
         forms = blocks and [[self._system.compiler(form) for form in row] for row in blocks]
         return forms[0][0] if forms and not self._is_blocked else forms
 
-    def _vector(self, values: np.ndarray) -> PETSc.Vec:
-        vector = self._krylov.matrix.createVecLeft()
-        vector.array_w[:] = values
+    def _vector(self, values: np.ndarray, name: str) -> PETSc.Vec:
+        kind = "nest" if is_nest(self._kind) else "mpi" if self._is_blocked else None
+        vector = create_vector(self._system.unknowns.spaces, kind=kind)
+        vector.setOptionsPrefix(self._system.prefix + name)
+        with vector as array:
+            array[:] = values
+        for part in vector.getNestSubVecs() if kind == "nest" else [vector]:
+            part.ghostUpdate()
         return vector
 
     @property
@@ -175,9 +173,15 @@ class Problem:
     @property
     def b(self) -> PETSc.Vec:
         """A copy of the last right-hand side or, for a nonlinear problem, of the last residual."""
-        return self._vector(self._last_b)
+        return self._vector(self._last_b, "b_")
 
     @property
     def x(self) -> PETSc.Vec:
         """A copy of the last solution."""
-        return self._vector(self._last_x)
+        return self._vector(self._last_x, "x_")
+
+
+def _keep_from_raising(method: Any) -> None:
+    """Note what an option asks of a KSP or SNES, and leave the raising to us."""
+    method.must_converge = method.getErrorIfNotConverged()
+    super(Steered, method).setErrorIfNotConverged(False)

@@ -55,3 +55,26 @@ class Scaling:
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
         self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
         self.rows = signs.take(field_of) * self.columns
+
+
+def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
+    """Entry (i, j) converts a size of component j into one of i, or is zero if nothing does.
+
+    Components of one field have a common unit if a constraint adds them up, as the divergence
+    does. The constraint's rows give one ratio and the components' own rows another; the smaller
+    one counts, so that a term that is only weak is not taken for a small unit.
+    """
+    unknowns = operator.unknowns
+    fields = unknowns.field_of_component
+    is_constraint = np.array([unknowns.fields[f] in scaling.constraints for f in fields])
+    is_related = (fields[:, None] == fields) & ~is_constraint
+    weights = np.zeros((len(fields), is_constraint.sum()))
+    for component in np.flatnonzero((is_related.sum(axis=1) > 1) & is_constraint.any()):
+        terms = operator.product(1.0 * (unknowns.component_of == component))[1]
+        weights[component] = unknowns.by_component(terms)[is_constraint]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tied = np.where(weights[:, None] > 0, weights / weights[:, None], 0).max(axis=2, initial=0)
+    own = unknowns.by_component(1 / scaling.columns)
+    result = is_related * np.minimum(tied, own / np.where(own > 0, own, 1)[:, None])
+    np.fill_diagonal(result, 1)
+    return result

@@ -1,43 +1,41 @@
 """The linear system of a bilinear form and its conditions, and the choice of its solver."""
 
-import weakref
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.algebra.krylov import Krylov
-from dolfinx_cr.algebra.refinement import EPSILON
 from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.algebra.stopping import ratios
 from dolfinx_cr.common.geometry import Orientation
-from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
-from dolfinx_cr.forms.compiler import Blocks, Compiler, data_digest, each_form, mesh_digest
+from dolfinx_cr.forms.action import Action
+from dolfinx_cr.forms.compiler import (
+    Blocks,
+    Compiler,
+    data_digest,
+    each_form,
+    is_symbolic,
+    mesh_digest,
+)
 from dolfinx_cr.forms.componentwise import ComponentwiseFactor, is_componentwise
 from dolfinx_cr.forms.conditions import Conditions
 from dolfinx_cr.forms.constants import FreeConstants
 from dolfinx_cr.forms.coupling import Coupling
 from dolfinx_cr.forms.factors import Factor, MumpsFactor, TreeFactor
-from dolfinx_cr.forms.operator import (
-    KernelOperator,
-    Operator,
-    SparseOperator,
-    obstacle_to_cell_matrices,
-)
-from dolfinx_cr.forms.scaling import REGULARISATION, Scaling
+from dolfinx_cr.forms.kernel_tests import KernelTests
+from dolfinx_cr.forms.operator import KernelOperator, Operator, obstacle_to_cell_matrices
+from dolfinx_cr.forms.scaling import REGULARISATION, Scaling, unit_ratios
+from dolfinx_cr.forms.sparse_operator import SparseOperator
 from dolfinx_cr.forms.unknowns import Unknowns
 
-#: A larger pointwise residual, relative to its terms, was hidden by heavy rows.
-POINTWISE_LIMIT = 1e-10
-#: Terms that outgrow those of the data by more than this may belong to a function in the kernel.
-SUSPECT_GROWTH = 4e6
 SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
     "unstable."
 )
-
-BLOWN_UP = "The solution has blown up, so that rounding decides it."
 
 
 class System:
@@ -51,6 +49,9 @@ class System:
 
     Attributes:
         free: Marks the owned dofs that no condition or gauge fixes.
+        fixed_dofs: Lists the others.
+        given_dofs: Lists those of them that a condition sets.
+        action: The product of the form itself, unless it came compiled.
         reason: Why the operator is assembled, if it is.
         is_local: Whether the form has no integral over interior facets.
         regularisation: That of the constraints in the next factorisation.
@@ -68,18 +69,31 @@ class System:
         self, blocks: Blocks, spaces: Sequence[fem.FunctionSpace], compiler: Compiler, prefix: str
     ):
         require_real_double(spaces[0].mesh.geometry.x.dtype)
-        self.blocks, self.compiler, self._prefix = blocks, compiler, prefix
+        self.blocks, self.compiler, self.prefix = blocks, compiler, prefix
         self.unknowns = unknowns = Unknowns(spaces)
         self.comm, self._orientation = unknowns.comm, Orientation(unknowns.mesh)
         self._bcs: list[fem.DirichletBC] | None = None
         self._mesh_state = self._data_state = b""
         self._factor: Factor | None = None
         self.version, self._factorised = 0, -1
-        self.is_local = not any(
+        self._held: np.ndarray | None = None
+        self._ratios: np.ndarray | None = None
+        self.action = Action(each_form(blocks), unknowns, compiler) if is_symbolic(blocks) else None
+        self.is_local = is_symbolic(blocks) and not any(
             form.integrals_by_type("interior_facet") for *_, form in each_form(blocks)
         )
+        self.tests = KernelTests(blocks, unknowns, compiler, self.action)
         self.reason = obstacle_to_cell_matrices(blocks, unknowns, compiler)
         self._is_made, self._may_part = False, True
+
+    @cached_property
+    def sparse(self) -> SparseOperator:
+        """The form as a sparse matrix; it follows the data only if it is the ``operator``."""
+        return SparseOperator(self.blocks, self.unknowns, self.compiler)
+
+    def hold(self, dofs: np.ndarray | None) -> None:
+        """From the next ``update``, fix the marked owned dofs too."""
+        self._held, self._mesh_state = dofs, b""
 
     def assemble_from_now_on(self, reason: str) -> None:
         """Hold the operator as a sparse matrix. The next ``update`` assembles it."""
@@ -93,9 +107,13 @@ class System:
             before = self.conditions.fixed if self._bcs is not None else None
             self._bcs, self._data_state = None, b""
             self._orientation.require_unchanged()
-            self.conditions = Conditions(self.unknowns, bcs)
-            self.constants = FreeConstants(self.unknowns, self.conditions, self.compiler)
+            self.conditions = Conditions(self.unknowns, bcs, self._held)
+            self.constants = FreeConstants(
+                self.unknowns, self.conditions, self.compiler, self.tests
+            )
             self.free = ~self.conditions.fixed[: self.unknowns.num_owned]
+            self.fixed_dofs = np.flatnonzero(~self.free)
+            self.given_dofs = self.fixed_dofs[self.conditions.given[self.fixed_dofs]]
             if any_rank(self.comm, before is None or np.any(before != self.conditions.fixed)):
                 self._factor = None
             self._bcs, self._mesh_state = list(bcs), state
@@ -108,12 +126,16 @@ class System:
         if not any_rank(self.comm, state != self._data_state):
             return
         self._data_state, self.version = b"", self.version + 1
+        self._ratios = None
         with report.phase("assembly"):
             if not self._is_made:
                 vars(self).pop("operator", None)
                 free_dropped_objects(self.comm)
-                kind = SparseOperator if self.reason else KernelOperator
-                self.operator, self._is_made = kind(self.blocks, self.unknowns, self.compiler), True
+                if self.reason:
+                    self.operator = self.sparse
+                else:
+                    self.operator = KernelOperator(self.blocks, self.unknowns, self.compiler)
+                self._is_made = True
             self.operator.assemble(self.coupling)
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
             self.scaling = Scaling(self.operator, self.free, self.regularisation)
@@ -183,7 +205,7 @@ class System:
             self.constants.anchors(with_constraints=bool(self.reason)),
         )
         if isinstance(operator, SparseOperator):
-            factor = factor or MumpsFactor(operator, fixed, self._prefix)
+            factor = factor or MumpsFactor(operator, fixed, self.prefix)
         else:
             assert isinstance(operator, KernelOperator)
             is_plain = (
@@ -199,7 +221,7 @@ class System:
             )
             if not isinstance(factor, kind):
                 with report.phase("analysis"):
-                    factor = kind(operator, fixed, self._prefix)
+                    factor = kind(operator, fixed, self.prefix)
             if isinstance(factor, ComponentwiseFactor):
                 factor.constants = self.constants
         assert factor is not None
@@ -211,90 +233,42 @@ class System:
         report.info.factorisations += 1
         return False
 
-    def lend_to(self, krylov: Krylov) -> None:
-        """Give a Krylov method the operator and the preconditioner, without a reference cycle."""
-        system = weakref.proxy(self)
-        krylov.use(
-            self.unknowns.num_owned, lambda x: system.multiply(x), lambda r: system.precondition(r)
-        )
-
-    def _row_weights(self, pointwise: bool) -> np.ndarray:
-        return self.scaling.columns**2 if pointwise else self.scaling.columns
-
-    def set_weights(self, by_field: np.ndarray | None = None, *, pointwise: bool = False) -> None:
-        """Weight the rows as in ``field_norms``, and by a further factor for each field."""
-        self._all_weights = self._row_weights(pointwise)
-        if by_field is not None:
-            self._all_weights = (
-                self._all_weights * by_field[self.unknowns.field_of[: len(self.free)]]
-            )
-        self._fixed = fixed = np.flatnonzero(~self.free)
-        self._fixed_weights = self._all_weights[fixed] / self.scaling.columns[fixed] ** 2
+    def balanced(self, residual: np.ndarray) -> np.ndarray:
+        """The free rows, less what free constants leave no solution to balance."""
+        # The rows of the gauge count in a sum, although they follow from the others.
+        residual = self.constants.spread_imbalance(residual.copy())
+        residual[self.fixed_dofs] = 0
+        return residual
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
-        """The weighted operator; a fixed dof has a row of its own."""
-        image = self.operator.apply(x * self.free)
-        if self.constants.may_be_faint:
-            self.constants.spread_imbalance(image, constraints_only=True)
-        return self.weighted(image, x)
-
-    def weighted(self, residual: np.ndarray, at_fixed: np.ndarray) -> np.ndarray:
-        """The rows of ``multiply``, from a residual and from the values of the fixed dofs."""
-        rows = self._all_weights * residual
-        rows[self._fixed] = at_fixed[self._fixed] * self._fixed_weights
-        return rows
+        """The operator, in which a fixed dof has a row and a column of the identity."""
+        image = self.balanced(self.operator.apply(x * self.free))
+        image[self.fixed_dofs] = x[self.fixed_dofs]
+        return image
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         """An approximate inverse of ``multiply``; after a failed factorisation, NaN."""
         if self._factor is None:
             return np.full_like(residual, np.nan)
-        x = self._factor.solve(residual * self.free / self._all_weights)
-        # The mean can be so large that one pass leaves some of it, which the operator would see.
-        for _ in range(2 * self.constants.may_be_faint):
-            self.constants.shift_to_zero_mean(x, constraints_only=True)
-        x[self._fixed] = residual[self._fixed] / self._fixed_weights
+        x = self.constants.hide_from_curvature(self._factor.solve(residual * self.free))
+        x[self.fixed_dofs] = residual[self.fixed_dofs]
         return x
 
-    def is_blown_up(self, x: np.ndarray, sizes: np.ndarray, first_sizes: np.ndarray) -> bool:
-        """Whether rounding decides a solution, whose terms have grown from the first sizes.
+    def row_weights(self, terms: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Weights under which the largest terms of every component's equations are one.
 
-        A pivot that is only rounding turns a slight imbalance of the data into a huge multiple of
-        a function in the kernel, and the rounding of that hides the imbalance in the residual.
+        Each row is first divided by its size, so that heavy ones such as a penalty's hide no
+        others. A row's terms include a little of its own unknown, as those of a constraint vanish
+        in a fluid at rest.
         """
-        weights = self.scaling.columns * self.free
+        weights = self.scaling.columns**2
+        largest = self.unknowns.by_component((weights * terms + 1e-3 * np.abs(x)) * self.free)
+        factors = ratios(np.ones(len(largest)), largest)
+        factors[np.isinf(factors)] = factors[np.isfinite(factors)].max(initial=0.0) or 1.0
+        return weights * factors[self.unknowns.component_of]
 
-        def norm(vector: np.ndarray) -> float:
-            return float(np.sqrt(global_sum(self.comm, vector @ vector)))
-
-        if self._factor is None or (
-            norm(weights * sizes) <= SUSPECT_GROWTH * norm(weights * first_sizes)
-        ):
-            return False
-        noise = self.constants.spread_imbalance(EPSILON * sizes * np.sign(x))
-        change = self.precondition(self.weighted(noise, np.zeros_like(x)))
-        return norm(change / self.scaling.columns) > 1e-2 * norm(x / self.scaling.columns)
-
-    def field_norms(
-        self, residual: np.ndarray, sizes: np.ndarray, x: np.ndarray, *, pointwise: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled norm of a residual in each field, and that of the terms that make it up.
-
-        A constraint's terms include a little of its own unknown, as they vanish in a fluid at rest.
-        The norms are like energies, which a few heavy rows such as a penalty's can dominate.
-        ``pointwise`` divides each row by its whole size instead, so that all count alike.
-        """
-        weights, terms = self._row_weights(pointwise) * self.free, np.abs(x)
-        terms *= self.scaling.sizes
-        terms *= 1e-3
-        terms += sizes
-        terms *= weights
-        weights *= residual
-        norms, bounds = (
-            np.sqrt(self.unknowns.by_field(np.square(v, out=v))) for v in (weights, terms)
-        )
-        return norms, bounds
-
-
-def balancing_factors(bounds: np.ndarray) -> np.ndarray | None:
-    """Factors under which the terms of all fields are equally large, once none of them is zero."""
-    return bounds.max() / bounds if np.all(bounds > 0) else None
+    def unit_ratios(self) -> np.ndarray:
+        """See the function of this name."""
+        if self._ratios is None:
+            self._ratios = unit_ratios(self.operator, self.scaling)
+        return self._ratios

@@ -11,7 +11,7 @@ from dolfinx.common import IndexMap
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
-from dolfinx_cr.common.parallel import from_owners, global_sum, lasting_comm
+from dolfinx_cr.common.parallel import from_owners, global_sum, largest_magnitudes, lasting_comm
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,9 @@ class Unknowns:
         owned: For each space, the slice that holds its owned dofs.
         rows: For each space, its rows in a cell matrix.
         field_of: The field of each dof.
+        component_of: The component of each owned dof, counted through all fields.
+        component_names: What to call each component in messages.
+        field_of_component: The field of each component.
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]):
@@ -105,6 +108,8 @@ class Unknowns:
         self.fields: list[Unknown] = []
         self.rows: list[slice] = []
         self.field_of, row = np.zeros(self.num_local, dtype=np.intp), 0
+        self.component_names: list[str] = []
+        component_of = np.zeros(self.num_local, dtype=np.intp)
         for block, whole in enumerate(self.spaces):
             self.rows.append(slice(row, row + whole.element.space_dimension))
             for V in _leaves(whole):
@@ -114,6 +119,12 @@ class Unknowns:
                 name = "".join(f".sub({part})" for part in V.component())
                 name = f"u[{block}]{name}" if len(self.spaces) > 1 else f"u{name}"
                 self.fields.append(Unknown(V, block, rows, dofs[: num_owned_cells(V.mesh)], name))
+                count = dofs.shape[2]
+                component_of[dofs] = len(self.component_names) + np.arange(count)
+                self.component_names += [name + f".sub({i})" * (count > 1) for i in range(count)]
+        self.component_of = component_of[: self.num_owned]
+        counts = [field.dofs.shape[2] for field in self.fields]
+        self.field_of_component = np.repeat(np.arange(len(counts)), counts)
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Extend owned entries to the ghosts; in serial the argument itself may come back."""
@@ -151,6 +162,14 @@ class Unknowns:
     def by_field(self, values: np.ndarray) -> np.ndarray:
         """The sum of the owned entries over all ranks, for each field."""
         return global_sum(self.comm, self._members @ values)
+
+    @cached_property
+    def _components(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.component_of == i) for i in range(len(self.component_names))]
+
+    def by_component(self, values: np.ndarray) -> np.ndarray:
+        """The largest magnitude of the owned entries over all ranks, for each component."""
+        return largest_magnitudes(self.comm, map(values.take, self._components))
 
     def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
         """This rank's contributions to a linear form with a block for each space."""

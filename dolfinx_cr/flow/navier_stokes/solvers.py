@@ -8,15 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.forms.compiler import reordering_options
 from dolfinx_cr.forms.lagged import LaggedProblem
 from dolfinx_cr.forms.scaling import REGULARISATION
 
-#: A Newton iteration that needs more steps, or shorter ones, does better from another start.
-_NEWTON = {"snes_max_it": 20, "snes_linesearch_minlambda": 0.02}
 #: A factorisation serves while the step's rate stays within this factor of its own.
 RATE_RANGE = 1.45
 
@@ -39,16 +36,15 @@ class Solvers:
 
     def _problem(self, wind: fem.Function) -> LaggedProblem:
         equations = self.equations
-        with prefixed_options(self._prefix, _NEWTON, keep=True):
-            return LaggedProblem(
-                equations.residuals(wind),
-                [equations.u, equations.p],
-                bcs=equations.bcs,
-                petsc_options_prefix=self._prefix,
-                petsc_options=self._options,
-                jit_options=reordering_options(),
-                flux_tolerance=self._flux_tolerance,
-            )
+        return LaggedProblem(
+            equations.residuals(wind),
+            [equations.u, equations.p],
+            bcs=equations.bcs,
+            petsc_options_prefix=self._prefix,
+            petsc_options=self._options,
+            jit_options=reordering_options(),
+            flux_tolerance=self._flux_tolerance,
+        )
 
     @cached_property
     def _frozen(self) -> tuple[fem.Function, LaggedProblem]:
@@ -71,9 +67,8 @@ class Solvers:
         return np.sqrt(global_sum(self.equations.V.mesh.comm, [x @ x for x in weighted]))
 
     def rounding(self, x: np.ndarray) -> float:
-        """A generous bound on that norm of the rounding errors; a large pressure raises it."""
-        weighted = self.implicit.weights * x
-        return 1e-11 * float(np.sqrt(global_sum(self.equations.V.mesh.comm, weighted @ weighted)))
+        """A bound on that norm of the rounding errors, which extrapolation amplifies."""
+        return 100 * self.implicit.rounding(x)
 
     def pose(
         self, rate: float, past: np.ndarray, *, inertia: float = 1.0, friction: float = 1.0
@@ -115,9 +110,8 @@ class Solvers:
         np.copyto(guess[self.velocity], equations.values, where=given)
         self._prepare(self.implicit)
         self.wind, before = equations.u, report.info.factorisations
-        x = self.implicit.iterate(
-            guess, self.padded(equations.weights), reduction, attempts, report
-        )
+        values, weights = self.padded(equations.values), self.padded(equations.weights)
+        x = self.implicit.iterate(guess, values, weights, reduction, attempts, report)
         if report.info.factorisations > before or np.isnan(self._rate):
             self._rate = rate
         return x

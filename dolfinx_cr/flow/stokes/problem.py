@@ -8,6 +8,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report, SolveInfo
+from dolfinx_cr.algebra.stopping import RoundingError
 from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import Orientation, orthonormal
@@ -28,7 +29,7 @@ from dolfinx_cr.flow.stokes.inputs import (
     require_flow_space,
     warn_of_set_up,
 )
-from dolfinx_cr.flow.stokes.iteration import iterate
+from dolfinx_cr.flow.stokes.iteration import StokesIteration
 from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
@@ -61,8 +62,8 @@ class StokesProblem:
         reaction: σ, not negative, in the same forms as the viscosity.
         symmetric_gradient: Use ν (∇u + ∇uᵀ) in place of ν ∇u. Needs p ≥ 2.
         tractions: Pairs of boundary facets and the value of (ν ∇u - p I) n on them.
-        tolerance: Residual to reach, relative to the velocity's energy norm. The option
-            ``ksp_rtol`` sets it too.
+        tolerance: The algebraic error to reach, relative to the size of the velocity and to that
+            of the pressure; by default near rounding. The option ``ksp_rtol`` sets it too.
         flux_tolerance: Net flux of the Dirichlet data, relative to the flux through the
             boundary of an enclosed domain, that is removed and not refused.
         quadrature_degree: For the force and tractions; by default UFL's estimate, and at least
@@ -89,7 +90,7 @@ class StokesProblem:
         reaction: FieldLike = 0.0,
         symmetric_gradient: bool = False,
         tractions: Tractions = (),
-        tolerance: float = 1e-13,
+        tolerance: float | None = None,
         flux_tolerance: float = 1e-6,
         quadrature_degree: int | None = None,
         rough_load: MakeForm | None = None,
@@ -101,7 +102,8 @@ class StokesProblem:
         mesh = V.mesh
         self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
         self._solver, self._flux_tolerance = solver, flux_tolerance
-        self._tolerance = float(self._options.pop("ksp_rtol", tolerance))
+        tolerance = self._options.pop("ksp_rtol", tolerance)
+        self._tolerance = None if tolerance is None else float(tolerance)
         self._check_settings()
         if pressure_robust:
             require_straight_cells(mesh)
@@ -137,7 +139,7 @@ class StokesProblem:
             )
         if self._subspace and self._solver == "iterative":
             raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
-        if not 0 <= self._tolerance < 1 or not 0 <= self._flux_tolerance <= 1:
+        if not 0 <= (self._tolerance or 0) < 1 or not 0 <= self._flux_tolerance <= 1:
             raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
         if "ksp_atol" in self._options:
             warn("ksp_atol has no effect here; set tolerance.")
@@ -167,6 +169,8 @@ class StokesProblem:
             report = Report(progress)
             try:
                 u, p = self._solve(report)
+            except RoundingError:
+                raise
             except ConvergenceError as error:
                 raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
             finally:
@@ -239,9 +243,9 @@ class StokesProblem:
         report.info.factorisation = self._velocity.name
         with report.phase("iteration"):
             u = fem.Function(self.V, name="velocity")
-            owned = u.x.array[: len(load)]
-            owned[:] = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
-            p = iterate(system, self._method, owned, load, source, self._tolerance, report)
+            lifted = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
+            iteration = StokesIteration(system, self._method, lifted, load, source, report)
+            u.x.array[: len(load)], p = iteration.solve(self._tolerance)
             u.x.scatter_forward()
             return u, self._pressure_function(system, p)
 

@@ -1,0 +1,235 @@
+"""When to stop: the one rule of every solve, which judges the correction of each component.
+
+A residual tells how well the equations hold; the correction tells how wrong the solution is, in
+any units and under any offset. This is the error-oriented view of Deuflhard's Newton methods, and
+of iterative refinement with a forward error.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.petsc import ConvergenceError
+
+EPSILON = float(np.finfo(np.float64).eps)
+#: Without a tolerance: the error that the rate of convergence must predict, and the largest
+#: correction from which such a prediction is believed.
+GOAL, BELIEVED = 1e-13, 1e-9
+#: Above these errors, fewer than four digits hold, and none.
+FEW_DIGITS, NO_DIGIT = 1e-4, 1e-1
+#: Rounding is random, so a sample of it stands for anything up to this many times its size.
+SPREAD = 4
+#: A correction that is to measure an error must shrink its residual by this factor.
+MEASURING = 1e-3
+
+
+class RoundingError(ConvergenceError):
+    """The iteration has gone as far as rounding lets it, and no digit holds."""
+
+
+def ratios(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Values over their bounds, either of which may be zero."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return np.where(values == 0, 0.0, values / bounds)
+
+
+def random_signs(size: int, seed: int = 0) -> np.ndarray:
+    """The same ones in every run."""
+    return 1.0 - 2.0 * np.random.default_rng([seed, size]).integers(2, size=size, dtype=np.int8)
+
+
+class Iteration(ABC):
+    """Equations and a way to correct a solution of them. Vectors hold owned entries.
+
+    A component is a part of the solution that may have a unit of its own.
+
+    Attributes:
+        names: What to call each component.
+    """
+
+    names: list[str]
+
+    @abstractmethod
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """That of the equations themselves, with no shortcut."""
+
+    @abstractmethod
+    def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+        """A step that shrinks a residual by about this factor, if the method has a choice."""
+
+    @abstractmethod
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        """The size of each component of a vector, over all ranks."""
+
+    @abstractmethod
+    def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
+        """A copy in which the marked components are zero, but for their boundary values."""
+
+    @abstractmethod
+    def rounding(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The largest residual that rounding can leave at x, with signs that push this way."""
+
+    @abstractmethod
+    def may_vanish(self, doubtful: np.ndarray) -> np.ndarray:
+        """Those of the marked components that the boundary values allow to be zero."""
+
+    def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Raise the sizes of components that are known to have the unit of a larger one."""
+        return sizes
+
+    def strengthen(self) -> bool:
+        """Change to a more exact way to correct; returns whether there was one."""
+        return False
+
+
+class StoppingRule:
+    """Follows the corrections of one solve.
+
+    Args:
+        iteration: The equations.
+        tolerance: The relative error to reach; ``None`` is as near to rounding as is cheap.
+
+    Attributes:
+        errors: The last correction of each component, relative to its size.
+        noise: What rounding alone has been seen to do to each component.
+        is_open: Marks the components that can still gain, and need to.
+        rate: The last correction over the one before, for the worst of them.
+        idle: Corrections in a row by which none of them has halved.
+    """
+
+    def __init__(self, iteration: Iteration, tolerance: float | None):
+        self.iteration, self.tolerance = iteration, tolerance
+        count = len(iteration.names)
+        self.noise, self.steps = np.zeros(count), np.zeros(count)
+        self.errors = np.full(count, np.inf)
+        self.is_open = np.ones(count, dtype=bool)
+        self._samples = 0
+        self._least = np.full(count, np.inf)
+        self.rate, self.idle = np.inf, 0
+
+    @property
+    def worst(self) -> float:
+        """The largest error of the open components."""
+        return float(self.errors[self.is_open].max(initial=0.0))
+
+    @property
+    def aim(self) -> float:
+        """The size of a correction that can be the last one."""
+        return BELIEVED if self.tolerance is None else self.tolerance
+
+    def is_met(
+        self,
+        x: np.ndarray,
+        residual: np.ndarray,
+        step: np.ndarray,
+        allowed: np.ndarray | float = 0.0,
+        *,
+        floor: float = SPREAD * EPSILON,
+    ) -> bool:
+        """Whether x + step is final, where the step is the correction for the residual of x.
+
+        Args:
+            x: The present solution.
+            residual: Its residual.
+            step: Its correction.
+            allowed: For each component, a correction that is small enough whatever its size.
+            floor: The same, relative to that size.
+        """
+        iteration, self._before = self.iteration, self.steps
+        # What rounding did at a distant point says nothing about this one.
+        if np.any(self.is_open & (self.errors > FEW_DIGITS)):
+            self.noise = np.zeros_like(self.noise)
+        self.steps = iteration.norms(step)
+        if not np.isfinite(self.steps).all():
+            raise ConvergenceError("The correction has NaN or infinite values.")
+        self.own_sizes = iteration.norms(x + step)
+        self.sizes = iteration.shared_sizes(self.own_sizes, ratios(self.steps, self.own_sizes))
+        self.errors = ratios(self.steps, self.sizes)
+        self._allowed = np.maximum(allowed, floor * self.sizes)
+        if self._is_small():
+            return True
+        has_halved = (self.steps > 0) & (self.steps < self._least / 2)
+        has_gained = has_halved[self.is_open].any()
+        self._least = np.where(has_halved, self.steps, self._least)
+        self.idle = 0 if has_gained else self.idle + 1
+        return not has_gained and self.is_met_but_for(self.sample_noise(x, residual))
+
+    def is_met_but_for(self, noise: np.ndarray) -> bool:
+        """Judge the last correction again, knowing that rounding does this to each component."""
+        self.noise = np.maximum(self.noise * (self.idle > 1), noise)
+        return self._is_small()
+
+    def _is_small(self) -> bool:
+        self.is_open = self.steps > np.maximum(SPREAD * self.noise, self._allowed)
+        before = ratios(self._before, self.sizes)[self.is_open].max(initial=0.0)
+        worst = self.worst
+        self.rate = worst / before if 0 < before < np.inf else np.inf
+        if worst == 0:
+            return True
+        # What is left if all further corrections shrink at this rate.
+        left = worst * self.rate / (1 - self.rate) if self.rate < 1 else np.inf
+        if self.tolerance is None:
+            return worst <= BELIEVED and left <= GOAL
+        return max(worst, left) <= self.tolerance
+
+    def sample_noise(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """Change the last bits of x, which rounds the residual anew, and correct the difference."""
+        self._samples += 1
+        other = x * (1 + 4 * EPSILON * random_signs(len(x), self._samples))
+        change = self.iteration.residual(other) - residual
+        noise = self.iteration.norms(self.iteration.correction(change, MEASURING))
+        return np.where(np.isfinite(noise), noise, 0.0)
+
+    def mismatch(
+        self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, length: float
+    ) -> np.ndarray:
+        """How badly a correction undoes this multiple of the step, relative to that multiple."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            change = (residual - self.iteration.residual(x + length * step)) / length
+        try:
+            left = self.iteration.norms(self.iteration.correction(change, MEASURING) - step)
+        except ConvergenceError:
+            return np.full(len(self.steps), np.inf)
+        return np.nan_to_num(ratios(left, self.steps), nan=np.inf, posinf=np.inf)
+
+    def _zero_components(self, x: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Those that are no larger than the rounding of the other terms can make them."""
+        iteration = self.iteration
+        candidates = iteration.may_vanish(errors > FEW_DIGITS)
+        while candidates.any():
+            rest = iteration.without(x, candidates)
+            if not candidates.all():
+                push = iteration.correction(iteration.rounding(rest, x - rest), MEASURING)
+                if np.all((self.own_sizes <= SPREAD * iteration.norms(push))[candidates]):
+                    break
+            candidates[np.argmin(np.where(candidates, errors, np.inf))] = False
+        return candidates
+
+    def conclude(self, x: np.ndarray, zero: np.ndarray | bool = False) -> float:
+        """The error of the final solution; warns if few digits hold, and raises if none does.
+
+        Args:
+            x: That solution.
+            zero: Marks components that are known to be zero but for rounding.
+        """
+        errors = np.where(zero, 0.0, ratios(np.maximum(self.steps, self.noise), self.sizes))
+        # What is left on purpose is no doubt.
+        is_wanted = np.maximum(self.steps, self.noise) <= self._allowed
+        is_wanted |= errors <= max(FEW_DIGITS, self.tolerance or 0)
+        if not is_wanted.all():
+            errors[self._zero_components(x, errors * ~is_wanted)] = 0
+        if not (errors * ~is_wanted).any():
+            return max(float(errors.max()), EPSILON)
+        worst = np.argmax(errors * ~is_wanted)
+        error, name = float(errors[worst]), self.iteration.names[worst]
+        remedy = (
+            "Take any large offset out of the data, such as a hydrostatic or ambient pressure, or "
+            "look for extreme contrasts of coefficients or lengths."
+        )
+        if error > NO_DIGIT:
+            raise RoundingError(
+                f"Rounding decides {name}: no digit of it holds in double precision. {remedy}"
+            )
+        warn(f"Rounding limits {name} to a relative error of about {error:.0e}. {remedy}")
+        return error
