@@ -135,6 +135,7 @@ def test_chosen_steps_meet_the_tolerance():
 
 @pytest.mark.parametrize("step", [50, 0.04])
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:.*frozen wind")
 def test_the_vortex_neither_blows_up_nor_gains_energy(step):
     domain = unit_mesh(2, 8)
     problem, time, exact = vortex(domain, 1e-4)
@@ -144,6 +145,7 @@ def test_the_vortex_neither_blows_up_nor_gains_energy(step):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*frozen wind")
 def test_long_steps_do_not_drive_a_flow_faster_than_its_lid():
     problem = cavity(domain := cr.read_mesh("square:2").mesh, 1e-3)
     assert max(norm(domain, u) for _, u, _ in problem.evolve(0, 4000, step=100)) < 1

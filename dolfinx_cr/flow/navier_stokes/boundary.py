@@ -10,13 +10,19 @@ from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.common.parallel import gather_arrays, global_sum
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.forms.convection import Expr, entering
 from dolfinx_cr.functions.boundary_values import DirichletFacets
 
 #: The share of the entering momentum that is taken away, by the kind of a component.
 GIVEN, OUTLET = 1.0, 0.5
+
+
+def facing_sides(rule: FacetRule) -> np.ndarray:
+    """For each facet, the nearest of the directions +x, +y, ..., -x, -y, ... to its normal."""
+    normals = rule.normals.sum(axis=1)
+    return np.hstack([normals, -normals]).argmax(axis=1)
 
 
 class Boundary:
@@ -30,6 +36,7 @@ class Boundary:
 
     Attributes:
         outlets: Marks them.
+        has_undamped: Whether some facet has a free component that does not resist inflow.
         inflow: On each Dirichlet facet, its data. The trace of a Crouzeix-Raviart function would
             not do, as it depends on dofs that no condition sets.
     """
@@ -45,9 +52,11 @@ class Boundary:
         shares = np.repeat(OUTLET * self.outlets[:, None], info.dim, axis=1)
         shares[dirichlet.facets] = np.where(dirichlet.held, GIVEN, shares[dirichlet.facets])
         self._pairs = np.column_stack(cell_facet_pairs(mesh, boundary))
-        self._shares = shares[cell_entities(mesh, info.dim - 1)[tuple(self._pairs.T)]]
-        own = set(map(tuple, np.unique(self._shares, axis=0).tolist()))
-        self._kinds = sorted(set().union(*mesh.comm.allgather(own)))
+        self._facets = cell_entities(mesh, info.dim - 1)[tuple(self._pairs.T)]
+        self._shares, self._is_loaded = shares[self._facets], loaded[self._facets]
+        (kinds,) = gather_arrays(mesh.comm, np.unique(self._shares, axis=0))
+        self._kinds = np.unique(kinds, axis=0).tolist()
+        self.has_undamped = not kinds.all()
         self.inflow = fem.Function(fem.functionspace(mesh, ("DG", info.degree, (info.dim,))))
         element = self.inflow.ufl_element().basix_element
         self._with_facet_nodes = basix.create_element(
@@ -89,19 +98,26 @@ class Boundary:
         order = np.argsort(-(data * rule.normals).sum(axis=(1, 2)))
         self.inflow.x.array[dofs[order]] = at_nodes[order]
 
+    def undamped(self) -> tuple[FacetRule, np.ndarray, np.ndarray]:
+        """A rule on the facets with such components, their numbers, and marks for those."""
+        rows = ~self._shares.all(axis=1)
+        return self._rule(rows), self._facets[rows], self._shares[rows] == 0
+
+    def _rule(self, rows: np.ndarray) -> FacetRule:
+        cells, local = self._pairs[rows].T
+        return FacetRule(self._mesh, cells, local, 2 * self._with_facet_nodes.degree)
+
     def warn_of_inlets(self, u: fem.Function) -> None:
         """Warn if the flow comes in through outlets that face one way, and does not just eddy."""
-        V, is_open = u.function_space, (self._shares == OUTLET).all(axis=1)
-        cells, local = self._pairs[is_open].T
-        rule = FacetRule(self._mesh, cells, local, 2 * V.ufl_element().embedded_subdegree)
+        V = u.function_space
+        rule = self._rule((self._shares == OUTLET).all(axis=1) & ~self._is_loaded)
         values = rule.traces(
             V.ufl_element().basix_element, u.x.array[component_dofs(V, rule.cells)]
         )
-        flux, normals = (values * rule.normals).sum(axis=2), rule.normals.sum(axis=1)
-        sides = np.hstack([normals, -normals]).argmax(axis=1)
+        flux, sides = (values * rule.normals).sum(axis=2), facing_sides(rule)
         speed = np.linalg.norm(values, axis=2) * np.linalg.norm(rule.normals, axis=2)
         net, gross = (
-            global_sum(self._mesh.comm, np.bincount(sides, part.sum(axis=1), 2 * normals.shape[1]))
+            global_sum(self._mesh.comm, np.bincount(sides, part.sum(axis=1), 2 * len(u)))
             for part in (flux, speed)
         )
         if np.any(-net > 0.5 * gross + 1e-6 * gross.sum()):

@@ -22,7 +22,7 @@ from dolfinx_cr.common.geometry import (
     is_curved,
     num_owned_cells,
 )
-from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
+from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
@@ -47,6 +47,8 @@ class Equations:
         values: Those of the boundary values, likewise.
         weights: Those under which the norm of a velocity is like its L2 norm.
         state: A snapshot of the viscosity and the mesh.
+        mesh_version: Counts the motions of the mesh that ``update`` has seen.
+        cell_viscosity: Its mean on each owned cell, roughly.
         coupling: What the divergence needs on curved facets beyond its form.
     """
 
@@ -68,6 +70,7 @@ class Equations:
         self.past = fem.Function(V)
         self.rate, self.inertia, self.friction = (fem.Constant(mesh, 1.0) for _ in range(3))
         self._orientation = Orientation(mesh)
+        self.mesh_version = 0
         self._follow_mesh()
         self.boundary = Boundary(self.constraints.facets, loads.loaded_facets(), outlets)
 
@@ -100,6 +103,7 @@ class Equations:
             quadrature(mesh.topology.dim, self._cell_degree)[0]
         )
         self._viscosity = global_max(mesh.comm, values)
+        self.cell_viscosity = values.mean(axis=1)
         if field.is_callable:
             self._in_cells.x.array[self._in_cells.function_space.dofmap.list[: len(values)]] = (
                 values
@@ -113,6 +117,7 @@ class Equations:
         if self.state.is_outdated():
             if any_rank(mesh.comm, np.any(mesh.geometry.x != self._coordinates)):
                 self._follow_mesh()
+                self.mesh_version += 1
             self._follow_viscosity()
         self.load = self.loads.assemble(self._cells)
         values, self.removed_flux = self.constraints.values(self._flux_tolerance)
@@ -159,7 +164,8 @@ class Equations:
         mesh, listed = self.V.mesh, np.asarray(facets)
         key = repr((id(wind), listed.dtype, listed.shape)).encode() + listed.tobytes()
         # The key holds those of all ranks, since two sets can agree on one of them.
-        key = b"".join(mesh.comm.allgather(hashlib.sha256(key).digest()))
+        digest = np.frombuffer(hashlib.sha256(key).digest(), dtype=np.uint8)
+        key = gather_arrays(mesh.comm, digest)[0].tobytes()
         if key not in self._forces:
             tests, compiler = (
                 ForceTests(self.V, facets, self.constraints.facets.facets),

@@ -1,5 +1,6 @@
 """``NavierStokesProblem``: checks the input, and leads to the steady flow or through time."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -14,11 +15,13 @@ from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, one_blas_thread
+from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
 from dolfinx_cr.flow.navier_stokes.stepping import Stepper
+from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.inputs import checked_conditions, require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.stokes.load import Load, Tractions
@@ -79,7 +82,7 @@ class NavierStokesProblem:
         self._solvers = Solvers(self._equations, petsc_options_prefix, options, flux_tolerance)
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
-        self._last_run: tuple[Stepper, list[np.ndarray], bytes] | None = None
+        self._last_run: tuple[Stepper, Watch, list[np.ndarray], bytes] | None = None
 
     def _report(self, progress: Progress) -> Report:
         report = Report(progress)
@@ -150,7 +153,8 @@ class NavierStokesProblem:
         """Follow the flow in time; each step yields the time, a new velocity and a new pressure.
 
         The last time is exactly ``end``. Starting from the last yielded velocity and time goes
-        on as if the run had not stopped; any other start keeps the order too.
+        on as if the run had not stopped; any other start keeps the order too. A run warns of
+        backflow that nothing resists, of a moving mesh, and of given steps that keep failing.
 
         Args:
             u0: The velocity at ``start``, as any data. What does not fit the conditions or has
@@ -202,22 +206,23 @@ class NavierStokesProblem:
 
     def _stepper(
         self, velocity: np.ndarray, start: float, time: fem.Constant | None, report: Report
-    ) -> Stepper:
-        """That of the last run if this one takes up its state and its data, and else a new one."""
+    ) -> tuple[Stepper, Watch]:
+        """Those of the last run if this one takes up its state; the stepper needs its data too."""
         last, own = self._last_run, self._solvers.velocity
+        comm, watch = self.V.mesh.comm, None
         with self._solving():
             if last is not None and last[0].history.times[0] == start:
-                stepper, arrays, digest = last
+                stepper, last_watch, arrays, digest = last
                 stepper.time, stepper.report = time, report
                 stepper.move_to(start)
                 now, present = self._data()
-                pairs = zip(
-                    [velocity[own], *now], [stepper.history.states[0][own], *arrays], strict=True
-                )
-                is_same = present == digest and all(np.array_equal(a, b) for a, b in pairs)
-                if not any_rank(self.V.mesh.comm, not is_same):
-                    return stepper.copy()
-            return Stepper(self._solvers, time, start, velocity, report)
+                if not any_rank(comm, np.any(velocity[own] != stepper.history.states[0][own])):
+                    watch = copy.copy(last_watch)
+                    is_same = present == digest and all(map(np.array_equal, now, arrays))
+                    if not any_rank(comm, not is_same):
+                        return stepper.copy(), watch
+            stepper = Stepper(self._solvers, time, start, velocity, report)
+            return stepper, watch or Watch(self._equations)
 
     def _run(
         self,
@@ -231,7 +236,8 @@ class NavierStokesProblem:
     ) -> Iterator[State]:
         with Progress(self.V.mesh.comm, "Navier-Stokes") as progress:
             report = self._report(progress)
-            stepper, t = self._stepper(velocity, start, time, report), start
+            stepper, watch = self._stepper(velocity, start, time, report)
+            t = start
             steps = (
                 stepper.with_given_step(end, step)
                 if step
@@ -240,16 +246,21 @@ class NavierStokesProblem:
             while t < end:
                 progress.topic = f"t = {t:.6g} of {end:g}, "
                 progress.show(f"step {report.info.time_steps + 1}")
+                frozen_before = stepper.frozen_solves
                 with self._solving():
-                    next(steps)
+                    try:
+                        next(steps)
+                    except ConvergenceError as error:
+                        raise ConvergenceError(f"{error}{watch.advice()}") from None
                     t = stepper.history.times[0]
                     u, p = self._finish(stepper.history.states[0], is_steady=False)
-                self.info, self._last_run = report.info, (stepper, *self._data())
+                self.info, self._last_run = report.info, (stepper, watch, *self._data())
                 report.info.time_steps += 1
                 report.info.solver, report.info.method = "direct", "BDF with Anderson's method"
-                if t == end:
-                    self._equations.boundary.warn_of_inlets(u)
                 with progress.hidden():
+                    watch.check(bool(step) and stepper.frozen_solves > frozen_before)
+                    if t == end:
+                        self._equations.boundary.warn_of_inlets(u)
                     yield t, u, p
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:

@@ -37,6 +37,9 @@ class Stepper:
         start: The first time.
         velocity: The first state, which is made to fit the conditions and lose its divergence.
         report: Takes the figures; it is replaced when a run goes on.
+
+    Attributes:
+        frozen_solves: Counts those that fell back to a wind from the earlier steps.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class Stepper:
         self._solvers, self.time, self.report, self._origin = solvers, time, report, start
         self._step, self._order, self._equal_steps = np.inf, 2, 0
         self._peak, self._outlook, self._outlook_end = 0.0, 0.0, start
-        self._failures = self._pause = 0
+        self._failures = self._pause = self.frozen_solves = 0
         self.move_to(start)
         x = solvers.padded(velocity)
         solvers.pose(1.0, x, inertia=0.0, friction=0.0)
@@ -96,6 +99,7 @@ class Stepper:
                 self._failures = 0
                 return x
             self._pause, self._failures = 2**self._failures - 1, min(self._failures + 1, 5)
+        self.frozen_solves += 1
         last, wind = history.states[0], history.extrapolate(t, order - 1)
         change, size = solvers.norms(wind - last, last)
         try:

@@ -1,0 +1,112 @@
+"""Warns when a run in time goes on although its result is in doubt."""
+
+import numpy as np
+
+from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.flow.navier_stokes.boundary import facing_sides
+from dolfinx_cr.flow.navier_stokes.equations import Equations
+
+#: So many of the last so many steps with a frozen wind are more than a rough start.
+FROZEN_STEPS, RECENT_STEPS = 3, 10
+
+MOVING_MESH = (
+    "The mesh has moved during evolve, which has no term for mesh motion: the velocity is carried "
+    "along with the cells, and so is wrong. Keep the mesh still, or write the form with "
+    "convection(u - mesh_velocity, u, v) and give it to NonlinearProblem."
+)
+BACKFLOW = (
+    "Fluid flows back in through a traction boundary that does not resist it. That brings energy, "
+    "and can blow the flow up. If it is an outlet, name its facets in outlets=; that would "
+    "throttle an inlet."
+)
+FROZEN_WIND = (
+    "The nonlinear equations of the steps keep failing, so these are made with a frozen wind, and "
+    "may be far off. Give a shorter step, or leave step out to have it chosen."
+)
+FREE_INLET = (
+    " An inlet with only a traction can blow up at any step; fix its tangential velocity, as with "
+    "dirichletbc(V.sub(i), 0, inlet), and resolve its boundary layers."
+)
+
+
+class Openings:
+    """The boundary facets with a free component that does not resist inflow.
+
+    Those with the same traction that face the same way count as one opening.
+    """
+
+    def __init__(self, equations: Equations):
+        V, tractions = equations.V, equations.loads.tractions
+        rule, facets, free = equations.boundary.undamped()
+        self._equations, self._cells = equations, rule.cells
+        self._dofs = component_dofs(V, rule.cells)
+        self._weights = rule.moments(V.ufl_element().basix_element, rule.normals) * free[:, None]
+        self._sizes = np.linalg.norm(rule.normals, axis=2).sum(axis=1)
+        self._is_all_free = free.all(axis=1)
+        traction = np.zeros(len(facets), dtype=np.intp)
+        for number, (mask, _) in enumerate(tractions, start=1):
+            traction[mask[facets]] = number
+        num_sides = 2 * V.mesh.topology.dim
+        self._opening = traction * num_sides + facing_sides(rule)
+        self._count = (len(tractions) + 1) * num_sides
+
+    def crossings(self) -> np.ndarray:
+        """Mark the openings where fluid leaves, where it enters, and where it enters all free.
+
+        A stream counts if its own Reynolds number exceeds 1. Viscosity takes up the energy of a
+        weaker one, and rounding lies far below that.
+        """
+        equations, mesh = self._equations, self._equations.V.mesh
+        flux = np.einsum("fna,fna->f", self._weights, equations.u.x.array[self._dofs])
+        strength = np.abs(flux) / equations.cell_viscosity[self._cells]
+        streams = flux > 0, flux < 0, (flux < 0) & self._is_all_free
+        sums = [
+            [np.bincount(self._opening, values * stream, self._count) for stream in streams]
+            for values in (strength, self._sizes)
+        ]
+        strengths, sizes = global_sum(mesh.comm, sums)
+        return strengths > sizes ** (1 - 1 / (mesh.topology.dim - 1))
+
+
+class Watch:
+    """Looks at each step of a run, and gives each warning once. A copy goes on independently."""
+
+    def __init__(self, equations: Equations):
+        self._equations = equations
+        self._follow_mesh()
+        self._given: tuple[str, ...] = ()
+        self._frozen: tuple[bool, ...] = ()
+        self._has_left: np.ndarray | bool = False
+        self._has_free_inlet = False
+
+    def _follow_mesh(self) -> None:
+        equations = self._equations
+        self._mesh_version = equations.mesh_version
+        self._openings = Openings(equations) if equations.boundary.has_undamped else None
+
+    def _warn_once(self, message: str, advice: str = "") -> None:
+        if message not in self._given:
+            self._given += (message,)
+            warn(message + advice)
+
+    def advice(self) -> str:
+        """What else may be why steps fail, as a sentence to append."""
+        return FREE_INLET * self._has_free_inlet
+
+    def check(self, was_frozen: bool) -> None:
+        """Judge the step whose result is in the equations. Collective."""
+        if self._mesh_version != self._equations.mesh_version:
+            self._follow_mesh()
+            self._warn_once(MOVING_MESH)
+        if self._openings is not None:
+            leaves, enters, enters_free = self._openings.crossings()
+            # Where fluid has never left, the opening is an inlet.
+            self._has_left = self._has_left | leaves
+            self._has_free_inlet |= bool(np.any(enters_free & ~self._has_left))
+            if np.any(enters & self._has_left):
+                self._warn_once(BACKFLOW, self.advice())
+        self._frozen = (*self._frozen, was_frozen)[-RECENT_STEPS:]
+        if sum(self._frozen) >= FROZEN_STEPS:
+            self._warn_once(FROZEN_WIND, self.advice())
