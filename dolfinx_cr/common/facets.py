@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import factorial
+from typing import Self
 
 import numpy as np
 from basix.finite_element import FiniteElement
@@ -23,6 +24,11 @@ from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
 NORMAL_TOLERANCE = 1e-9
 
 
+def normal_degree(mesh: Mesh) -> int:
+    """The highest degree that a facet's normal, times its measure, can have on such cells."""
+    return (mesh.topology.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+
+
 class FacetRule:
     """A quadrature rule on the facets ``local`` of the cells ``cells``.
 
@@ -42,6 +48,12 @@ class FacetRule:
             inverse, determinant = invert(jacobians_at(mesh, cells[rows], self.points[facet]))
             scale = np.abs(determinant) * self.weights / factorial(dim - 1)
             self.normals[rows] = scale[..., None] * (reference_normals(dim)[facet] @ inverse)
+
+    @classmethod
+    def around(cls, mesh: Mesh, cells: np.ndarray, degree: int) -> Self:
+        """A rule on all facets of some cells, cell after cell."""
+        count = mesh.topology.dim + 1
+        return cls(mesh, np.repeat(cells, count), np.tile(np.arange(count), len(cells)), degree)
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -81,6 +93,11 @@ class FacetRule:
             self._bases[degree] = basis / np.sqrt(basis[0] ** 2 @ self.weights)
         basis = self._bases[degree]
         return basis.T @ ((basis * self.weights) @ values)
+
+    def project_weighted(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """The same for values that include the weights, as ``normals`` does."""
+        weights = self.weights[:, None]
+        return weights * self.project(values / weights, degree)
 
     def at_nodes(
         self, lagrange: FiniteElement, values: np.ndarray

@@ -12,11 +12,14 @@ from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
-from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
-from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum
+from dolfinx_cr.common.petsc import EXACT_TABLES
+from dolfinx_cr.elements.family import element_info, require_velocity_space
+from dolfinx_cr.flow.facet_projection import exact_degree, flux_gaps
 from dolfinx_cr.flow.quadrature import with_bounded_degree
 from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import standalone
+from dolfinx_cr.functions.net_flux import is_too_curved
 from dolfinx_cr.functions.reconstruction import reconstruct
 from dolfinx_cr.functions.subspace import EnrichedLagrange
 
@@ -76,6 +79,30 @@ class ForceTests:
                 v.interpolate(continuous)
             self.functions.append(v)
             self._on_walls.append(on_walls)
+        self._gaps = self._flux_gaps(V, near & ~walls, chosen) if is_too_curved(V) else None
+
+    def _flux_gaps(
+        self, V: fem.FunctionSpace, inner: np.ndarray, chosen: np.ndarray
+    ) -> tuple[FacetRule, np.ndarray]:
+        """A rule, and the weights of the pressure in ``facet_terms``: (direction, facet, point).
+
+        On the walls, the term of the divergence cancels against that of the stress's integral.
+        """
+        mesh, degree = V.mesh, require_velocity_space(V).degree
+        rule = FacetRule(mesh, *cell_facet_pairs(mesh, inner | chosen), exact_degree(mesh, degree))
+        is_chosen = chosen[cell_entities(mesh, mesh.topology.dim - 1)[rule.cells, rule.local], None]
+        gaps = [
+            np.where(is_chosen, flux_gaps(rule, on_walls, degree), flux_gaps(rule, v, degree))
+            for v, on_walls in zip(self.functions, self._on_walls, strict=True)
+        ]
+        return rule, np.array(gaps)
+
+    def facet_terms(self, pressure: Field) -> np.ndarray:
+        """This rank's part of what ``facet_projection`` adds to each residual. Collective."""
+        if self._gaps is None:
+            return np.zeros(len(self.functions))
+        rule, gaps = self._gaps
+        return np.einsum("afq,fq->a", gaps, rule.evaluate(pressure))
 
     def corrections(self, stress: ufl.core.expr.Expr, degree: int | None = None) -> list[ufl.Form]:
         """What to add to the residual of each function."""
@@ -106,10 +133,11 @@ def stokes_force(
     for v, correction in zip(tests.functions, tests.corrections(stress), strict=True):
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
         residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
+        form = with_bounded_degree(residual + correction, V)
         components.append(
-            -fem.assemble_scalar(fem.form(with_bounded_degree(residual + correction, V)))
+            fem.assemble_scalar(fem.form(form, form_compiler_options=dict(EXACT_TABLES)))
         )
-    return global_sum(V.mesh.comm, components)
+    return -global_sum(V.mesh.comm, components + tests.facet_terms(fields[0]))
 
 
 def boundary_force(
@@ -158,22 +186,29 @@ def boundary_force(
 def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
     """Compute the outward flux ∫ u · n through those of the facets that lie on the boundary.
 
+    For a Crouzeix-Raviart velocity of degree p, it is the flux that the flow problems conserve:
+    that of the trace's projection below degree p. The two differ only on cells that are too curved
+    for that degree.
+
     Args:
         u: The velocity, or that part of a mixed function.
         facets: Local facet indices.
     """
     mesh = u.function_space.mesh
-    ds = _from_each_cell(mesh, facet_mask(mesh, facets) & facet_mask(mesh, None))
-    return mesh.comm.allreduce(
-        fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds(0)))
-    )
+    chosen = facet_mask(mesh, facets) & facet_mask(mesh, None)
+    if element_info(u) and u.ufl_shape == (mesh.topology.dim,) == (mesh.geometry.dim,):
+        dofs, weights = flux_weights(u.function_space, np.flatnonzero(chosen))
+        own = u.x.array[dofs] @ weights
+    else:
+        flux = ufl.inner(u, ufl.FacetNormal(mesh)) * _from_each_cell(mesh, chosen)(0)
+        own = fem.assemble_scalar(fem.form(flux))
+    return gather_arrays(mesh.comm, np.array([own]))[0].sum().item()
 
 
 def flux_weights(V: fem.FunctionSpace, facets: npt.ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Dofs and weights whose products sum to this rank's part of the flux, for repeated use."""
     mesh, element = V.mesh, V.ufl_element()
-    bend = (mesh.topology.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
-    pairs = cell_facet_pairs(mesh, facet_mask(mesh, facets))
-    rule = FacetRule(mesh, *pairs, element.embedded_superdegree + bend)
-    weights = rule.moments(element.basix_element, rule.normals)
+    degree, pairs = element.embedded_subdegree, cell_facet_pairs(mesh, facet_mask(mesh, facets))
+    rule = FacetRule(mesh, *pairs, exact_degree(mesh, degree))
+    weights = rule.moments(element.basix_element, rule.project_weighted(rule.normals, degree - 1))
     return component_dofs(V, rule.cells).ravel(), weights.ravel()

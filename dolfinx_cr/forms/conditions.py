@@ -29,13 +29,15 @@ def _has_facet_traces(field: Unknown) -> bool:
 class Conditions:
     """What the conditions fix. A user's own ``gauge`` is dropped, and made anew where needed.
 
+    ``is_projected`` is as in ``DirichletFacets``.
+
     Attributes:
         given: Marks the owned and ghost dofs that the conditions set.
         fixed: Those and the gauge.
         facets: The Dirichlet facets of each field that has conditions and traces.
     """
 
-    def __init__(self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC]):
+    def __init__(self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC], is_projected: bool):
         self._unknowns = unknowns
         require_conditions(unknowns.spaces, bcs)
         self._bcs = [
@@ -49,7 +51,7 @@ class Conditions:
         for field in unknowns.fields:
             own = [bc for bc in self._bcs[field.block] if constrains(bc, field.V)]
             if own and _has_facet_traces(field):
-                self.facets[field] = DirichletFacets(field.V, own)
+                self.facets[field] = DirichletFacets(field.V, own, is_projected)
                 self._warn_of_points(field)
             gauge[unknowns.places[field.block][gauge_dofs(field.V, marks[field.block])]] = 1
         self.fixed = self.given | (unknowns.spread(unknowns.collect(gauge)) > 0)

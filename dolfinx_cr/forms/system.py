@@ -93,7 +93,7 @@ class System:
             before = self.conditions.fixed if self._bcs is not None else None
             self._bcs, self._data_state = None, b""
             self._orientation.require_unchanged()
-            self.conditions = Conditions(self.unknowns, bcs)
+            self.conditions = Conditions(self.unknowns, bcs, self.coupling is not None)
             self.constants = FreeConstants(self.unknowns, self.conditions, self.compiler)
             self.free = ~self.conditions.fixed[: self.unknowns.num_owned]
             if any_rank(self.comm, before is None or np.any(before != self.conditions.fixed)):

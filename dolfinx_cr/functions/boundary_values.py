@@ -6,13 +6,13 @@ of interpolation.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.dofs import Coefficients, component_dofs, sum_at_dofs
-from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.facets import FacetRule, normal_degree
 from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
 from dolfinx_cr.common.internals import constant_data, constrained_part, constrains, data_on_cells
 from dolfinx_cr.common.messages import warn
@@ -75,6 +75,8 @@ class DirichletFacets:
     Args:
         V: A scalar or vector space, which may be part of a mixed one.
         bcs: Conditions on it or on its components.
+        is_projected: Whether a facet's flux is that of the trace's projection below the element's
+            degree, as in the flow problems on cells that are too curved for it.
 
     Attributes:
         fixed: Marks the coefficients that the conditions set, ghosts included.
@@ -84,7 +86,10 @@ class DirichletFacets:
         inside: The nodes inside each facet, indexed (facet, node).
     """
 
-    def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]):
+    def __init__(
+        self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], is_projected: bool = False
+    ):
+        self.is_projected = is_projected
         self.V, self.bcs, self.element = V, bcs, V.ufl_element().basix_element
         mesh, facet_dim = V.mesh, V.mesh.topology.dim - 1
         self.degree = V.ufl_element().embedded_subdegree
@@ -170,19 +175,21 @@ class DirichletFacets:
         """What one condition's facets lack, by component: (mean and flux, facet, component)."""
         bc, mesh = self.bcs[number], self.V.mesh
         is_formula = isinstance(bc, FacetBC) and bc.is_interpolated
-        rule = self.rule(EXTRA_DEGREE if is_formula else 4, rows)
+        rule = self.rule(EXTRA_DEGREE if is_formula else max(4, normal_degree(mesh)), rows)
+        # Only the moments below the element's degree are fixed by the facet's own dofs.
+        low = partial(rule.project, degree=self.degree - 1)
         if isinstance(bc, FacetBC) and is_formula:
             wanted = rule.evaluate(bc.data).reshape(
                 *rule.normals.shape[:2], np.prod(bc.data.shape, dtype=int)
             )
-            missing = wanted - rule.traces(self.element, values[self.dofs[rows]])
+            present = rule.traces(self.element, values[self.dofs[rows]])
+            # If no others carry flux, they have to carry that of the whole data.
+            missing = wanted - low(present) if self.is_projected else low(wanted - present)
         else:
             lost = self.own_coefficients(bc, rows) - values[self.dofs[rows]]
             if not lost.any():
                 return np.zeros((2, len(lost), lost.shape[2]))
-            missing = rule.traces(self.element, lost)
-        # Only the moments below the element's degree are fixed by the facet's own dofs.
-        missing = rule.project(missing, self.degree - 1)
+            missing = low(rule.traces(self.element, lost))
         means = np.einsum("fq,fqc->fc", rule.shares, missing)
         if missing.shape[2] != mesh.geometry.dim:
             return np.array([means, 0 * means])
@@ -191,9 +198,13 @@ class DirichletFacets:
     @cached_property
     def _bubble_effects(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean of each facet's bubble, and its flux along each axis."""
-        rule, bubble = self.rule(4), np.zeros(self.dofs.shape[:2])
+        # The size of a curved facet is no polynomial, so its mean needs the rule of the data.
+        rule = self.rule(EXTRA_DEGREE if self.is_projected else 4)
+        bubble = np.zeros(self.dofs.shape[:2])
         np.put_along_axis(bubble, self.inside, self.bubble, axis=1)
         bubble = rule.traces(self.element, bubble[..., None])
+        if self.is_projected:
+            bubble = rule.project(bubble, self.degree - 1)
         return (bubble * rule.shares[..., None]).sum(axis=1), (bubble * rule.normals).sum(axis=1)
 
     @cached_property

@@ -5,14 +5,58 @@ from math import comb, factorial
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import sum_at_dofs
-from dolfinx_cr.common.facets import NORMAL_TOLERANCE
-from dolfinx_cr.common.geometry import cell_facet_pairs, facet_mask, is_curved, orthonormal
+from dolfinx_cr.common.facets import NORMAL_TOLERANCE, FacetRule, normal_degree
+from dolfinx_cr.common.geometry import (
+    cell_bends,
+    cell_diameters,
+    cell_facet_pairs,
+    cell_vertices,
+    facet_mask,
+    is_curved,
+    orthonormal,
+    snap_tolerance,
+)
 from dolfinx_cr.common.parallel import any_rank, global_max
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.functions.boundary_values import EXTRA_DEGREE, DirichletFacets
 from dolfinx_cr.functions.dirichlet import FacetBC
+
+
+def _degree_of_normals(mesh: Mesh, cells: np.ndarray) -> int:
+    """The highest degree that the weighted normals of some cells have beyond rounding."""
+    dim, top = mesh.topology.dim, normal_degree(mesh)
+    rule = FacetRule.around(mesh, cells, 2 * top)
+    expansion = np.abs(orthonormal(dim - 1, top, rule.facet_points) @ rule.normals).max(axis=2)
+    # By Markov's inequality, a derivative magnifies the nodes' rounding by the squared degree.
+    rounding = snap_tolerance(mesh) * np.abs(cell_vertices(mesh, rule.cells)).max(axis=(1, 2))
+    rounding *= 2 * top**2 * cell_diameters(mesh, rule.cells) ** (dim - 2)
+    last = np.flatnonzero((expansion > rounding[:, None]).any(axis=0)).max(initial=0)
+    return next(degree for degree in range(top + 1) if last < comb(degree + dim - 1, degree))
+
+
+def safe_degree(mesh: Mesh) -> int:
+    """The least Crouzeix-Raviart degree at which (q, div v) does not see a constant q. Collective.
+
+    Jumps are orthogonal to the polynomials below that degree, which must hold each facet's normal.
+    """
+    found, top = 0, normal_degree(mesh)
+    if top == 0:
+        return 1
+    bent = np.flatnonzero(cell_bends(mesh).any(axis=(1, 2)))
+    for part in slices(len(bent), 2**10):
+        if found < top:
+            found = max(found, _degree_of_normals(mesh, bent[part]))
+    return 1 + int(global_max(mesh.comm, np.array(found)))
+
+
+def is_too_curved(V: fem.FunctionSpace) -> bool:
+    """Whether the degree of a space is below ``safe_degree``. Collective."""
+    degree = V.ufl_element().embedded_subdegree
+    return degree <= normal_degree(V.mesh) and degree < safe_degree(V.mesh)
 
 
 def sealed_rows(facets: DirichletFacets) -> np.ndarray:
@@ -44,23 +88,24 @@ class NetFlux:
 
     Attributes:
         curved: Whether the mesh has curved cells.
-        is_exact: Whether the fixed dofs alone decide the flux, as they do unless the degree is too
-            low for the cells' curvature.
+        is_exact: Whether the fixed dofs alone decide the flux. They do unless the cells are too
+            curved for the degree, and the divergence is the plain one.
     """
 
     def __init__(self, facets: DirichletFacets, pieces: Pieces, enclosed: np.ndarray):
         self._facets, self.pieces, mesh = facets, pieces, facets.V.mesh
         self._walls = np.flatnonzero(sealed_rows(facets) & enclosed[pieces.of_cell[facets.cells]])
         self.curved = is_curved(mesh)
-        geometry_degree = mesh.ufl_domain().ufl_coordinate_element().degree
-        normal_degree = self.curved * (mesh.topology.dim - 1) * (geometry_degree - 1)
-        self.is_exact = normal_degree < facets.degree
-        self._rule, self._dofs = facets.rule(normal_degree, self._walls), facets.dofs[self._walls]
+        self.is_exact = facets.is_projected or not is_too_curved(facets.V)
+        self._rule = facets.rule(self.curved * normal_degree(mesh), self._walls)
+        self._dofs = facets.dofs[self._walls]
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        moments = self._rule.moments(self._facets.element, self._rule.normals)
-        return moments * self._facets.fixed[self._dofs]
+        facets, normals = self._facets, self._rule.normals
+        if facets.is_projected:
+            normals = self._rule.project_weighted(normals, facets.degree - 1)
+        return self._rule.moments(facets.element, normals) * facets.fixed[self._dofs]
 
     def net(self, values: np.ndarray) -> np.ndarray:
         """The outward flux of each piece."""

@@ -18,6 +18,7 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
     orthonormal,
 )
+from dolfinx_cr.common.parallel import gather_arrays
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.solution import Solution
@@ -144,8 +145,8 @@ class Residuals:
         )
         form = self._in_cells() * mark * ufl.dx(mesh, degree=self.degree)
         dS, interior = ufl.dS(mesh, degree=self.degree - 2), ~facet_mask(mesh, None)
-        own = set(map(tuple, walls.held[interior[walls.facets]].tolist()))
-        kinds, nowhere = sorted(set().union(*mesh.comm.allgather(own))), (False,) * self.info.dim
+        (held,) = gather_arrays(mesh.comm, np.unique(walls.held[interior[walls.facets]], axis=0))
+        kinds, nowhere = sorted(set(map(tuple, held.tolist()))), (False,) * self.info.dim
         if not kinds:
             return form + self._on_facets(nowhere, mark) * dS
         masks = [facet_mask(mesh, walls.facets[(walls.held == k).all(axis=1)]) for k in kinds]

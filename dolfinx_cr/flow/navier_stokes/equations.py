@@ -11,7 +11,8 @@ from dolfinx import fem
 from ufl import div, grad, inner
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs, sum_at_dofs
-from dolfinx_cr.common.fields import Snapshot
+from dolfinx_cr.common.facets import normal_degree
+from dolfinx_cr.common.fields import Field, Snapshot
 from dolfinx_cr.common.geometry import (
     Orientation,
     affine_jacobians,
@@ -19,12 +20,12 @@ from dolfinx_cr.common.geometry import (
     cell_vertices,
     diameter,
     invert,
-    is_curved,
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.flow.facet_projection import facet_coupling
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary
 from dolfinx_cr.flow.stokes.constraints import Constraints
@@ -52,7 +53,7 @@ class Equations:
         coupling: What the divergence needs on curved facets beyond its form.
     """
 
-    coupling: Coupling | None = None
+    coupling: Coupling | None
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class Equations:
         info, self._flux_tolerance = require_velocity_space(V), flux_tolerance
         self.Q = fem.functionspace(mesh, ("DG", info.degree - 1))
         self.u, self.p = fem.Function(V, name="velocity"), fem.Function(self.Q, name="pressure")
+        self._pressure = Field(mesh, self.p, (), "pressure")
         self.past = fem.Function(V)
         self.rate, self.inertia, self.friction = (fem.Constant(mesh, 1.0) for _ in range(3))
         self._orientation = Orientation(mesh)
@@ -76,7 +78,7 @@ class Equations:
 
         # Exact for a solution of degree p. The convective term is stable whatever the rule.
         p, top, field = info.degree, info.polynomial_degree, material.viscosity
-        bend = (info.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+        bend = normal_degree(mesh)
         needs = 2 * p + top - 1, 2 * top, p + top - 2 + bend, 2 * top - 2 + min(field.degree, 6)
         self._cell_degree = sound_degree(info.dim, max(needs))
         self._facet_degree = max(3 * p, p + bend)
@@ -89,7 +91,9 @@ class Equations:
     def _follow_mesh(self) -> None:
         V, mesh = self.V, self.V.mesh
         self._orientation.require_unchanged()
-        self.constraints, self._cells = Constraints(V, self.bcs), VelocityCells(V, is_curved(mesh))
+        self.constraints = Constraints(V, self.bcs)
+        self._cells = VelocityCells(V, self.constraints)
+        self.coupling = facet_coupling(V, self.Q) if self._cells.is_projected else None
         self._forces: dict[bytes, tuple[ForceTests, list[list[fem.Form]]]] = {}
         sizes = np.abs(invert(affine_jacobians(cell_vertices(mesh)))[1])
         masses = sizes[:, None, None] * self._cells.reference.mass.diagonal()[:, None]
@@ -154,8 +158,7 @@ class Equations:
     def residuals(self, wind: Expr) -> list[ufl.Form]:
         """Those of momentum and mass."""
         mesh, info = self.V.mesh, self._cells.reference
-        bend = (info.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
-        dx = ufl.dx(mesh, degree=max(1, info.degree + info.top_degree - 2 + bend))
+        dx = ufl.dx(mesh, degree=max(1, info.degree + info.top_degree - 2 + normal_degree(mesh)))
         mass = -ufl.TestFunction(self.Q) * div(self.u) * dx
         return [self._momentum(wind, ufl.TestFunction(self.V)), mass]
 
@@ -183,5 +186,6 @@ class Equations:
                 del self._forces[next(iter(self._forces))]
             self._forces[key] = tests, [[compiler(form) for form in forms] for forms in parts]
         tests, forms = self._forces[key]
-        residuals = [sum(map(fem.assemble_scalar, own)) for own in forms]
+        residuals = tests.facet_terms(self._pressure)
+        residuals += [sum(map(fem.assemble_scalar, own)) for own in forms]
         return global_sum(mesh.comm, tests.apply(self.loads.body) - residuals)

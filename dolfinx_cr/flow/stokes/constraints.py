@@ -10,7 +10,7 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.boundary_values import DirichletFacets, set_values
 from dolfinx_cr.functions.gauge import gauge_dofs
-from dolfinx_cr.functions.net_flux import Enclosure, NetFlux
+from dolfinx_cr.functions.net_flux import Enclosure, NetFlux, is_too_curved
 
 
 class Constraints:
@@ -24,7 +24,7 @@ class Constraints:
     """
 
     def __init__(self, V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]):
-        self.V, self.facets = V, DirichletFacets(V, bcs)
+        self.V, self.facets = V, DirichletFacets(V, bcs, is_too_curved(V))
         self.enclosure = Enclosure(self.facets)
         self.flux = NetFlux(self.facets, self.enclosure.pieces, self.enclosure.enclosed)
         self.fixed = self.facets.fixed.copy()

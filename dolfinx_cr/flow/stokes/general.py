@@ -1,5 +1,7 @@
 """Curved cells and variable coefficients: cell matrices by quadrature."""
 
+from functools import partial
+
 import numpy as np
 
 from dolfinx_cr.algebra.fronts import CellMatrices
@@ -7,6 +9,7 @@ from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells, or
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.reference import ReferenceCell
+from dolfinx_cr.flow.facet_projection import facet_matrices
 from dolfinx_cr.flow.stokes.cell_operator import CellOperator
 from dolfinx_cr.flow.stokes.material import Material
 
@@ -31,9 +34,11 @@ class CellRule:
 
 
 class GeneralOperator(CellOperator):
-    """Stores the cell matrices."""
+    """Stores the cell matrices; ``is_projected`` adds the term of ``facet_projection``."""
 
-    def __init__(self, reference: ReferenceCell, material: Material, rule: CellRule):
+    def __init__(
+        self, reference: ReferenceCell, material: Material, rule: CellRule, is_projected: bool
+    ):
         self.reference, count = reference, num_owned_cells(material.mesh)
         dim, size, pressures = reference.dim, reference.num_dofs, rule.pressures
         self.determinant, self.viscosity, self.reaction = np.empty((3, count))
@@ -44,6 +49,8 @@ class GeneralOperator(CellOperator):
         parts = slices(count, max(1, 2**19 // rule.derivatives.size))
         for part in parts:
             self._integrate(part, material, rule)
+            if is_projected:
+                self._add_facet_term(part, material)
         self._orthonormal *= np.sqrt(self.pressure_weight)[:, None, None]
         for part in parts:
             self._divergence[part] = self._orthonormal[part] @ self._divergence[part]
@@ -77,6 +84,12 @@ class GeneralOperator(CellOperator):
         tests = rule.pressures * measure[:, None]
         self._divergence[part] = -tests @ gradients.reshape(*measure.shape, -1)
         self._orthonormal[part] = np.linalg.inv(np.linalg.cholesky(tests @ rule.pressures.T))
+
+    def _add_facet_term(self, part: slice, material: Material) -> None:
+        reference, cells = self.reference, np.arange(part.start, part.stop)
+        pressures = partial(orthonormal, reference.dim, reference.degree - 1)
+        term = facet_matrices(material.mesh, cells, reference, pressures)
+        self._divergence[part] += term.reshape(self._divergence[part].shape)
 
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         by_cell = np.ascontiguousarray(u.T)

@@ -7,7 +7,7 @@ import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import Coefficients, component_dofs
-from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.facets import FacetRule, normal_degree
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import (
     affine_jacobians,
@@ -193,7 +193,9 @@ class Load:
         degree = (
             self._quadrature_degree or _default_degree(system, traction) + 8 * self.pressure_robust
         )
-        rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, 2 * reference.degree))
+        # At least exact for a constant pressure, which must cancel that inside.
+        least = reference.degree + max(reference.degree, system.curved * normal_degree(mesh))
+        rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, least))
         values, measure = rule.evaluate(traction), np.linalg.norm(rule.normals, axis=2)[..., None]
         self._last_tractions[traction] = rule, values
         if self.pressure_robust:
@@ -202,8 +204,10 @@ class Load:
             normal_part = (values * normals).sum(axis=2, keepdims=True)
             change = rule.project(normal_part, reference.degree - 1) - normal_part
             values = values + change * normals
-        dofs = component_dofs(system.V, rule.cells)
-        load.add(dofs, rule.moments(reference.element, values * measure))
+        values = values * measure
+        if system.is_projected:
+            values = rule.project_weighted(values, reference.degree - 1)
+        load.add(component_dofs(system.V, rule.cells), rule.moments(reference.element, values))
 
 
 def divergence_source(system: StokesSystem, divergence: Field) -> np.ndarray:

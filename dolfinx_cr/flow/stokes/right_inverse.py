@@ -38,7 +38,8 @@ def divergence_right_inverse(
     Args:
         V: A Crouzeix-Raviart velocity space of degree p, or the result of ``minimal_space``.
         g: A ``Function``, UFL expression or callable with zero mean. What counts is its
-            projection onto discontinuous polynomials of degree p - 1.
+            projection onto discontinuous polynomials of degree p - 1. On curved cells, the
+            divergence is that of ``StokesProblem``.
         options: ``solver``, ``tolerance`` or the PETSc options of ``StokesProblem``.
 
     Raises:

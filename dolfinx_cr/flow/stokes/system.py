@@ -33,10 +33,17 @@ class Batch(NamedTuple):
 
 
 class VelocityCells:
-    """The owned cells of a velocity space, in batches."""
+    """The owned cells of a velocity space, in batches.
 
-    def __init__(self, V: fem.FunctionSpace, curved: bool):
-        self.V, self.curved, self.comm = V, curved, lasting_comm(V.mesh.comm)
+    Attributes:
+        is_projected: Whether the divergence is that of ``facet_projection``.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, constraints: Constraints):
+        self.V = V
+        self.comm = lasting_comm(V.mesh.comm)
+        self.curved = constraints.flux.curved
+        self.is_projected = constraints.facets.is_projected
         self.reference = reference_cell(V.ufl_element())
         step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
         self.batches = [
@@ -59,7 +66,7 @@ class StokesSystem(VelocityCells):
         constraints: Constraints,
         subspace: EnrichedLagrange | None,
     ):
-        super().__init__(V, constraints.flux.curved)
+        super().__init__(V, constraints)
         self.material, self.constraints, self.enclosure = (
             material,
             constraints,
@@ -99,7 +106,7 @@ class StokesSystem(VelocityCells):
             if rule is None:
                 operator: CellOperator = AffineOperator(reference, material)
             else:
-                operator = GeneralOperator(reference, material, rule)
+                operator = GeneralOperator(reference, material, rule, self.is_projected)
         return operator
 
     def _compiled_divergence(self) -> CompiledDivergence | None:
