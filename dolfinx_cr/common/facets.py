@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import (
+    cell_bends,
     cell_entities,
     cell_facet_pairs,
     facet_quadrature,
@@ -27,6 +28,11 @@ NORMAL_TOLERANCE = 1e-9
 def normal_degree(mesh: Mesh) -> int:
     """The highest degree that a facet's normal, times its measure, can have on such cells."""
     return (mesh.topology.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+
+
+def bent_cells(mesh: Mesh) -> np.ndarray:
+    """The owned cells that are not straight."""
+    return np.flatnonzero(cell_bends(mesh).any(axis=(1, 2)))
 
 
 class FacetRule:
@@ -128,6 +134,10 @@ class FacetRule:
         for rows, table in zip(self._rows, tables, strict=True):
             result[rows] = table.T @ values[rows]
         return result
+
+    def flux_weights(self, element: FiniteElement, degree: int) -> np.ndarray:
+        """The flux of each shape function's projection onto a degree: (facet, dof, axis)."""
+        return self.moments(element, self.project_weighted(self.normals, degree))
 
 
 def normal_axes(mesh: Mesh, mask: np.ndarray) -> np.ndarray:

@@ -17,8 +17,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import component_dofs
-from dolfinx_cr.common.facets import FacetRule, normal_degree
-from dolfinx_cr.common.geometry import cell_bends
+from dolfinx_cr.common.facets import FacetRule, bent_cells, normal_degree
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
 from dolfinx_cr.forms.coupling import Coupling
@@ -50,7 +49,7 @@ def facet_matrices(
 def facet_coupling(V: fem.FunctionSpace, Q: fem.FunctionSpace) -> Coupling:
     """The new term on the owned cells that are bent."""
     reference, element = reference_cell(V.ufl_element()), Q.ufl_element().basix_element
-    cells = np.flatnonzero(cell_bends(V.mesh).any(axis=(1, 2)))
+    cells = bent_cells(V.mesh)
     matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
     for part in slices(len(cells), 2**10):
         matrices[part] = facet_matrices(

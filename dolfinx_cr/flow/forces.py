@@ -210,5 +210,5 @@ def flux_weights(V: fem.FunctionSpace, facets: npt.ArrayLike) -> tuple[np.ndarra
     mesh, element = V.mesh, V.ufl_element()
     degree, pairs = element.embedded_subdegree, cell_facet_pairs(mesh, facet_mask(mesh, facets))
     rule = FacetRule(mesh, *pairs, exact_degree(mesh, degree))
-    weights = rule.moments(element.basix_element, rule.project_weighted(rule.normals, degree - 1))
+    weights = rule.flux_weights(element.basix_element, degree - 1)
     return component_dofs(V, rule.cells).ravel(), weights.ravel()

@@ -8,9 +8,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import sum_at_dofs
-from dolfinx_cr.common.facets import NORMAL_TOLERANCE, FacetRule, normal_degree
+from dolfinx_cr.common.facets import NORMAL_TOLERANCE, FacetRule, bent_cells, normal_degree
 from dolfinx_cr.common.geometry import (
-    cell_bends,
     cell_diameters,
     cell_facet_pairs,
     cell_vertices,
@@ -46,7 +45,7 @@ def safe_degree(mesh: Mesh) -> int:
     found, top = 0, normal_degree(mesh)
     if top == 0:
         return 1
-    bent = np.flatnonzero(cell_bends(mesh).any(axis=(1, 2)))
+    bent = bent_cells(mesh)
     for part in slices(len(bent), 2**10):
         if found < top:
             found = max(found, _degree_of_normals(mesh, bent[part]))

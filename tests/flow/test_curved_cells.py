@@ -9,7 +9,7 @@ from dolfinx import fem, la, mesh
 import dolfinx_cr as cr
 from dolfinx_cr.algebra import native
 from dolfinx_cr.functions.net_flux import safe_degree
-from support.flows import force, integrate, norm, smooth_flow, velocity_space
+from support.flows import force, integrate, norm, random_function, smooth_flow, velocity_space
 from support.meshes import CELL, WORLD, build, moved, shuffle
 
 #: Dimension, degree of the element, and that of the geometry.
@@ -175,6 +175,20 @@ def test_a_pressure_on_the_free_component_alone():
     ]
     u, _ = cr.StokesProblem(V, 0, bcs=bcs, tractions=[(box.outlet, (-n[0], 0))]).solve()
     assert largest(u.x.array) < 1e-13
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("dim", "degree", "order"), LOW[:3])
+@pytest.mark.sweep(3)
+def test_a_rough_load_that_is_a_pressure_in_each_cell(dim, degree, order):
+    """Like surface tension on a drop at rest, it acts on the curved facets."""
+    box = Box(dim, order, empty_rank=True)
+    V = velocity_space(box.mesh, degree)
+    levels = random_function(fem.functionspace(box.mesh, ("DG", 0)))
+    bcs = [cr.dirichletbc(V, 0, np.r_[box.walls, box.inlet])]
+    problem = cr.StokesProblem(V, 0, bcs=bcs, rough_load=lambda v: -levels * ufl.div(v) * ufl.dx)
+    u, p = problem.solve()
+    assert largest(u.x.array) < 1e-12 and norm(box.mesh, p - levels) < 1e-12
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e4])

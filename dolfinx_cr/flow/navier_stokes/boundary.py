@@ -12,6 +12,7 @@ from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_fa
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import gather_arrays, global_sum
 from dolfinx_cr.elements.family import require_velocity_space
+from dolfinx_cr.flow.facet_projection import exact_degree
 from dolfinx_cr.forms.convection import Expr, entering
 from dolfinx_cr.functions.boundary_values import DirichletFacets
 
@@ -105,7 +106,9 @@ class Boundary:
 
     def _rule(self, rows: np.ndarray) -> FacetRule:
         cells, local = self._pairs[rows].T
-        return FacetRule(self._mesh, cells, local, 2 * self._with_facet_nodes.degree)
+        return FacetRule(
+            self._mesh, cells, local, exact_degree(self._mesh, self._with_facet_nodes.degree)
+        )
 
     def warn_of_inlets(self, u: fem.Function) -> None:
         """Warn if the flow comes in through outlets that face one way, and does not just eddy."""

@@ -42,7 +42,9 @@ class Openings:
         rule, facets, free = equations.boundary.undamped()
         self._equations, self._cells = equations, rule.cells
         self._dofs = component_dofs(V, rule.cells)
-        self._weights = rule.moments(V.ufl_element().basix_element, rule.normals) * free[:, None]
+        element = V.ufl_element()
+        self._weights = rule.flux_weights(element.basix_element, element.embedded_subdegree - 1)
+        self._weights *= free[:, None]
         self._sizes = np.linalg.norm(rule.normals, axis=2).sum(axis=1)
         self._is_all_free = free.all(axis=1)
         traction = np.zeros(len(facets), dtype=np.intp)

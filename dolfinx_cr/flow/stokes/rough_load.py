@@ -6,8 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_cr.common.dofs import Coefficients
+from dolfinx_cr.common.dofs import Coefficients, component_dofs, sum_at_dofs
+from dolfinx_cr.common.facets import FacetRule, bent_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.flow.facet_projection import exact_degree
 from dolfinx_cr.flow.quadrature import with_bounded_degree
 from dolfinx_cr.forms.compiler import Compiler, proper_form
 from dolfinx_cr.functions.boundary_values import DirichletFacets
@@ -31,7 +33,7 @@ class RoughLoad:
                 "rough_load must be a function of the test function, such as "
                 "lambda v: inner(g, avg(v)) * dS(1)."
             )
-        self._companion = Companion(V)
+        self._V, self._companion = V, Companion(V)
         space = self._companion.space
         v = ufl.TestFunction(space)
         with errors_on_all_ranks(V.mesh.comm):
@@ -53,5 +55,29 @@ class RoughLoad:
             if not np.isfinite(load.array).all():
                 raise ValueError("The rough load has NaN or infinite values; give finite data.")
         load.collect()
-        self.vector = self._companion.test(load.spread(), facets)
+        entries = load.spread()
+        jumps = self._take_pressure_jumps(entries) if facets.is_projected else None
+        self.vector = self._companion.test(entries, facets)
+        if jumps is not None:
+            self.vector += jumps[: len(self.vector)]
         return self.vector
+
+    def _take_pressure_jumps(self, load: np.ndarray) -> np.ndarray:
+        """Take a constant normal force on each facet out of the load, and test it with the flux.
+
+        A companion has the moments of its function, but not its flux through a facet that is too
+        curved. So no jump of the pressure could balance such a force.
+        """
+        V, space = self._V, self._companion.space
+        element, lagrange = V.ufl_element().basix_element, space.ufl_element().basix_element
+        rule = FacetRule.around(V.mesh, bent_cells(V.mesh), exact_degree(V.mesh, lagrange.degree))
+        dofs, fluxes = component_dofs(space, rule.cells), rule.moments(lagrange, rule.normals)
+        # The nodes inside a facet tell its force; an interior facet is seen from two cells.
+        inside = np.array(lagrange.entity_dofs[-2])[rule.local, :, None]
+        own = np.take_along_axis(dofs, inside, axis=1)
+        force = (load[own] / sum_at_dofs(space, own, 1.0)[own]).sum(axis=1)
+        normal = np.take_along_axis(fluxes, inside, axis=1).sum(axis=1)
+        jumps = ((force * normal).sum(axis=1) / (normal**2).sum(axis=1))[:, None, None]
+        load -= sum_at_dofs(space, dofs, jumps * fluxes)
+        weights = rule.flux_weights(element, V.ufl_element().embedded_subdegree - 1)
+        return sum_at_dofs(V, component_dofs(V, rule.cells), jumps * weights)
