@@ -1,6 +1,7 @@
 """A term between a velocity and a pressure that UFL cannot express, given by cell matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -19,13 +20,21 @@ class Coupling:
 
     cells: np.ndarray
     matrices: np.ndarray
+    _sparse: WeakKeyDictionary[Unknowns, coo_array] = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
 
     def _dofs(self, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
         velocity, pressure = unknowns.fields
         return pressure.dofs[self.cells][..., None], velocity.dofs[self.cells][:, None]
 
     def sparse(self, unknowns: Unknowns) -> coo_array:
-        """Both blocks, on the owned and ghost dofs."""
+        """Both blocks, on the owned and ghost dofs. They are kept, as each residual needs them."""
+        if unknowns not in self._sparse:
+            self._sparse[unknowns] = self._assembled(unknowns)
+        return self._sparse[unknowns]
+
+    def _assembled(self, unknowns: Unknowns) -> coo_array:
         *dofs, values = (
             a.ravel() for a in np.broadcast_arrays(*self._dofs(unknowns), self.matrices)
         )
