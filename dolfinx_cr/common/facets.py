@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from math import factorial
+from typing import Self
 
 import numpy as np
 from basix.finite_element import FiniteElement
@@ -9,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import (
+    cell_bends,
     cell_entities,
     cell_facet_pairs,
     facet_quadrature,
@@ -21,6 +23,16 @@ from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
 
 #: A component of a unit normal below this is rounding.
 NORMAL_TOLERANCE = 1e-9
+
+
+def normal_degree(mesh: Mesh) -> int:
+    """The highest degree that a facet's normal, times its measure, can have on such cells."""
+    return (mesh.topology.dim - 1) * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+
+
+def bent_cells(mesh: Mesh) -> np.ndarray:
+    """The owned cells that are not straight."""
+    return np.flatnonzero(cell_bends(mesh).any(axis=(1, 2)))
 
 
 class FacetRule:
@@ -42,6 +54,12 @@ class FacetRule:
             inverse, determinant = invert(jacobians_at(mesh, cells[rows], self.points[facet]))
             scale = np.abs(determinant) * self.weights / factorial(dim - 1)
             self.normals[rows] = scale[..., None] * (reference_normals(dim)[facet] @ inverse)
+
+    @classmethod
+    def around(cls, mesh: Mesh, cells: np.ndarray, degree: int) -> Self:
+        """A rule on all facets of some cells, cell after cell."""
+        count = mesh.topology.dim + 1
+        return cls(mesh, np.repeat(cells, count), np.tile(np.arange(count), len(cells)), degree)
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -82,6 +100,11 @@ class FacetRule:
         basis = self._bases[degree]
         return basis.T @ ((basis * self.weights) @ values)
 
+    def project_weighted(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """The same for values that include the weights, as ``normals`` does."""
+        weights = self.weights[:, None]
+        return weights * self.project(values / weights, degree)
+
     def at_nodes(
         self, lagrange: FiniteElement, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +134,10 @@ class FacetRule:
         for rows, table in zip(self._rows, tables, strict=True):
             result[rows] = table.T @ values[rows]
         return result
+
+    def flux_weights(self, element: FiniteElement, degree: int) -> np.ndarray:
+        """The flux of each shape function's projection onto a degree: (facet, dof, axis)."""
+        return self.moments(element, self.project_weighted(self.normals, degree))
 
 
 def normal_axes(mesh: Mesh, mask: np.ndarray) -> np.ndarray:

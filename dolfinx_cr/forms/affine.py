@@ -12,13 +12,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_cr.algebra.combinations import Block, CombinedMatrices
-from dolfinx_cr.common.geometry import SIMPLEX, affine_jacobians, cell_vertices, invert
+from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert, is_simplicial
 from dolfinx_cr.forms.kernels import Kernels
-from dolfinx_cr.forms.unknowns import Unknowns
+from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 
 #: With fewer rows in a cell matrix, or fewer cells, it is quicker to store the matrices.
 LEAST_ROWS, LEAST_CELLS = 24, 200
-#: Relative to the largest entry of a block: what counts as zero, and the error that is accepted.
+#: Relative to the largest entry of a pair of components: what counts as zero, and the error that is
+#: accepted. A term below that is left to the corrections, which use the form itself.
 NOISE, ACCURACY = 1e-13, 1e-13
 
 
@@ -26,7 +27,7 @@ def has_constant_coefficients(forms: list[ufl.Form], unknowns: Unknowns) -> bool
     """Whether the matrices have the structure above, and there are enough to gain by it."""
     mesh = unknowns.mesh
     if (
-        mesh.basix_cell() != SIMPLEX.get(mesh.geometry.dim)
+        not is_simplicial(mesh)
         or mesh.ufl_domain().ufl_coordinate_element().degree > 1
         or any(form.coefficients() for form in forms)
         or not all(field.is_nodal for field in unknowns.fields)
@@ -62,11 +63,18 @@ def _model_cells(dim: int) -> np.ndarray:
     return np.pad(np.concatenate([edges, -edges]), [(0, 0), (1, 0), (0, 0)])
 
 
+def _units(samples: np.ndarray, row: Unknown, column: Unknown) -> np.ndarray:
+    """For each entry of a block, the largest one of its pair of components."""
+    by_node = np.abs(samples).max(axis=0).reshape(*row.dofs.shape[1:], *column.dofs.shape[1:])
+    largest = by_node.max(axis=(0, 2))
+    return np.tile(np.where(largest > 0, largest, 1), (row.dofs.shape[1], column.dofs.shape[1]))
+
+
 def _block(
-    rows: slice, columns: slice, terms: np.ndarray, monomials: list[np.ndarray]
+    rows: slice, columns: slice, terms: np.ndarray, units: np.ndarray, monomials: list[np.ndarray]
 ) -> Block | None:
     """The fewest terms that span those of each degree."""
-    shape, flat = terms.shape[1:], terms.reshape(len(terms), -1)
+    shape, flat = terms.shape[1:], (terms / units).reshape(len(terms), -1)
     least, factors, bases = NOISE * np.linalg.norm(flat), [], []
     ends = np.cumsum([part.shape[1] for part in monomials[:-1]])
     for own, values in zip(np.split(flat, ends), monomials, strict=True):
@@ -78,7 +86,7 @@ def _block(
             factors.append(values @ kept)
             bases.append(kept.T @ own)
     return (
-        Block(rows, columns, np.hstack(factors), np.vstack(bases).reshape(-1, *shape))
+        Block(rows, columns, np.hstack(factors), np.vstack(bases).reshape(-1, *shape) * units)
         if bases
         else None
     )
@@ -106,11 +114,16 @@ def combined_matrices(kernels: Kernels, unknowns: Unknowns) -> CombinedMatrices 
         else np.zeros(0, int)
     )
     exact, blocks = kernels.on_other_cells(vertices[extremes]), []
-    for rows, columns in itertools.product([field.rows for field in unknowns.fields], repeat=2):
-        block = _block(rows, columns, np.tensordot(fit, samples[:, rows, columns], 1), monomials)
+    for row, column in itertools.product(unknowns.fields, repeat=2):
+        rows, columns = row.rows, column.rows
+        own = samples[:, rows, columns]
+        units = _units(own, row, column)
+        block = _block(rows, columns, np.tensordot(fit, own, 1), units, monomials)
         wanted = exact[:, rows, columns]
-        error = np.abs(wanted - (block.matrices(extremes) if block else 0)).max(axis=(1, 2))
-        if np.any(error > ACCURACY * np.abs(wanted).max(axis=(1, 2))):
+        error = (np.abs(wanted - (block.matrices(extremes) if block else 0)) / units).max(
+            axis=(1, 2)
+        )
+        if np.any(error > ACCURACY * (np.abs(wanted) / units).max(axis=(1, 2))):
             return None
         blocks += [block] if block else []
     return CombinedMatrices(kernels.dofs, blocks) if blocks else None

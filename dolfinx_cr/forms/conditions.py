@@ -31,6 +31,7 @@ class Conditions:
     Args:
         unknowns: The spaces.
         bcs: The conditions.
+        is_projected: As in ``DirichletFacets``.
         held: Marks further owned dofs whose values the caller sets.
 
     Attributes:
@@ -40,7 +41,11 @@ class Conditions:
     """
 
     def __init__(
-        self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC], held: np.ndarray | None = None
+        self,
+        unknowns: Unknowns,
+        bcs: Sequence[fem.DirichletBC],
+        is_projected: bool,
+        held: np.ndarray | None,
     ):
         self._unknowns = unknowns
         require_conditions(unknowns.spaces, bcs)
@@ -55,7 +60,7 @@ class Conditions:
         for field in unknowns.fields:
             own = [bc for bc in self._bcs[field.block] if constrains(bc, field.V)]
             if own and _has_facet_traces(field):
-                self.facets[field] = DirichletFacets(field.V, own)
+                self.facets[field] = DirichletFacets(field.V, own, is_projected)
                 self._warn_of_points(field)
             gauge[unknowns.places[field.block][gauge_dofs(field.V, marks[field.block])]] = 1
         if held is not None:

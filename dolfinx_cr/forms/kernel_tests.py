@@ -8,10 +8,13 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_cr.common.geometry import is_curved, is_simplicial, straightened
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.pieces import Pieces
+from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.forms.action import Action
 from dolfinx_cr.forms.compiler import Blocks, Compiler
 from dolfinx_cr.forms.unknowns import Unknown, Unknowns
+from dolfinx_cr.functions.net_flux import safe_degree
 
 
 class KernelTests:
@@ -22,6 +25,7 @@ class KernelTests:
     """
 
     is_exact_if_curved = False
+    _has_warned = False
 
     def __init__(
         self, blocks: Blocks, unknowns: Unknowns, compiler: Compiler, action: Action | None
@@ -37,6 +41,21 @@ class KernelTests:
         mesh = self._unknowns.mesh
         is_possible = self._action is not None and is_simplicial(mesh)
         return is_possible and not self.is_exact_if_curved and is_curved(mesh)
+
+    def warn_of_low_degree(self) -> None:
+        """Say, once, if a constant pressure would push a velocity through curved facets."""
+        for field in self._unknowns.fields:
+            mesh, info = field.V.mesh, element_info(field.V)
+            is_velocity = info and tuple(field.V.value_shape) == (mesh.geometry.dim,)
+            if self.is_exact_if_curved or self._has_warned or not is_velocity:
+                continue
+            if info and info.degree < (safe := safe_degree(mesh)):
+                self._has_warned = True
+                warn(
+                    f"On these curved cells a constant pressure or stress moves CR({info.degree}) "
+                    f"fields such as {field.name}, and cells do not conserve mass. Use degree "
+                    f"{safe} or higher, or StokesProblem or NavierStokesProblem, which allow for it."
+                )
 
     def on_straight_cells(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         """The form's product, had the mesh no curvature.

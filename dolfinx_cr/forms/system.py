@@ -107,7 +107,8 @@ class System:
             before = self.conditions.fixed if self._bcs is not None else None
             self._bcs, self._data_state = None, b""
             self._orientation.require_unchanged()
-            self.conditions = Conditions(self.unknowns, bcs, self._held)
+            self.tests.warn_of_low_degree()
+            self.conditions = Conditions(self.unknowns, bcs, self.coupling is not None, self._held)
             self.constants = FreeConstants(
                 self.unknowns, self.conditions, self.compiler, self.tests
             )
