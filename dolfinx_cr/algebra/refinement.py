@@ -24,7 +24,8 @@ def refine(
     iteration: Iteration, x: np.ndarray, tolerance: float | None, report: Report
 ) -> StoppingRule:
     """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
-    rule, expected = StoppingRule(iteration, tolerance), 1.0
+    rule = StoppingRule(iteration, tolerance)
+    expected, slow = 1.0, 0
     zeroing = Zeroing(rule)
     for count in range(MAX_PASSES):
         # One long run gets near the aim, and a short one then measures what is left.
@@ -42,10 +43,11 @@ def refine(
         zeroing.apply(x)
         report.progress.show(f"iteration {report.info.iterations}, error {rule.worst:.1e}")
         expected = min(rule.worst, 1.0) * reduction
-        # A component that is zero stays as large as its correction, until its noise is known.
-        is_slow = count and SLOW < rule.rate and rule.worst < NO_DIGIT
-        if (is_slow or rule.idle > 1) and iteration.strengthen():
-            rule.idle = 0
+        # One slow pass may be the first that rounding limits. A component that is zero stays as
+        # large as its correction, until its noise is known.
+        slow = slow + 1 if count and rule.rate > SLOW and rule.worst < NO_DIGIT else 0
+        if max(slow, rule.idle) > 1 and iteration.strengthen():
+            slow = rule.idle = 0
         elif rule.idle > 2:
             break
     name = iteration.names[np.argmax(rule.errors * rule.is_open)]

@@ -20,6 +20,8 @@ GOAL, BELIEVED = 1e-13, 1e-9
 FEW_DIGITS, NO_DIGIT = 1e-4, 1e-1
 #: Rounding is random, so a sample of it stands for anything up to this many times its size.
 SPREAD = 4
+#: A term of a residual is the result of about so many rounded operations.
+OPERATIONS = 64
 #: A correction that is to measure an error must shrink its residual by this factor.
 MEASURING = 1e-3
 
@@ -95,7 +97,7 @@ class StoppingRule:
         noise: What rounding alone has been seen to do to each component.
         is_open: Marks the components that can still gain, and need to.
         rate: The last correction over the one before, for the worst of them.
-        idle: Corrections in a row by which none of them has halved.
+        idle: Corrections in a row by which none of the worst has halved.
     """
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
@@ -150,7 +152,7 @@ class StoppingRule:
         if self._is_small():
             return True
         has_halved = (self.steps > 0) & (self.steps < self._least / 2)
-        has_gained = has_halved[self.is_open].any()
+        has_gained = has_halved[self.is_open & (self.errors >= self.worst / 100)].any()
         self._least = np.where(has_halved, self.steps, self._least)
         self.idle = 0 if has_gained else self.idle + 1
         return not has_gained and self.is_met_but_for(self.sample_noise(x, residual))
@@ -201,7 +203,7 @@ class StoppingRule:
             rest = iteration.without(x, candidates)
             if not candidates.all():
                 push = iteration.correction(iteration.rounding(rest, x - rest), MEASURING)
-                if np.all((self.own_sizes <= SPREAD * iteration.norms(push))[candidates]):
+                if np.all((self.own_sizes <= OPERATIONS * iteration.norms(push))[candidates]):
                     break
             candidates[np.argmin(np.where(candidates, errors, np.inf))] = False
         return candidates

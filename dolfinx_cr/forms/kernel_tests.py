@@ -54,7 +54,7 @@ class KernelTests:
                 warn(
                     f"On these curved cells a constant pressure or stress moves CR({info.degree}) "
                     f"fields such as {field.name}, and cells do not conserve mass. Use degree "
-                    f"{safe} or higher, or StokesProblem or NavierStokesProblem, which allow for it."
+                    f"{safe} or higher, or StokesProblem or NavierStokesProblem."
                 )
 
     def on_straight_cells(self, x: np.ndarray, transposed: bool) -> np.ndarray:
