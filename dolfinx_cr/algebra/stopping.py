@@ -80,6 +80,10 @@ class Iteration(ABC):
         """Raise the sizes of components that are known to have the unit of a larger one."""
         return sizes
 
+    def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
+        """What rounding does to each component although it is the same in every residual."""
+        return 0.0
+
     def strengthen(self) -> bool:
         """Change to a more exact way to correct; returns whether there was one."""
         return False
@@ -215,9 +219,10 @@ class StoppingRule:
             x: That solution.
             zero: Marks components that are known to be zero but for rounding.
         """
-        errors = np.where(zero, 0.0, ratios(np.maximum(self.steps, self.noise), self.sizes))
+        known = np.maximum(np.maximum(self.steps, self.noise), self.iteration.hidden_errors(x))
+        errors = np.where(zero, 0.0, ratios(known, self.sizes))
         # What is left on purpose is no doubt.
-        is_wanted = np.maximum(self.steps, self.noise) <= self._allowed
+        is_wanted = known <= self._allowed
         is_wanted |= errors <= max(FEW_DIGITS, self.tolerance or 0)
         if not is_wanted.all():
             errors[self._zero_components(x, errors * ~is_wanted)] = 0

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from dolfinx_cr.common.geometry import facet_mask, is_solid
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.pieces import Pieces, connected_pieces
+from dolfinx_cr.forms.action import Action
 from dolfinx_cr.forms.compiler import Compiler
 from dolfinx_cr.forms.conditions import Conditions
 from dolfinx_cr.forms.kernel_tests import KernelTests
@@ -31,6 +32,7 @@ class Constant:
     """One component of a field, constant on each connected piece.
 
     Attributes:
+        number: That of its component among those of all fields.
         unpinned: Marks the pieces in which no condition sets one of its dofs.
         unseen: Marks the pieces whose constant the operator does not see.
         untested: Marks those of them whose equations add up to zero on the left-hand side.
@@ -43,7 +45,9 @@ class Constant:
     ):
         self.field, self.pieces, self._unknowns = field, pieces, unknowns
         self.component, self._given = component, given
-        self.name = field.name + f".sub({component})" * (field.dofs.shape[2] > 1)
+        place = unknowns.fields.index(field)
+        self.number = int(np.argmax(unknowns.field_of_component == place)) + component
+        self.name = unknowns.component_names[self.number]
         self._cell_dofs = dofs = field.dofs[..., component]
         self.unpinned = ~pieces.touching(given, dofs)
         self.unseen = self.untested = np.zeros(pieces.count, dtype=bool)
@@ -263,6 +267,13 @@ class FreeConstants:
             if (is_weak := constant.stiffness != 0).any():
                 stiffness = np.where(is_weak, constant.stiffness, np.inf)
                 constant.add(step, constant.sums(residual) / stiffness)
+
+    def errors_of_weak_constants(self, action: Action) -> Iterator[tuple[Constant, float]]:
+        """For each of them, the share of its stiffness that the form's own rounding adds."""
+        for constant in self.found:
+            if (is_weak := constant.stiffness != 0).any():
+                seen = constant.sums(action.apply(constant.vector(1.0 * is_weak)))
+                yield constant, float(np.abs(seen[is_weak] / constant.stiffness[is_weak] - 1).max())
 
     def anchors(self, *, with_constraints: bool) -> np.ndarray:
         """Marks one owned dof for each free constant; a spring there makes a matrix regular."""

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.algebra.stopping import EPSILON, Iteration, random_signs, ratios
+from dolfinx_cr.algebra.stopping import EPSILON, MEASURING, SPREAD, Iteration, random_signs, ratios
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.forms.correctors import Corrector, OwnCorrector
 from dolfinx_cr.forms.system import System
@@ -136,6 +136,14 @@ class Equations(Iteration):
         has_digits = np.isin(fields, fields[~doubtful])
         return doubtful & (has_digits | ~np.isin(fields, fields[self.norms(self.values) > 0]))
 
+    def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
+        system = self.system
+        errors = np.zeros(len(self.names))
+        if system.action is not None:
+            for constant, error in system.constants.errors_of_weak_constants(system.action):
+                errors[constant.number] = error
+        return errors * self.norms(x) if errors.any() else errors
+
     def backward_error(self, x: np.ndarray, residual: np.ndarray, terms: np.ndarray) -> float:
         """The largest residual, relative to the terms in the equations of its component."""
         system = self.system
@@ -170,6 +178,12 @@ class LinearEquations(Equations):
         if first is not None and first[0] is x:
             return first[1].copy()
         return self.load - (self.system.action or self.system.operator).apply(x)
+
+    def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
+        if self.system.action is not None:
+            return super().hidden_errors(x)
+        # The residual then has the rounding of the matrix, which on a regular mesh adds up.
+        return self.norms(self.correction(self.rounding(x, x), MEASURING)) / SPREAD**2
 
 
 class NonlinearEquations(Equations):

@@ -230,7 +230,7 @@ class LinearProblem(Problem):
                 return self._refine(x, report)
             except ConvergenceError as error:
                 kind, cause = type(error), str(error)
-            if some_solution is None:
+            if some_solution is None and kind is not RoundingError:
                 some_solution = self._some_solution(residual)
             if not system.fall_back("the iteration did not converge with the cell tree", report):
                 break
@@ -249,7 +249,10 @@ class LinearProblem(Problem):
         """One that meets the equations although they do not determine it, if there is any."""
         system, equations = self._system, self._equations
         x, scale = equations.values.copy(), system.scaling.columns
-        data = global_max(system.comm, np.abs(scale * residual * system.free))
+        load, lifted = (
+            equations.norms(scale * system.free * v) for v in (equations.load, residual)
+        )
+        data = load.max() or lifted.max()
         equations.use(equations.own)
         with suppress(ConvergenceError), np.errstate(invalid="ignore", over="ignore"):
             for _ in range(4):

@@ -65,7 +65,7 @@ class Newton:
         self._limits = limits
         self.rule = StoppingRule(equations, tolerance)
         self._absorbed = np.zeros(len(equations.names), dtype=bool)
-        self.steps = 0
+        self.steps = self._stalls = 0
 
     def solve(
         self, x: np.ndarray, residual: np.ndarray | None = None, *, is_linearised: bool = False
@@ -159,7 +159,9 @@ class Newton:
         if not is_met and rule.idle:
             if rule.idle > 2 and rule.worst < SHORT:
                 self._equations.strengthen()
-            return self._is_absorbed(residual, step)
+            # The test costs several corrections, so it is made ever more rarely.
+            self._stalls += 1
+            return self._stalls.bit_count() == 1 and self._is_absorbed(residual, step)
         if is_met and not self._absorbed.any() and not is_determined(rule, self.x, residual, step):
             raise NewtonError(self._singular())
         return is_met
@@ -167,16 +169,22 @@ class Newton:
     def _is_absorbed(self, residual: np.ndarray, step: np.ndarray) -> bool:
         """Whether the step is lost in sums within the form, as in I + ∇u or exp(u) - 1.
 
-        The Jacobian then predicts the effect of a long step, but not that of a short one. A true
-        nonlinearity does the opposite.
+        The residual then ignores a very short step, which the Jacobian says it should not, but
+        follows a long one. No true nonlinearity does both: not a smooth one, a kink or a jump.
         """
-        rule = self.rule
-        long = rule.mismatch(self.x, residual, step, 2.0**6)
-        found = rule.is_open & (long < 1 / 8)
-        if found.any():
-            found &= rule.mismatch(self.x, residual, step, 2.0**-10) > np.maximum(8 * long, 1 / 4)
-        self._absorbed |= found
-        return bool(found.any()) and rule.is_met_but_for(np.where(found, rule.steps, rule.noise))
+        rule, x = self.rule, self.x
+        short = np.clip(2.0**10 * EPSILON / rule.worst, 2.0**-30, 1)
+        mismatch = rule.mismatch(x, residual, step, short)
+        suspect = rule.is_open & (mismatch > 1 / SPREAD) & (mismatch < SPREAD)
+        noise = rule.noise.copy()
+        for length in 16.0 ** np.arange(7):
+            if not suspect.any():
+                break
+            found = suspect & (rule.mismatch(x, residual, step, 64 * length) < 1 / 8)
+            noise[found] = length * rule.steps[found]
+            self._absorbed |= found
+            suspect &= ~found
+        return bool(np.any(noise > rule.noise)) and rule.is_met_but_for(noise)
 
     def _damp(
         self, residual: np.ndarray, plain: np.ndarray, step: np.ndarray, *, is_fresh: bool

@@ -34,7 +34,7 @@ from dolfinx_cr.forms.unknowns import Unknowns
 SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
-    "unstable."
+    "unstable. Or its coefficients or lengths differ too much for double precision."
 )
 
 

@@ -110,5 +110,5 @@ class StokesIteration(Iteration):
         residual = self._unbalanced(momentum, divergence)
         squares = global_sum(system.comm, [residual @ residual, work, p @ p])
         norm, energy, pressure = np.sqrt(np.abs(squares))
-        info.residual = float(ratios(norm, max(energy + pressure, self._first_norm)))
+        info.residual = float(ratios(norm, max(energy + pressure, self._first_norm or 0.0)))
         return [u, p]

@@ -1,0 +1,102 @@
+"""In SI units, gravity and an ambient pressure change the pressure alone."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_cr as cr
+from support.flows import norm, velocity_space
+from support.meshes import side, unit_mesh
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+WATER = 1e-6
+
+
+def cavity(kind, speed, n=6, **options):
+    domain = unit_mesh(2, n)
+    V, gravity = velocity_space(domain, 3), fem.Constant(domain, (0.0, 0.0))
+    x = ufl.SpatialCoordinate(domain)
+    lid = ufl.as_vector([fem.Constant(domain, speed) * 4 * x[0] * (1 - x[0]) * x[1] ** 3, 0])
+    problem = kind(V, gravity, viscosity=WATER, bcs=[cr.dirichletbc(V, lid)], **options)
+    return problem, gravity
+
+
+def distance(u, expected):
+    domain = u.function_space.mesh
+    return norm(domain, u - expected) / norm(domain, expected)
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (cr.NavierStokesProblem, {}),
+        (cr.StokesProblem, {"solver": "direct"}),
+        (cr.StokesProblem, {"solver": "iterative"}),
+    ],
+)
+def test_gravity_does_not_change_a_steady_flow(kind, options):
+    problem, gravity = cavity(kind, 4e-4, **options)
+    expected, _ = problem.solve()
+    assert 0 < problem.info.error < 1e-8
+    gravity.value = (0, -9.81)
+    assert distance(problem.solve()[0], expected) < 10 * problem.info.error < 1e-4
+
+
+@pytest.mark.parametrize("options", [{"step": 200.0}, {"tolerance": 1e-3}])
+def test_gravity_does_not_change_a_flow_in_time(options):
+    problem, gravity = cavity(cr.NavierStokesProblem, 4e-4, n=4)
+    *_, (_, expected, _) = problem.evolve(0, 4000, **options)
+    steps, gravity.value = problem.info.time_steps, (0, -9.81)
+    *_, (_, found, _) = problem.evolve(0, 4000, **options)
+    assert distance(found, expected) < 1e-4 and problem.info.time_steps <= 1.1 * steps
+    assert 0 < problem.info.error < 1e-2
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative", "steady", "in time"])
+def test_water_at_rest_is_no_failure(solver):
+    if solver in ("direct", "iterative"):
+        problem, gravity = cavity(cr.StokesProblem, 0.0, solver=solver)
+    else:
+        problem, gravity = cavity(cr.NavierStokesProblem, 0.0)
+    gravity.value = (0, -9.81)
+    u, p = list(problem.evolve(0, 100))[-1][1:] if solver == "in time" else problem.solve()
+    domain = u.function_space.mesh
+    assert norm(domain, u) < 1e-9 and problem.info.time_steps < 40
+    assert norm(domain, p + 9.81 * (ufl.SpatialCoordinate(domain)[1] - 0.5)) < 1e-12
+    assert problem.info.error < 1e-9
+
+
+@pytest.mark.parametrize("kind", [cr.StokesProblem, cr.NavierStokesProblem])
+def test_a_flow_near_the_rounding_of_its_pressure_is_warned_of_or_refused(kind):
+    problem, gravity = cavity(kind, 3e-8)
+    gravity.value = (0, -9.81)
+    with pytest.warns(UserWarning, match="Rounding limits the velocity"):
+        problem.solve()
+    problem, gravity = cavity(kind, 1e-13)
+    gravity.value = (0, -9.81)
+    with pytest.raises(cr.ConvergenceError, match="Rounding decides the velocity"):
+        problem.solve()
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_the_tolerance_bounds_the_error_under_an_ambient_pressure(solver):
+    domain = unit_mesh(2, 6)
+    V, (x, y) = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)
+    exact, errors = ufl.as_vector([y * (1 - y), 0]), []
+    bcs = [cr.dirichletbc(V, exact, np.concatenate([side(domain, 0, 0), side(domain, 1, 0, 1)]))]
+    for tolerance in (1e-2, 1e-5, 1e-8):
+        problem = cr.StokesProblem(
+            V,
+            0,
+            bcs=bcs,
+            tractions=[(side(domain, 0, 1), (-1e5, 0))],
+            solver=solver,
+            tolerance=tolerance,
+        )
+        u, p = problem.solve()
+        errors.append(problem.info.error)
+        assert distance(u, exact) < tolerance and errors[-1] <= tolerance
+        assert distance(p, 1e5 + 2 * (1 - x)) < tolerance
+    assert errors[-1] < errors[0]
