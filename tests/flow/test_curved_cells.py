@@ -73,8 +73,8 @@ class Box:
         return kind(V, 0, bcs=bcs, tractions=[(self.outlet, -pressure * n)], **options)
 
 
-def cell_outflows(u):
-    """∫ Πu · N over each owned cell's boundary, by least squares in monomials."""
+def cell_outflows(u, weight=lambda points: 1, is_projected=True):
+    """∫ weight Πu · N over each owned cell's boundary, by least squares in monomials."""
     V, dim = u.function_space, len(u)
     domain, degree = V.mesh, V.ufl_element().embedded_subdegree
     count, cell = domain.topology.index_map(dim).size_local, domain.basix_cell()
@@ -83,6 +83,7 @@ def cell_outflows(u):
     powers = [k for k in np.ndindex((degree,) * (dim - 1)) if sum(k) < degree]
     monomials, root = np.prod(s[:, None] ** np.array(powers), axis=2), np.sqrt(weights)
     fit = monomials @ np.linalg.pinv(root[:, None] * monomials) * root
+    fit = fit if is_projected else np.eye(len(s))
     geometry = domain.ufl_domain().ufl_coordinate_element().basix_element
     nodes = domain.geometry.x[domain.geometry.dofmaps[0][:count], :dim]
     coefficients, total = u.x.array.reshape(-1, dim)[V.dofmap.list[:count]], 0
@@ -95,7 +96,7 @@ def cell_outflows(u):
         J[:, :, 0] = (
             fit @ V.ufl_element().basix_element.tabulate(0, points)[0, ..., 0] @ coefficients
         )
-        total += (side * np.linalg.det(J)) @ weights
+        total += (side * np.linalg.det(J)) @ (weight(points) * weights)
     return total
 
 
@@ -140,6 +141,22 @@ def test_with_each_option(dim, order, options):
     assert_offset_is_idle(Box(dim, order), 2, cr.StokesProblem, **options)
 
 
+@pytest.mark.parametrize("kind", [cr.StokesProblem, cr.NavierStokesProblem])
+@pytest.mark.parametrize(("dim", "order"), [(2, 3), (3, 2)])
+@pytest.mark.sweep(3)
+def test_the_divergence_against_linear_pressures(dim, order, kind):
+    box = Box(dim, order)
+    u, p = box.channel(kind, 2, fem.Constant(box.mesh, 0.0)).solve()
+    Q, count = p.function_space, box.mesh.topology.index_map(dim).size_local
+    form = fem.form(ufl.TestFunction(Q) * ufl.div(u) * ufl.dx)
+    inside = fem.assemble_vector(form).array[Q.dofmap.list[:count]]
+    for axis in range(dim):
+        whole, projected = (
+            cell_outflows(u, lambda points, a=axis: points[:, a], flag) for flag in (False, True)
+        )
+        assert largest(whole - projected - inside[:, axis + 1]) < 1e-13 < 1e-5 < largest(inside)
+
+
 def two_steps(problem):
     return list(problem.evolve(0, 0.2, step=0.1))[-1][1:]
 
@@ -149,6 +166,15 @@ def two_steps(problem):
 @pytest.mark.sweep(4)
 def test_a_pressure_offset_leaves_navier_stokes_flow_as_it_is(dim, degree, order):
     assert_offset_is_idle(Box(dim, order), degree, cr.NavierStokesProblem)
+
+
+@pytest.mark.ranks3
+def test_with_fewer_cells_than_ranks():
+    box = Box(2, 2, n=1)
+    assert_offset_is_idle(box, 1, cr.NavierStokesProblem)
+    speed = fem.Constant(box.mesh, 0.0)
+    u, _ = two_steps(box.channel(cr.NavierStokesProblem, 1, OFFSET, speed))
+    assert largest(u.x.array) < 1e-12 * OFFSET
 
 
 def test_without_a_c_compiler(monkeypatch):
