@@ -23,6 +23,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.parallel import lasting_comm
 
 PACKAGE = Path(__file__).parents[1]
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
@@ -117,6 +118,7 @@ def _warn_once(reason: str) -> None:
 
 def failure(comm: MPI.Comm) -> str:
     """Why some rank has no library, or nothing if all have one. Rank 0 compiles for the others."""
+    comm = lasting_comm(comm)
     if comm.rank == 0:
         _load()
     comm.barrier()

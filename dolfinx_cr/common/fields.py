@@ -27,7 +27,7 @@ from dolfinx_cr.common.geometry import (
     snap_to_vertices,
     snapped_coordinate,
 )
-from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, lasting_comm
 
 #: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
 type FieldLike = Any
@@ -201,7 +201,8 @@ class Field:
         self.last_points, key = points, points.tobytes()
         if self.is_ufl and self.constant is None and key not in self._compiled:
             self.mesh.topology.create_entity_permutations()
-            self._compiled[key] = fem.Expression(self.value, points, comm=self.mesh.comm)
+            comm = lasting_comm(self.mesh.comm)
+            self._compiled[key] = fem.Expression(self.value, points, comm=comm)
         return partial(self._values, self._compiled.get(key), points)
 
     def _values(

@@ -16,6 +16,7 @@ from dolfinx_cr.common.parallel import (
     errors_on_all_ranks,
     global_indices,
     global_max,
+    lasting_comm,
     num_local,
     sum_over_sharers,
 )
@@ -275,7 +276,7 @@ def facet_mask(mesh: Mesh, facets: npt.ArrayLike | None) -> np.ndarray:
 def count_facets(mesh: Mesh, mask: np.ndarray) -> int:
     """Global number of marked facets."""
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
-    return mesh.comm.allreduce(int(mask[:owned].sum()), op=MPI.SUM)
+    return lasting_comm(mesh.comm).allreduce(int(mask[:owned].sum()), op=MPI.SUM)
 
 
 def cell_facet_pairs(mesh: Mesh, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

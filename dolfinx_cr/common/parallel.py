@@ -21,7 +21,7 @@ PATIENCE = 10.0
 
 def any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on at least one rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return bool(lasting_comm(comm).allreduce(bool(condition), op=MPI.LOR))
 
 
 def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
@@ -33,7 +33,7 @@ def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
 
 def global_max(comm: MPI.Comm, values: np.ndarray, initial: float = 0.0) -> float:
     """Largest entry on any rank, and at least ``initial``."""
-    return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
+    return lasting_comm(comm).allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
         shareable = MPI.pickle.loads(MPI.pickle.dumps(error))
     except Exception:
         shareable = RuntimeError(f"{type(error).__name__}: {error}")
-    first = next(e for e in comm.allgather(shareable) if e is not None)
+    first = next(e for e in lasting_comm(comm).allgather(shareable) if e is not None)
     try:
         raise error or first
     finally:
@@ -91,7 +91,7 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0 and hand its result, or its error, to every rank."""
     with errors_on_all_ranks(comm):
         result = action() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return lasting_comm(comm).bcast(result)
 
 
 def num_local(index_map: IndexMap) -> int:
@@ -145,6 +145,7 @@ def send_to_owners(
     Returns:
         The owned index of each record that arrived, and the records.
     """
+    comm = lasting_comm(comm)
     owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])[indices]
     arrays = [global_indices(index_map)[indices], *records]
     received = comm.alltoall([[a[owners == rank] for a in arrays] for rank in range(comm.size)])
@@ -154,6 +155,7 @@ def send_to_owners(
 
 def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The rows with these global numbers, where the ranks hold consecutive blocks of them."""
+    comm = lasting_comm(comm)
     ends = np.cumsum(comm.allgather(len(rows)))
     order = np.argsort(wanted)
     requests = comm.alltoall(np.split(wanted[order], np.searchsorted(wanted[order], ends[:-1])))
@@ -165,6 +167,7 @@ def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarr
 
 def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     """Concatenate each array over the ranks, on every rank."""
+    comm = lasting_comm(comm)
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
 
 
@@ -172,10 +175,14 @@ _lasting_comms: list[Any] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Intracomm:
-    """A communicator of the same ranks that is never freed, for PETSc objects.
+    """A communicator of the same ranks that is never freed, for PETSc objects and for pickling.
 
     Under MPI, PETSc destroys a dropped object only in a clean-up of its communicator. On a
     mesh's own communicator, an object that outlives the mesh would be lost.
+
+    A lower-case collective of mpi4py leaves a callback on its communicator. If an exception on its
+    way up frees that communicator with its mesh, the callback fails and keeps a lock that all
+    later calls wait for. DOLFINx makes such calls too, when it compiles under MPI.
     """
     for kept in _lasting_comms:
         if kept.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):

@@ -152,7 +152,7 @@ class LinearSolver:
         *,
         exact: bool = False,
     ):
-        self._comm = matrix.comm.tompi4py()
+        self._comm = lasting_comm(matrix.comm.tompi4py())
         self._doubtful = [prefix + name for name in given_options(prefix)] if exact else []
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)

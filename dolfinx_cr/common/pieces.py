@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_cr.common.geometry import cell_entities, facet_mask, num_owned_cells
-from dolfinx_cr.common.parallel import any_rank, from_owners, global_sum, num_local
+from dolfinx_cr.common.parallel import any_rank, from_owners, global_sum, lasting_comm, num_local
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,12 @@ class Pieces:
 
     def first_cells(self, order: np.ndarray | None = None) -> np.ndarray:
         """The cell of each piece that comes first in an order, if this rank owns it."""
+        comm = lasting_comm(self.comm)
         if order is None:
-            order = (self.comm.exscan(len(self.of_cell)) or 0) + np.arange(len(self.of_cell))
+            order = (comm.exscan(len(self.of_cell)) or 0) + np.arange(len(self.of_cell))
         first = np.full(self.count, np.iinfo(np.int64).max)
         np.minimum.at(first, self.of_cell, order)
-        first = np.min(self.comm.allgather(first), axis=0)
+        first = np.min(comm.allgather(first), axis=0)
         return np.flatnonzero(order == first[self.of_cell])
 
 
@@ -73,7 +74,7 @@ def connected_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None = None) -> P
 
 
 def _find_pieces(mesh: Mesh, dim: int, walls: np.ndarray | None) -> Pieces:
-    comm = mesh.comm
+    comm = lasting_comm(mesh.comm)
     entities = cell_entities(mesh, dim)[: num_owned_cells(mesh)]
     index_map = mesh.topology.index_map(dim)
     num_cells = len(entities)

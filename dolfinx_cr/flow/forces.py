@@ -12,7 +12,7 @@ from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
-from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum, lasting_comm
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.quadrature import with_bounded_degree
 from dolfinx_cr.functions.dirichlet import dirichletbc
@@ -106,9 +106,8 @@ def stokes_force(
     for v, correction in zip(tests.functions, tests.corrections(stress), strict=True):
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
         residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
-        components.append(
-            -fem.assemble_scalar(fem.form(with_bounded_degree(residual + correction, V)))
-        )
+        form = with_bounded_degree(residual + correction, V)
+        components.append(-fem.assemble_scalar(fem.form(form, jit_comm=lasting_comm(V.mesh.comm))))
     return global_sum(V.mesh.comm, components)
 
 
@@ -164,9 +163,8 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
     """
     mesh = u.function_space.mesh
     ds = _from_each_cell(mesh, facet_mask(mesh, facets) & facet_mask(mesh, None))
-    return mesh.comm.allreduce(
-        fem.assemble_scalar(fem.form(ufl.inner(u, ufl.FacetNormal(mesh)) * ds(0)))
-    )
+    comm, flux = lasting_comm(mesh.comm), ufl.inner(u, ufl.FacetNormal(mesh)) * ds(0)
+    return comm.allreduce(fem.assemble_scalar(fem.form(flux, jit_comm=comm)))
 
 
 def flux_weights(V: fem.FunctionSpace, facets: npt.ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from dolfinx.mesh import EntityMap, Mesh
 from dolfinx_cr.algebra.native import processor_flags
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.internals import coordinates
+from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.petsc import EXACT_TABLES
 
 #: A square array of bilinear forms; ``None`` is a zero block.
@@ -161,4 +162,5 @@ class Compiler:
             form_compiler_options=dict(self._options),
             jit_options=self._jit | {_FLAGS: self._flags + [f"-D{variant}"] * bool(variant)},
             entity_maps=self.entity_maps,
+            jit_comm=lasting_comm(self._mesh.comm),
         )

@@ -10,7 +10,12 @@ from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.internals import become_condition
-from dolfinx_cr.common.parallel import errors_on_all_ranks, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import (
+    errors_on_all_ranks,
+    lasting_comm,
+    num_local,
+    sum_over_sharers,
+)
 from dolfinx_cr.functions.subspace import EnrichedLagrange
 
 
@@ -102,7 +107,7 @@ class FacetBC(fem.DirichletBC):
         if data not in self._compiled:
             points = target.function_space.element.interpolation_points
             self._compiled[data] = fem.Expression(
-                data.value, points, data.mesh.comm, dtype=target.dtype
+                data.value, points, comm=lasting_comm(data.mesh.comm), dtype=target.dtype
             )
         return self._compiled[data]
 

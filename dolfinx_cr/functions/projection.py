@@ -14,7 +14,7 @@ from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.internals import maps_between
-from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, one_blas_thread
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, lasting_comm, one_blas_thread
 from dolfinx_cr.common.petsc import (
     EXACT_TABLES,
     LinearSolver,
@@ -99,7 +99,10 @@ def project(
     v, bcs = ufl.TestFunction(V), gauge(V)
     mass, load = (
         fem.form(
-            ufl.inner(w, v) * dx, form_compiler_options=dict(EXACT_TABLES), entity_maps=entity_maps
+            ufl.inner(w, v) * dx,
+            form_compiler_options=dict(EXACT_TABLES),
+            entity_maps=entity_maps,
+            jit_comm=lasting_comm(mesh.comm),
         )
         for w in (ufl.TrialFunction(V), data)
     )

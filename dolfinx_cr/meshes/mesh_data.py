@@ -15,7 +15,7 @@ from dolfinx.io import gmsh
 from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
 from dolfinx_cr.common.internals import ghosted_mesh
 from dolfinx_cr.common.messages import printable
-from dolfinx_cr.common.parallel import num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import lasting_comm, num_local, sum_over_sharers
 from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
 from dolfinx_cr.meshes.raw import MeshError, listing
 
@@ -79,7 +79,8 @@ def _inverse(order: np.ndarray) -> np.ndarray:
 
 def _at_owners(domain: mesh.Mesh, groups: Groups) -> tuple[np.ndarray, ...]:
     """The cell, local number and combination of the tagged entities of this rank's own cells."""
-    comm, original = domain.comm, domain.topology.original_cell_index[: num_owned_cells(domain)]
+    comm = lasting_comm(domain.comm)
+    original = domain.topology.original_cell_index[: num_owned_cells(domain)]
     if comm.size == 1:
         return _inverse(original)[groups.cells], groups.local, groups.combination
     originals, parts = comm.gather(original), None
@@ -135,7 +136,7 @@ def _without_arrays(data: CleanMesh) -> CleanMesh:
 
 def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[str]]:
     """Partition the ``CleanMesh`` that rank 0 holds; also return its warnings on every rank."""
-    outline = comm.bcast(_without_arrays(data) if comm.rank == 0 else None)
+    outline = lasting_comm(comm).bcast(_without_arrays(data) if comm.rank == 0 else None)
     data = data if comm.rank == 0 else outline
     dim = data.points.shape[1]
     element = basix.ufl.wrap_element(geometry_element(dim, data.degree))

@@ -11,7 +11,13 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
     require_simplex_mesh,
 )
-from dolfinx_cr.common.parallel import errors_on_all_ranks, from_owners, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import (
+    errors_on_all_ranks,
+    from_owners,
+    lasting_comm,
+    num_local,
+    sum_over_sharers,
+)
 from dolfinx_cr.meshes.mesh_data import MeshData, whole_groups
 from dolfinx_cr.meshes.subdivision import Subdivision
 
@@ -32,7 +38,8 @@ def as_mesh_data(data: gmsh.MeshData | Mesh) -> MeshData:
     result.source, result.facet_groups = "the mesh", {}
     result.group_names = {(dim, tag): name for name, (dim, tag) in data.physical_groups.items()}
     if tags is not None:
-        numbers = set().union(*data.mesh.comm.allgather(np.unique(tags.values).tolist()))
+        own = np.unique(tags.values).tolist()
+        numbers = set().union(*lasting_comm(data.mesh.comm).allgather(own))
         result.facet_groups = {tag: tags.find(tag) for tag in sorted(numbers)}
     return result
 
@@ -70,7 +77,7 @@ def _inherit_groups(step: Subdivision, data: MeshData) -> dict[int, np.ndarray]:
         before, place = np.unique(combination[facets], return_inverse=True)
         combination[facets] = len(members) + place
         members += [(*members[number], tag) for number in before]
-    known = sorted(set().union(*old.comm.allgather(members[1:])))
+    known = sorted(set().union(*lasting_comm(old.comm).allgather(members[1:])))
     places = {tags: place for place, tags in enumerate(known)}
     values = np.array([places.get(tags, _NO_TAG) for tags in members])[combination]
     dim = old.topology.dim - 1

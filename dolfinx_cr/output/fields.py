@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import bounding_box, cell_vertices, centroid, num_owned_cells
-from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
+from dolfinx_cr.common.parallel import any_rank, global_max, global_sum, lasting_comm
 from dolfinx_cr.output.plot import WIDE
 from dolfinx_cr.output.surfaces import in_plane, on_faces, on_slice
 
@@ -97,7 +97,7 @@ class FieldPanel:
         outlines = cell_vertices(
             mesh, slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2))
         )
-        if parts := mesh.comm.gather((triangles, outlines)):
+        if parts := lasting_comm(mesh.comm).gather((triangles, outlines)):
             self._triangles, self._outlines = map(np.concatenate, zip(*parts, strict=True))
 
     @property

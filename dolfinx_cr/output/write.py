@@ -77,7 +77,7 @@ def _require_complete(files: list[Path]) -> None:
 
 def _require_room(draft: Path, fields: list[fem.Function]) -> None:
     """Meet the usual failures now, while every rank can still be told."""
-    comm = fields[0].function_space.mesh.comm
+    comm = lasting_comm(fields[0].function_space.mesh.comm)
     least = comm.allreduce(sum(field.x.array.size for field in fields))
     with errors_on_all_ranks(comm):
         draft.with_name(f"{draft.stem}-{comm.rank}").touch()
@@ -163,7 +163,7 @@ def write(
     elif append is not None:
         raise ValueError("append applies to a series; give a time too.")
     on_root(comm, lambda: check_output_path(path))
-    token = comm.bcast(secrets.token_hex(4))
+    token = on_root(comm, lambda: secrets.token_hex(4))
     draft = path.with_name(f"{path.stem}-{token}{path.suffix.lower()}")
     if time is not None:
         step = on_root(comm, lambda: NextStep.plan(path, moment, append))

@@ -21,7 +21,7 @@ from dolfinx_cr.common.geometry import (
     invert,
     require_simplex_mesh,
 )
-from dolfinx_cr.common.parallel import gather_arrays, send_to_owners
+from dolfinx_cr.common.parallel import gather_arrays, lasting_comm, send_to_owners
 from dolfinx_cr.common.rows import number_rows
 from dolfinx_cr.elements.family import checked_degree
 
@@ -95,7 +95,7 @@ def _critical_set(mesh: Mesh, dim: int, tolerance: float) -> CriticalSet:
     on_boundary = np.bincount(entity[first], minlength=len(start)) < count
 
     chosen = nearness <= tolerance
-    width = max(mesh.comm.allgather(count[chosen].max(initial=1)))
+    width = max(lasting_comm(mesh.comm).allgather(count[chosen].max(initial=1)))
     sign = np.zeros(len(entity), dtype=int)
     sign[start] = 1
     for _ in range(width):

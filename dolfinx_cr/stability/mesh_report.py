@@ -20,7 +20,13 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
     require_simplex_mesh,
 )
-from dolfinx_cr.common.parallel import any_rank, global_max, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import (
+    any_rank,
+    global_max,
+    lasting_comm,
+    num_local,
+    sum_over_sharers,
+)
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.elements.polynomials import require_integer
@@ -112,13 +118,14 @@ def _measure(mesh: Mesh) -> float:
     dim, degree = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().degree
     points, weights = quadrature(dim, max(1, dim * (degree - 1)))
     _, determinant = invert(jacobians_at(mesh, slice(num_owned_cells(mesh)), points))
-    return mesh.comm.allreduce(float(np.sum(np.abs(determinant) @ weights)))
+    return lasting_comm(mesh.comm).allreduce(float(np.sum(np.abs(determinant) @ weights)))
 
 
 def mesh_report(mesh: Mesh) -> MeshReport:
     """Measure a triangle or tetrahedral mesh, and say which degrees the theory covers on it."""
     require_simplex_mesh(mesh)
-    comm, dim, topology = mesh.comm, mesh.topology.dim, mesh.topology
+    comm = lasting_comm(mesh.comm)
+    dim, topology = mesh.topology.dim, mesh.topology
     x, boundary = cell_vertices(mesh), facet_mask(mesh, None)
     first, second = np.triu_indices(dim + 1, 1)
     diameters = cell_diameters(mesh)

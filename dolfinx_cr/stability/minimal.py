@@ -13,7 +13,7 @@ from dolfinx_cr.common.geometry import (
     facet_mask,
     require_simplex_mesh,
 )
-from dolfinx_cr.common.parallel import from_owners
+from dolfinx_cr.common.parallel import from_owners, lasting_comm
 from dolfinx_cr.common.petsc import from_scipy, submatrix
 from dolfinx_cr.elements.family import CR
 from dolfinx_cr.elements.polynomials import facet_function
@@ -42,7 +42,8 @@ class MinimalSpace(EnrichedLagrange):
         return tangents[..., ::-1] * [1, -1]
 
     def embedding(self) -> PETSc.Mat:
-        comm, dofmap = self.mesh.comm, self.lagrange.dofmap
+        comm = lasting_comm(self.mesh.comm)
+        dofmap = self.lagrange.dofmap
         count = self._num_lagrange + int(self._interior.sum())
         start, width = comm.exscan(count) or 0, comm.allreduce(count)
         points = self.ambient.element.interpolation_points

@@ -32,7 +32,8 @@ from dolfinx_cr.functions.subspace import Subspace
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:
-    return assembled_matrix(fem.form(form, form_compiler_options=dict(EXACT_TABLES)))
+    comm = lasting_comm(form.arguments()[0].ufl_function_space().mesh.comm)
+    return assembled_matrix(fem.form(form, form_compiler_options=dict(EXACT_TABLES), jit_comm=comm))
 
 
 def _to_unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:

@@ -6,7 +6,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import cell_diameters, cell_entities, cell_vertices, diameter
-from dolfinx_cr.common.parallel import global_max, global_sum, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import (
+    global_max,
+    global_sum,
+    lasting_comm,
+    num_local,
+    sum_over_sharers,
+)
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.refinement import subdivide
 
@@ -67,7 +73,7 @@ def refine_where_large(data: MeshData, errors: np.ndarray, most_cells: float) ->
     extra = np.minimum(np.log2(np.maximum(ratios, 1)) / SINGULAR_ORDER, EXTRA_ROUNDS)
     rounds = extra.astype(np.int64)[:, None] * _at_peaks(mesh, errors)
     marked = ratios >= 1
-    while count := mesh.comm.allreduce(int(marked.sum())):
+    while count := lasting_comm(mesh.comm).allreduce(int(marked.sum())):
         if num_cells(data.mesh) + added * count > most_cells:
             return None
         data, step = subdivide(data, marked)

@@ -18,6 +18,7 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
     orthonormal,
 )
+from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.solution import Solution
@@ -145,7 +146,10 @@ class Residuals:
         form = self._in_cells() * mark * ufl.dx(mesh, degree=self.degree)
         dS, interior = ufl.dS(mesh, degree=self.degree - 2), ~facet_mask(mesh, None)
         own = set(map(tuple, walls.held[interior[walls.facets]].tolist()))
-        kinds, nowhere = sorted(set().union(*mesh.comm.allgather(own))), (False,) * self.info.dim
+        kinds, nowhere = (
+            sorted(set().union(*lasting_comm(mesh.comm).allgather(own))),
+            (False,) * self.info.dim,
+        )
         if not kinds:
             return form + self._on_facets(nowhere, mark) * dS
         masks = [facet_mask(mesh, walls.facets[(walls.held == k).all(axis=1)]) for k in kinds]

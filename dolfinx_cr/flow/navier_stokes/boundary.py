@@ -10,7 +10,7 @@ from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.common.parallel import global_sum, lasting_comm
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.forms.convection import Expr, entering
 from dolfinx_cr.functions.boundary_values import DirichletFacets
@@ -47,7 +47,7 @@ class Boundary:
         self._pairs = np.column_stack(cell_facet_pairs(mesh, boundary))
         self._shares = shares[cell_entities(mesh, info.dim - 1)[tuple(self._pairs.T)]]
         own = set(map(tuple, np.unique(self._shares, axis=0).tolist()))
-        self._kinds = sorted(set().union(*mesh.comm.allgather(own)))
+        self._kinds = sorted(set().union(*lasting_comm(mesh.comm).allgather(own)))
         self.inflow = fem.Function(fem.functionspace(mesh, ("DG", info.degree, (info.dim,))))
         element = self.inflow.ufl_element().basix_element
         self._with_facet_nodes = basix.create_element(

@@ -22,7 +22,7 @@ from dolfinx_cr.common.geometry import (
     is_curved,
     num_owned_cells,
 )
-from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
+from dolfinx_cr.common.parallel import any_rank, global_max, global_sum, lasting_comm
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
@@ -159,7 +159,7 @@ class Equations:
         mesh, listed = self.V.mesh, np.asarray(facets)
         key = repr((id(wind), listed.dtype, listed.shape)).encode() + listed.tobytes()
         # The key holds those of all ranks, since two sets can agree on one of them.
-        key = b"".join(mesh.comm.allgather(hashlib.sha256(key).digest()))
+        key = b"".join(lasting_comm(mesh.comm).allgather(hashlib.sha256(key).digest()))
         if key not in self._forces:
             tests, compiler = (
                 ForceTests(self.V, facets, self.constraints.facets.facets),

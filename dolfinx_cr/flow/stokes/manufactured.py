@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl import cos, div, grad, sin
 
 from dolfinx_cr.common.geometry import bounding_box, num_owned_cells
+from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.elements.family import CR
 from dolfinx_cr.flow.stokes.problem import StokesProblem
@@ -45,20 +46,21 @@ def manufactured_errors(mesh: Mesh, degree: int, *, pressure_robust: bool = Fals
     problem = StokesProblem(V, f, bcs=bcs, pressure_robust=pressure_robust)
     uh, ph = problem.solve()
     dx = ufl.dx(domain=mesh, degree=2 * degree + 6)
+    comm = lasting_comm(mesh.comm)
 
     # The computed pressure has zero mean on each piece.
     mean = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     pieces, cells = connected_pieces(mesh, mesh.topology.dim - 1), mean.function_space.dofmap.list
     cells, one = cells[: num_owned_cells(mesh), 0], ufl.TestFunction(mean.function_space)
     integral, volume = (
-        pieces.sum(fem.assemble_vector(fem.form(g * one * dx)).array[cells]) for g in (p, 1)
+        pieces.sum(fem.assemble_vector(fem.form(g * one * dx, jit_comm=comm)).array[cells])
+        for g in (p, 1)
     )
     mean.x.array[cells] = (integral / volume)[pieces.of_cell]
 
     def norm(value: ufl.core.expr.Expr) -> float:
-        return (
-            mesh.comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(value, value) * dx))) ** 0.5
-        )
+        square = fem.form(ufl.inner(value, value) * dx, jit_comm=comm)
+        return comm.allreduce(fem.assemble_scalar(square)) ** 0.5
 
     pairs = [(grad(uh), grad(u)), (uh, u), (ph, p - mean)]
     return Errors(problem.info.unknowns, *(norm(a - b) / norm(b) for a, b in pairs))
