@@ -4,7 +4,7 @@ A ``DirichletBC`` gives its space and value as C++ objects in DOLFINx 0.11, and 
 wrappers from 0.12. The functions here take both.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
-from dolfinx.mesh import EntityMap, GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx import cpp, fem, graph
+from dolfinx.mesh import EntityMap, Mesh, create_mesh
 from ffcx.codegeneration import lnodes
 
 
@@ -62,14 +62,23 @@ def coordinates(domain: ufl.Mesh) -> np.ndarray:
     return np.asarray(domain.ufl_cargo().geometry.x)
 
 
-def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, points: np.ndarray) -> Mesh:
-    """``create_mesh``, with cells ghosted across facets.
+def compiled_graph(links: graph.AdjacencyList) -> Any:
+    """What a partitioner must return."""
+    return _unwrapped(links)
+
+
+def new_mesh(
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    domain: ufl.Mesh,
+    points: np.ndarray,
+    partitioner: Callable | None,
+) -> Mesh:
+    """``create_mesh``, but quicker.
 
     That of DOLFINx 0.11 makes a Python object of each row while it looks for its C++ overload,
     which takes a third of its time. The overload for lists of cell types is tried earlier.
     """
-    # One rank would build the graph of the cells a second time, only to keep them all.
-    partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
     element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
     rows, x = cells.astype(np.int64, copy=False).ravel(), np.ascontiguousarray(points)
     try:

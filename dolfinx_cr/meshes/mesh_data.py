@@ -13,10 +13,10 @@ from dolfinx import mesh
 from dolfinx.io import gmsh
 
 from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
-from dolfinx_cr.common.internals import ghosted_mesh
 from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.parallel import lasting_comm, num_local, sum_over_sharers
 from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
+from dolfinx_cr.meshes.partition import ghosted_mesh
 from dolfinx_cr.meshes.raw import MeshError, listing
 
 

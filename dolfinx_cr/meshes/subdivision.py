@@ -16,9 +16,9 @@ from dolfinx_cr.common.geometry import (
     input_cell_numbers,
     num_owned_cells,
 )
-from dolfinx_cr.common.internals import ghosted_mesh
 from dolfinx_cr.common.parallel import any_rank, fetch_rows, global_indices, sum_over_sharers
 from dolfinx_cr.common.rows import number_rows
+from dolfinx_cr.meshes.partition import ghosted_mesh
 
 
 def _split(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:

@@ -12,6 +12,8 @@ import ufl
 from dolfinx import graph, mesh
 from scipy.spatial import Delaunay
 
+from dolfinx_cr.meshes.partition import cell_partitioner
+
 WORLD = MPI.COMM_WORLD
 CELL = {2: "triangle", 3: "tetrahedron"}
 REFERENCE = json.loads((Path(__file__).parents[1] / "data" / "inf_sup.json").read_text())
@@ -53,7 +55,7 @@ def build(points, cells, comm=WORLD, *, empty_rank=False, ghosts=True, degree=1)
         return graph.adjacencylist(owner.astype(np.int32).reshape(count, 1))._cpp_object
 
     mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
-    partitioner = avoid_rank_zero if empty_rank else mesh.create_cell_partitioner(mode, 2)
+    partitioner = avoid_rank_zero if empty_rank else cell_partitioner(comm, mode)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL[dim], degree, shape=(dim,)))
     keep = slice(None) if comm.rank == 0 else slice(0)
     return mesh.create_mesh(comm, cells[keep], domain, points[keep], partitioner)

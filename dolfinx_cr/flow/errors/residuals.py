@@ -146,10 +146,8 @@ class Residuals:
         form = self._in_cells() * mark * ufl.dx(mesh, degree=self.degree)
         dS, interior = ufl.dS(mesh, degree=self.degree - 2), ~facet_mask(mesh, None)
         own = set(map(tuple, walls.held[interior[walls.facets]].tolist()))
-        kinds, nowhere = (
-            sorted(set().union(*lasting_comm(mesh.comm).allgather(own))),
-            (False,) * self.info.dim,
-        )
+        kinds = sorted(set().union(*lasting_comm(mesh.comm).allgather(own)))
+        nowhere = (False,) * self.info.dim
         if not kinds:
             return form + self._on_facets(nowhere, mark) * dS
         masks = [facet_mask(mesh, walls.facets[(walls.held == k).all(axis=1)]) for k in kinds]
