@@ -98,6 +98,7 @@ def _has_short_cut(V: fem.FunctionSpace | Subspace, Q: fem.FunctionSpace) -> boo
         and info.dim == 2
         and pressure.discontinuous
         and pressure.embedded_subdegree == pressure.embedded_superdegree == info.degree - 1
+        and pressure.polyset_type == basix.PolysetType.standard
         and Q.dofmap.index_map.size_global > 100
         and not is_curved(Q.mesh)
     )

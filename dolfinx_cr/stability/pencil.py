@@ -4,6 +4,7 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -92,9 +93,14 @@ class Pencil:
         self, space: fem.FunctionSpace, full_norm: bool
     ) -> tuple[PETSc.Mat, list[PETSc.Mat]]:
         mesh, dx = space.mesh, ufl.dx
+        if space.ufl_element().polyset_type != basix.PolysetType.standard:
+            # Some default rules have points between the parts of a cell, where gradients jump.
+            dx = dx(scheme="Gauss-Jacobi")
         if mesh.basix_cell() in SIMPLEX.values() and not is_curved(mesh):
             degree = polynomial_degree(space.ufl_element()) - (not full_norm)
-            dx = dx(degree=degree + max(degree, polynomial_degree(self.Q.ufl_element())))
+            degree += max(degree, polynomial_degree(self.Q.ufl_element()))
+            # At degree 0, Basix has one point for all the parts of a macro element's cell.
+            dx = dx(metadata=dx.metadata(), degree=max(1, degree))
         u, v, q = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.TestFunction(self.Q)
         stiffness = _assemble(
             (ufl.inner(ufl.grad(u), ufl.grad(v)) + full_norm * ufl.inner(u, v)) * dx

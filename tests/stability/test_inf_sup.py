@@ -39,7 +39,7 @@ def pair(domain, space, degree):
     return cr.stokes_pair(domain, "scott-vogelius" if space == "lagrange" else space, degree)
 
 
-def dense_eigenvalues(V, Q, facets=None, full=False, zero_mean=False):
+def dense_eigenvalues(V, Q, facets=None, full=False, zero_mean=False, dx=dx):
     """All values of β², on one rank, from stock forms and LAPACK."""
     u, v, p, q = (
         ufl.TrialFunction(V),
@@ -286,3 +286,26 @@ def test_bad_input():
         cr.maximal_space(unit_mesh(2, 40), 2)
     with pytest.raises(ValueError, match="odd degree"):
         cr.minimal_space(domain, 4)
+
+
+def macro(cell, degree, **options):
+    return basix.ufl.element("iso", cell, degree, **options)
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "velocity", "pressure"),
+    [
+        (2, 4, macro("triangle", 1, shape=(2,)), ("DG", 0)),
+        (3, 1, macro("tetrahedron", 1, shape=(3,)), ("Lagrange", 4)),
+        (2, 4, cr.CR(2, shape=(2,)), macro("triangle", 1, discontinuous=True)),
+    ],
+)
+def test_macro_elements_match_dense_algebra(dim, n, velocity, pressure):
+    def spaces(comm):
+        domain = unit_mesh(dim, n, comm)
+        return fem.functionspace(domain, velocity), fem.functionspace(domain, pressure)
+
+    result, exact = cr.inf_sup(*spaces(WORLD)), dx(degree=8, scheme="Gauss-Jacobi")
+    expected = dense_eigenvalues(*spaces(MPI.COMM_SELF), zero_mean=True, dx=exact)
+    assert result.num_spurious_modes == np.sum(expected < 1e-10)
+    assert result.reduced_constant**2 == pytest.approx(expected[result.num_spurious_modes])
