@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dolfinx_cr.algebra.native import (
+    ROUTINES,
     address,
     allocate,
     blas_routine,
@@ -95,7 +96,7 @@ class Fronts:
         self._nodes, self._size, self._sides = len(tree.subtree), dofs.shape[1], 2 - symmetric
         self._struct = _Struct(self._nodes, self._size, self._sides)
         self._pointer = ctypes.byref(self._struct)
-        for name in ("gemm", "syrk", "getrf"):
+        for name in ROUTINES:
             setattr(self._struct, name, blas_routine(f"d{name}"))
         self._struct.interrupted = ctypes.cast(ctypes.pythonapi.PyErr_CheckSignals, ctypes.c_void_p)
         self._share("subtree", tree.subtree, np.int32, self._nodes)

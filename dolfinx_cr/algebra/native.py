@@ -27,6 +27,8 @@ from dolfinx_cr.common.parallel import lasting_comm
 
 PACKAGE = Path(__file__).parents[1]
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
+#: What the C code takes from SciPy's BLAS and LAPACK, in double precision.
+ROUTINES = ("gemm", "syrk", "getrf")
 
 
 @cache
@@ -87,7 +89,12 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
 
 @cache
 def _load() -> ctypes.PyDLL | str:
-    """The library, or the reason why there is none. It keeps the GIL, to check for Ctrl-C."""
+    """The library, or a warning that says why there is none. It keeps the GIL, to see Ctrl-C."""
+    if not all(b"int *" in _argument_types(f"d{name}") for name in ROUTINES):
+        return (
+            "dolfinx_cr's direct solver needs a BLAS with 32-bit integers, which this SciPy lacks, "
+            "so it uses MUMPS, which is slower. Install SciPy from PyPI or conda-forge."
+        )
     command = _command()
     name = library_name(command, _processor())
     # RuntimeError: there is no home folder.
@@ -104,16 +111,16 @@ def _load() -> ctypes.PyDLL | str:
         with tempfile.TemporaryDirectory() as private:
             return _compile_and_load(command, Path(private, name))
     except OSError as error:
-        return str(error)
+        return (
+            f"dolfinx_cr could not compile its direct solver ({error}), and uses MUMPS, which is "
+            "slower. Install a C compiler, or name one in CC."
+        )
 
 
 @cache
 def _warn_once(reason: str) -> None:
     if MPI.COMM_WORLD.rank == 0:
-        warn(
-            f"dolfinx_cr could not compile its direct solver ({reason}), and uses MUMPS, which is "
-            "slower. Install a C compiler, or name one in CC."
-        )
+        warn(reason)
 
 
 def failure(comm: MPI.Comm) -> str:
@@ -160,13 +167,21 @@ def call(name: str, *arguments: Any, returns: Any = ctypes.c_int) -> int:
     return function(*(ctypes.c_int64(a) if isinstance(a, int) else a for a in arguments))
 
 
+def _capsule(name: str) -> tuple[Any, bytes]:
+    """The capsule of one of SciPy's routines, and its name, which is the C signature."""
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    return capsule, get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+
+
+def _argument_types(name: str) -> list[bytes]:
+    return _capsule(name)[1].partition(b"(")[2].removesuffix(b")").split(b", ")
+
+
 def blas_routine(name: str) -> int:
     """The address of one of SciPy's BLAS or LAPACK routines, so that nothing must be linked."""
-    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    capsule_name = signature(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, capsule_name)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(*_capsule(name))
 
 
 _libc = ctypes.CDLL(None)

@@ -47,6 +47,22 @@ def test_without_a_compiler_mumps_solves_after_one_warning(tmp_path):
     assert (run.stdout.count("MUMPS"), run.stderr.count("could not compile")) == (2, 1)
 
 
+WIDE_INTEGERS = """
+import ctypes
+from dolfinx_cr import StokesProblem  # SciPy's own modules check the signatures as they load.
+from scipy.linalg import cython_lapack
+signature = b"void (int64_t *, int64_t *, double *, int64_t *, int64_t *, int64_t *)"
+new = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)
+capsule = new(("PyCapsule_New", ctypes.pythonapi))(ctypes.CDLL(None).abort, signature, None)
+cython_lapack.__pyx_capi__["dgetrf"] = capsule
+"""
+
+
+def test_with_64_bit_integers_in_scipy_mumps_solves_after_one_warning():
+    run = run_python(WIDE_INTEGERS + SOLVE, environment={"PYTHONWARNINGS": "always"})
+    assert (run.stdout, run.stderr.count("32-bit integers")) == ("MUMPS\n", 1)
+
+
 def test_other_flags_or_processors_get_another_file():
     names = [library_name([*flags], cpu) for flags in ("a", "ab") for cpu in ("avx2", "avx512f")]
     assert len(set(names)) == 4
