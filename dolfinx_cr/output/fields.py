@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import bounding_box, cell_vertices, centroid, num_owned_cells
 from dolfinx_cr.common.parallel import any_rank, global_max, global_sum, lasting_comm
-from dolfinx_cr.output.plot import WIDE
+from dolfinx_cr.output.plot import WIDE, as_box
 from dolfinx_cr.output.surfaces import in_plane, on_faces, on_slice
 
 #: A domain is drawn at most so many times as long as wide, and else stretched.
@@ -65,6 +65,9 @@ class FieldPanel:
             boundary.
         slice_axis: In 3D, show the slice through the middle that is normal to this axis.
         edges: In 2D, draw the edges of the cells.
+
+    Attributes:
+        aspect: The height over the width that suits it, in a figure of your own.
     """
 
     def __init__(
@@ -94,6 +97,7 @@ class FieldPanel:
             self.title += f" at {self._axes[slice_axis]} = {level:.3g}"
             self._box = np.delete(self._box, slice_axis, axis=1)
             self._axes = self._axes.replace(self._axes[slice_axis], "")
+        self.aspect = 0.85 if len(self._axes) == 3 else 0.8 * self._proportion
         outlines = cell_vertices(
             mesh, slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2))
         )
@@ -101,7 +105,7 @@ class FieldPanel:
             self._triangles, self._outlines = map(np.concatenate, zip(*parts, strict=True))
 
     @property
-    def _aspect(self) -> float:
+    def _proportion(self) -> float:
         extent = self._box[1] - self._box[0]
         return float(extent[1] / extent[0])
 
@@ -109,7 +113,7 @@ class FieldPanel:
         """The width and the height of its axes, in inches."""
         if len(self._axes) == 3:
             return 4.4, 4.0
-        aspect = float(np.clip(self._aspect, 1 / LONGEST, LONGEST))
+        aspect = float(np.clip(self._proportion, 1 / LONGEST, LONGEST))
         width = (
             WIDE if aspect < 0.4 else min(4.2, float(np.clip(3.6 * aspect**0.5, 3.6, 7)) / aspect)
         )
@@ -128,7 +132,7 @@ class FieldPanel:
             axes.plot(*self._marks[:, 0].T, "o", mfc="none", mec="k", ms=9, clip_on=False)
         for name, inches in zip("xy", self.size(False), strict=True):
             axes.locator_params(name, nbins=int(np.clip(1.5 * inches, 1, 6)))
-        stretched = not 1 / LONGEST <= self._aspect <= LONGEST
+        stretched = not 1 / LONGEST <= self._proportion <= LONGEST
         axes.set_title(self.title + " (not to scale)" * stretched)
         return axes, shown
 
@@ -148,8 +152,9 @@ class FieldPanel:
             axes.locator_params(name, nbins=int(1 + 4 * share))
         return axes, shown
 
-    def draw(self, figure: Any, box: np.ndarray) -> Any:
-        """Draw into a box of the figure."""
+    def draw(self, figure: Any, position: Any) -> Any:
+        """Draw into a box or a cell of the figure's grid."""
+        box = as_box(self, figure, position)
         sides = np.diff(self._triangles[..., :-1], axis=1)
         areas = np.sqrt(np.abs(np.linalg.det(sides @ sides.swapaxes(1, 2))))
         style = colour_scale(self._triangles[..., -1], areas, self._may_clip)

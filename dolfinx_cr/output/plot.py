@@ -29,8 +29,21 @@ class Panel(Protocol):
     def size(self, is_stacked: bool) -> tuple[float, float]:
         """The width and the height of its axes, in inches."""
 
-    def draw(self, figure: Any, box: np.ndarray) -> Any:
-        """Draw into a box of left, bottom, width and height, and return the axes."""
+    def draw(self, figure: Any, position: Any) -> Any:
+        """Draw into a box or into a cell of the figure's grid, and return the axes."""
+
+
+def as_box(panel: Panel, figure: Any, position: Any) -> np.ndarray:
+    """Left, bottom, width and height, if need be fitted into a cell of the figure's grid."""
+    if isinstance(position, np.ndarray):
+        return position
+    cell = figure.add_subplot(position)
+    corner, room = np.reshape(cell.get_position().bounds, (2, 2))
+    cell.remove()
+    shape = np.array(panel.size(False)) / figure.get_size_inches()
+    # The last fifth of the width is left for a colour bar.
+    shape *= np.min(room * [0.8, 1] / shape)
+    return np.concatenate([corner + (room - shape) * [0, 0.5], shape])
 
 
 def require_matplotlib() -> Any:
@@ -47,21 +60,26 @@ def require_matplotlib() -> Any:
 
 @dataclass
 class Curves:
-    """A panel of curves, each given as (x values, y values) under its label."""
+    """A panel of curves, each given as (x values, y values) under its label.
+
+    Attributes:
+        aspect: The height over the width that suits it, in a figure of your own.
+    """
 
     series: Mapping[str, tuple[npt.ArrayLike, npt.ArrayLike]]
     xlabel: str
     ylabel: str
     log: str = ""
     title: str = ""
+    aspect = 0.75
 
     def size(self, is_stacked: bool) -> tuple[float, float]:
         """The width and the height of its axes, in inches."""
         return (WIDE, 2.4) if is_stacked else (4.0, 3.2)
 
-    def draw(self, figure: Any, box: np.ndarray) -> Any:
-        """Draw into a box of the figure; ``log`` names the logarithmic axes."""
-        axes = figure.add_axes(box)
+    def draw(self, figure: Any, position: Any) -> Any:
+        """Draw into a box or a cell of the figure's grid; ``log`` names the logarithmic axes."""
+        axes = figure.add_axes(as_box(self, figure, position))
         lines = [
             axes.plot(x, y, marker="osD^v<>"[index % 7] * (np.size(x) <= 40), markersize=4)[0]
             for index, (x, y) in enumerate(self.series.values())

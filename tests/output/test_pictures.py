@@ -22,6 +22,28 @@ def test_the_field_fills_a_good_part_of_the_picture(folder, shape):
     assert np.mean(np.ptp(pixels, axis=2) > 0.2) > 0.15
 
 
+def test_the_aspects_of_panels():
+    flat, solid = unit_mesh(2, 2, scale=np.array([4, 1])), unit_mesh(3, 1)
+    panels = [cr.FieldPanel(domain, ufl.SpatialCoordinate(domain)) for domain in (flat, solid)]
+    assert [panel.aspect for panel in panels] == pytest.approx([0.8 / 4, 0.85])
+    assert cr.Curves.aspect == cr.Curves({}, "x", "y").aspect == 0.75
+
+
+def test_panels_draw_into_the_cells_of_a_grid():
+    from matplotlib.figure import Figure
+
+    domain, figure = unit_mesh(2, 2), Figure((9, 4))
+    panels = (
+        cr.FieldPanel(domain, ufl.SpatialCoordinate(domain)),
+        cr.Curves({"a": ([1], [2])}, "", ""),
+    )
+    if WORLD.rank == 0:
+        for panel, cell in zip(panels, figure.add_gridspec(1, 2), strict=True):
+            drawn = panel.draw(figure, position=cell).get_position()
+            assert cell.get_position(figure).padded(1e-12).count_contains(drawn.corners()) == 4
+        assert figure.axes[0].bbox.width == pytest.approx(figure.axes[0].bbox.height)
+
+
 def test_a_narrow_peak_does_not_set_the_scale():
     """On the quarter disc, 1/r is above 1/√0.02 on 2% of the area."""
     r = np.linspace(1e-4, 1, 5000)
