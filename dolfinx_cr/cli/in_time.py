@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import os
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -58,8 +59,13 @@ class Record:
         columns = {_TIME: t} | _columns(rows)
         self._lines.append(list(columns.values()))
         if self._headings:
-            with self.path.open("a", newline="", encoding="utf-8") as stream:
-                csv.writer(stream).writerow(self._lines[-1])
+            whole = self.path.stat().st_size
+            try:
+                with self.path.open("a", newline="", encoding="utf-8") as stream:
+                    csv.writer(stream).writerow(self._lines[-1])
+            except OSError:
+                os.truncate(self.path, whole)
+                raise
             return
         self._headings = list(columns)
         with replacing(self.path) as draft, draft.open("w", newline="", encoding="utf-8") as stream:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -59,11 +59,12 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
 
 
 @contextmanager
-def collective_call(comm: MPI.Comm, what: str) -> Iterator[None]:
+def collective_call(comm: MPI.Comm, what: str, clean_up: Callable[[], None]) -> Iterator[None]:
     """Like ``errors_on_all_ranks``, for a library call that communicates.
 
     A rank that fails inside such a call may leave the others waiting there, out of reach of
-    any exception. If they do not come out in time, the whole run is ended with the error.
+    any exception. If they do not come out in time, that rank cleans up, and ends the whole run
+    with the error.
     """
     failure: Exception | None = None
     try:
@@ -76,6 +77,8 @@ def collective_call(comm: MPI.Comm, what: str) -> Iterator[None]:
             message = f"dolfinx_cr: {what} failed on rank {comm.rank} alone: {failure}"
             print(message, file=sys.stderr, flush=True)
             time.sleep(1)  # Lets the launcher pass the message on.
+            with suppress(OSError):
+                clean_up()
             comm.Abort(1)
         time.sleep(0.01)
     arrival.Wait()

@@ -5,6 +5,7 @@ import re
 import secrets
 import shutil
 import traceback
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -66,8 +67,11 @@ def _data_of(path: Path) -> list[Path]:
     return _files_starting(path.parent, path.stem + token[1]) if token else []
 
 
-def _require_complete(files: list[Path]) -> None:
-    """DOLFINx does not report a full disk, so look for the end of each file."""
+def _require_complete(draft: Path, ranks: int) -> None:
+    """DOLFINx does not report a full disk, so count the files and look for the end of each."""
+    files = _files_starting(draft.parent, draft.stem)
+    if len(files) < 2 + ranks:
+        raise OSError(f"{draft}: could not be written in full; check the free space and the quota.")
     for file in files:
         with file.open("rb") as stream:
             stream.seek(max(0, file.stat().st_size - 32))
@@ -86,11 +90,11 @@ def _require_room(draft: Path, fields: list[fem.Function]) -> None:
             raise OSError(f"{draft.parent}: the disk is full; free space, or write elsewhere.")
 
 
-def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
+def _write_draft(draft: Path, fields: list[fem.Function], discard: Callable[[], None]) -> None:
     """A ``VTKFile`` writes its index again when it is destroyed, so none outlives this call."""
     comm, is_vtk = fields[0].function_space.mesh.comm, draft.suffix == ".pvd"
     # Its own communicator keeps the agreement apart from a writer's unfinished exchange.
-    step = partial(collective_call, lasting_comm(comm), f"writing into {draft.parent}")
+    step = partial(collective_call, lasting_comm(comm), f"writing into {draft.parent}", discard)
     _require_room(draft, fields)
     with step():
         writer = io.VTKFile(comm, draft, "w") if is_vtk else io.VTXWriter(comm, draft, fields)
@@ -102,24 +106,36 @@ def _write_draft(draft: Path, fields: list[fem.Function]) -> None:
             writer.close()
 
 
-def _publish(draft: Path, path: Path, step: NextStep | None) -> None:
+def _set_aside(draft: Path) -> Path:
+    """Where an earlier ``.bp`` folder waits while the draft takes its place."""
+    return draft.with_name(f"{draft.stem}-old.bp")
+
+
+def _publish(draft: Path, path: Path, step: NextStep | None, ranks: int) -> None:
     if step is not None:
-        _require_complete(_files_starting(draft.parent, draft.stem))
+        _require_complete(draft, ranks)
         outdated = [] if step.kept or step.dropped else _data_of(path)
         step.publish(draft)
     elif path.suffix.lower() == ".pvd":
-        _require_complete(_files_starting(draft.parent, draft.stem))
+        _require_complete(draft, ranks)
         outdated = _data_of(path)
         draft.replace(path)
     else:
-        outdated = [path.rename(draft.with_name(f"{draft.stem}-old.bp"))] if path.exists() else []
-        try:
-            draft.rename(path)
-        except BaseException:
-            for earlier in outdated:
-                earlier.rename(path)
-            raise
+        outdated = [path.rename(_set_aside(draft))] if path.exists() else []
+        draft.rename(path)
     _remove(outdated)
+
+
+def _discard(draft: Path, path: Path, step: NextStep | None) -> None:
+    """Undo a write that has failed at any stage, unless the output is made of its data by now."""
+    token = draft.stem.rpartition("-")[2]
+    if path.is_file() and any(token in file for _, file in read_index(path)):
+        return
+    if _set_aside(draft).exists() and not path.exists():
+        _set_aside(draft).rename(path)
+    _remove(_files_starting(draft.parent, draft.stem))
+    if step is not None:
+        step.abandon()
 
 
 def _remove(files: list[Path]) -> None:
@@ -142,8 +158,8 @@ def write(
     """Write functions for ParaView, exactly and with their jumps.
 
     An earlier output of the same name is replaced only once the new one is complete, and a series
-    is readable after every step. If one rank fails while the others wait for it inside ADIOS2, the
-    run is ended with that error.
+    is readable after every step. A write that fails leaves no files. If one rank fails while the
+    others wait for it inside ADIOS2, the run is ended with that error.
 
     Args:
         path: A ``.pvd`` file, whose data files go beside it, or a ``.bp`` folder (ADIOS2).
@@ -168,13 +184,12 @@ def write(
     if time is not None:
         step = on_root(comm, lambda: NextStep.plan(path, moment, append))
         draft = step.folder / f"step-{token}.pvd"
+    discard = partial(_discard, draft, path, step)
     try:
-        _write_draft(draft, fields)
+        _write_draft(draft, fields, discard)
+        on_root(comm, lambda: _publish(draft, path, step, comm.size))
     except BaseException as error:
         traceback.clear_frames(error.__traceback__)
         if comm.rank == 0:
-            _remove(_files_starting(draft.parent, draft.stem))
-            if step is not None:
-                step.abandon()
+            discard()
         raise
-    on_root(comm, lambda: _publish(draft, path, step))

@@ -1,9 +1,13 @@
 """Output for ParaView is exact, and never destroys an earlier file."""
 
+import resource
 import shutil
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from math import factorial
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,6 +15,7 @@ import pytest
 from dolfinx import fem, io
 
 import dolfinx_cr as cr
+from dolfinx_cr.cli.in_time import Record
 from support.flows import velocity_space
 from support.meshes import WORLD, unit_mesh
 from support.processes import run_python
@@ -166,7 +171,7 @@ cr.write("flow.bp", fem.Function(fem.functionspace(mesh, cr.CR(3))))
 def test_a_rank_that_fails_inside_the_writer_leaves_none_waiting(tmp_path):
     run = run_python(FAILS_INSIDE_ADIOS, ranks=2, cwd=tmp_path)
     assert run.returncode != 0 and "Is a directory" in run.stderr
-    assert not (tmp_path / "flow.bp").exists()
+    assert list(tmp_path.iterdir()) == []
 
 
 def series(path):
@@ -226,6 +231,107 @@ def test_an_interrupted_step_leaves_the_series_as_it_was(folder, add_step, monke
         add_step(folder / "a.pvd", time, 3)
     WORLD.barrier()
     assert (series(folder / "a.pvd"), sorted(folder.rglob("*"))) == (before, files)
+
+
+def contents(folder):
+    WORLD.barrier()
+    found = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    WORLD.barrier()
+    return found
+
+
+@contextmanager
+def files_of_at_most(size):
+    """A stand-in for a full disk."""
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+@pytest.fixture(params=[None, 0, 0.5, 2], ids=["single", "anew", "back", "on"])
+def rewrite(request, folder):
+    """Writes to an output that is there already."""
+    u = cubic(2)
+    for time in (0, 1):
+        cr.write(folder / "a.pvd", u, time=time)
+    return lambda: cr.write(folder / "a.pvd", u, time=request.param)
+
+
+def test_a_full_disk_leaves_the_folder_as_it_was(folder, rewrite):
+    before = contents(folder)
+    with pytest.raises(OSError, match="in full"), files_of_at_most(1000):
+        rewrite()
+    assert contents(folder) == before
+
+
+def test_so_does_a_data_file_that_could_not_be_created(folder, rewrite, monkeypatch):
+    before, close = contents(folder), io.VTKFile.close
+
+    def close_and_lose_a_file(self):
+        close(self)
+        if WORLD.rank == 0:
+            min(set(folder.rglob("*_p0_*.vtu")) - set(before)).unlink()
+
+    monkeypatch.setattr(io.VTKFile, "close", close_and_lose_a_file)
+    with pytest.raises(OSError, match="in full"):
+        rewrite()
+    assert contents(folder) == before
+
+
+def refuse(*_):
+    raise PermissionError("read-only")
+
+
+def test_so_does_an_index_that_cannot_be_replaced(folder, rewrite, monkeypatch):
+    before = contents(folder)
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(PermissionError):
+        rewrite()
+    assert contents(folder) == before
+
+
+def test_a_failure_to_remove_old_data_keeps_the_new(folder, add_step, monkeypatch):
+    add_step(folder / "a.pvd", 0, 1)
+    monkeypatch.setattr(shutil, "rmtree", refuse)
+    with pytest.raises(PermissionError):
+        add_step(folder / "a.pvd", 0, 2)
+    assert series(folder / "a.pvd") == [(0, 2)]
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_adios_output_that_cannot_be_moved_leaves_the_earlier(folder, monkeypatch, failing):
+    u, rename = cubic(2), Path.rename
+    cr.write(folder / "a.bp", u)
+    before, moves = contents(folder), iter([rename] * failing + [refuse, rename])
+    monkeypatch.setattr(Path, "rename", lambda *paths: next(moves)(*paths))
+    with pytest.raises(PermissionError):
+        cr.write(folder / "a.bp", u)
+    assert contents(folder) == before
+
+
+@pytest.mark.serial
+def test_adios_output_on_a_full_disk_leaves_the_earlier(folder):
+    u = cubic(2)
+    cr.write(folder / "a.bp", u)
+    before = contents(folder)
+    with pytest.raises((OSError, RuntimeError)), files_of_at_most(1000):
+        cr.write(folder / "a.bp", u)
+    assert contents(folder) == before
+
+
+@pytest.mark.serial
+def test_a_full_disk_leaves_no_part_of_a_line_in_the_record(folder):
+    record, rows = Record(folder / "a.csv"), [{"name": "a", "tag": 1, "flux": 1 / 3, "force": []}]
+    record.add(0, rows)
+    before = record.path.read_bytes()
+    with pytest.raises(OSError), files_of_at_most(len(before) + 5):
+        record.add(1, rows)
+    assert record.path.read_bytes() == before
 
 
 def test_a_backslash_in_the_name_loses_no_steps(folder, add_step):
