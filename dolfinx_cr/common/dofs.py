@@ -1,7 +1,10 @@
 """Positions in coefficient arrays, and the exchange of coefficients between ranks."""
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, la
+
+from dolfinx_cr.common.parallel import double_type
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -30,8 +33,8 @@ class Coefficients:
     For a part of a mixed space, they are those of the whole space.
     """
 
-    def __init__(self, V: fem.FunctionSpace):
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=np.float64)
+    def __init__(self, V: fem.FunctionSpace, dtype: npt.DTypeLike = np.float64):
+        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, dtype=dtype)
         self.array = self._vector.array
         self.owned = self.array[: num_owned_dofs(V)]
 
@@ -52,7 +55,7 @@ class Coefficients:
 
 def sum_at_dofs(V: fem.FunctionSpace, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
     """Add up the contributions of all ranks, and give the sums to owners and ghosts."""
-    total = Coefficients(V)
+    total = Coefficients(V, double_type(values))
     total.add(dofs, np.broadcast_to(values, dofs.shape))
     total.collect()
     return total.spread()

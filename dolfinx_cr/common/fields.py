@@ -7,6 +7,7 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -33,6 +34,16 @@ from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, lasting_co
 type FieldLike = Any
 
 
+def real_values(values: npt.ArrayLike, name: str) -> np.ndarray:
+    """As doubles; raises, on this rank alone, rather than drop an imaginary part."""
+    if np.iscomplexobj(values) and np.any(np.abs(np.imag(values)) > 0):
+        raise TypeError(
+            f"The {name} has an imaginary part, but must be real here; pass its real and "
+            "imaginary parts one by one."
+        )
+    return np.asarray(np.real(values), dtype=np.float64)
+
+
 class Field:
     """One interface to the ways in which users give data.
 
@@ -43,6 +54,7 @@ class Field:
         name: What to call the data in error messages.
         on_facets: Whether they are boundary data. Points on a side such as y = 1 then get
             exactly that coordinate, so that comparisons and roots work as written.
+        may_be_complex: Whether imaginary parts are kept, rather than refused.
 
     Attributes:
         last_points: The reference points at which the data were last asked for.
@@ -56,7 +68,9 @@ class Field:
         name: str,
         *,
         on_facets: bool = False,
+        may_be_complex: bool = False,
     ):
+        self._may_be_complex = may_be_complex
         self.mesh, self.shape, self.name, self._snaps = mesh, shape, name, on_facets
         if isinstance(value, list | tuple) and any(
             isinstance(v, ufl.core.expr.Expr) for v in value
@@ -77,18 +91,23 @@ class Field:
         if shape != self.shape:
             raise ValueError(f"The {self.name} has shape {shape}; it needs shape {self.shape}.")
 
+    def _doubles(self, values: npt.ArrayLike) -> np.ndarray:
+        if self._may_be_complex and np.iscomplexobj(values):
+            return np.asarray(values, dtype=np.complex128)
+        return real_values(values, self.name)
+
     def _checked_numbers(self, value: FieldLike) -> np.ndarray:
         numbers = np.asarray(value)
-        if numbers.dtype.kind not in "iuf":
+        if numbers.dtype.kind not in "iufc":
+            kind = "numbers" if self._may_be_complex else "real numbers"
             raise TypeError(
-                f"The {self.name} must be real numbers, a callable or a UFL expression, "
-                f"not {value!r}."
+                f"The {self.name} must be {kind}, a callable or a UFL expression, not {value!r}."
             )
         if numbers.ndim == 0 and numbers == 0:
             numbers = np.zeros(self.shape)
         self._require_shape(numbers.shape)
         self.require_finite(numbers)
-        return numbers.astype(np.float64)
+        return self._doubles(numbers).copy()
 
     def _checked_expression(self, value: ufl.core.expr.Expr) -> FieldLike:
         self._require_shape(value.ufl_shape)
@@ -117,7 +136,7 @@ class Field:
     def constant(self) -> np.ndarray | None:
         """The present value, if the data are plain numbers or a ``Constant``."""
         if isinstance(self.value, fem.Constant):
-            return np.asarray(self.value.value, dtype=np.float64)
+            return self._doubles(self.value.value)
         return self.value if isinstance(self.value, np.ndarray) else None
 
     @cached_property
@@ -181,7 +200,7 @@ class Field:
         returned = self.value(x)
         if isinstance(returned, tuple | list) and len(returned) == size:
             returned = [np.full(count, part) if np.ndim(part) == 0 else part for part in returned]
-        values = np.asarray(returned, dtype=np.float64)
+        values = self._doubles(np.asarray(returned))
         if values.size != size * count or values.shape[-1:] != (count,):
             raise ValueError(
                 f"The {self.name} returned shape {values.shape} for {count} points; it must "
@@ -212,7 +231,7 @@ class Field:
         if len(cells) == 0:
             return np.zeros(shape)
         if compiled is not None:
-            values = compiled.eval(mesh, cells.astype(np.int32))
+            values = self._doubles(compiled.eval(mesh, cells.astype(np.int32)))
         elif self.constant is not None:
             values = np.broadcast_to(self.constant, shape)
         else:

@@ -138,9 +138,11 @@ def snapped_coordinate(mesh: Mesh) -> ufl.core.expr.Expr:
     vertices, result = ufl.geometry.CellVertices(mesh), []
     for axis, x in enumerate(ufl.SpatialCoordinate(mesh)):
         corners = [vertices[vertex, axis] for vertex in range(vertices.ufl_shape[0])]
-        tolerance, snapped = snap_tolerance(mesh) * reduce(ufl.max_value, map(abs, corners)), x
+        # A complex build compares only what is marked as real.
+        tolerance = ufl.real(snap_tolerance(mesh) * reduce(ufl.max_value, map(abs, corners)))
+        snapped = x
         for corner in corners:
-            snapped = ufl.conditional(abs(x - corner) <= tolerance, corner, snapped)
+            snapped = ufl.conditional(ufl.real(abs(x - corner)) <= tolerance, corner, snapped)
         result.append(snapped)
     return ufl.as_vector(result)
 

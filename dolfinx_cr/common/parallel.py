@@ -24,9 +24,14 @@ def any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(lasting_comm(comm).allreduce(bool(condition), op=MPI.LOR))
 
 
+def double_type(values: npt.ArrayLike) -> np.dtype:
+    """Double precision, which is complex if the values are."""
+    return np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
+
+
 def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
     """Entry-wise sum over the ranks."""
-    total = np.array(values, dtype=np.float64)
+    total = np.array(values, dtype=double_type(values))
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
@@ -118,7 +123,7 @@ def from_owners(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
 
 def sum_over_sharers(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
     """Give every copy of an index the sum of the values of all its copies."""
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=double_type(values))
     vector.array[:] = values.ravel()
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()

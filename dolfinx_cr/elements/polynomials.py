@@ -7,6 +7,7 @@ import numpy.typing as npt
 from scipy.special import eval_jacobi
 
 from dolfinx_cr.common.geometry import barycentric
+from dolfinx_cr.common.parallel import double_type
 
 
 def require_integer(value: object, name: str, least: int) -> int:
@@ -28,11 +29,13 @@ def jacobi_q(degree: int, dim: int, t: npt.ArrayLike) -> np.ndarray:
         t: Arguments, usually in [-1, 1].
     """
     beta = require_integer(dim, "dimension", 2) - 2
-    return eval_jacobi(require_integer(degree, "degree", 0), 0, beta, np.asarray(t, dtype=float))
+    return eval_jacobi(
+        require_integer(degree, "degree", 0), 0, beta, np.asarray(t, dtype=double_type(t))
+    )
 
 
 def _all_facet_functions(degree: int, points: npt.ArrayLike) -> np.ndarray:
-    x = np.asarray(points, dtype=float)
+    x = np.asarray(points, dtype=double_type(points))
     if x.ndim != 2:
         raise ValueError(f"Points must have shape (number of points, dimension), not {x.shape}.")
     return jacobi_q(require_integer(degree, "degree", 1), x.shape[1], 1 - 2 * barycentric(x))

@@ -142,6 +142,11 @@ def to_continuous(u: fem.Function, *, bcs: Sequence[fem.DirichletBC] = ()) -> fe
     V, facets = u.function_space, None
     companion = Companion(V)
     if bcs := [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ()):
+        if np.iscomplexobj(u.x.array):
+            raise TypeError(
+                "The conditions of to_continuous cannot hold imaginary parts; leave out bcs for a "
+                "complex function."
+            )
         V = original.function_space
         if len(V.component()):
             # Those on other parts do not count; what is no condition stays, to be refused.

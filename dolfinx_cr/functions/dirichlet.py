@@ -11,6 +11,7 @@ from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.internals import become_condition
 from dolfinx_cr.common.parallel import (
+    double_type,
     errors_on_all_ranks,
     lasting_comm,
     num_local,
@@ -72,14 +73,14 @@ class FacetBC(fem.DirichletBC):
         closure = space.ufl_element().basix_element.entity_closure_dofs[mesh.topology.dim - 1]
         cells, local = cell_facet_pairs(mesh, facet_mask(mesh, self._facets))
         values = target.x.array.reshape(-1, space.dofmap.bs)
-        total = np.zeros((len(values), space.dofmap.bs + 1))
+        total = np.zeros((len(values), space.dofmap.bs + 1), double_type(values))
         for facet, on_facet in enumerate(closure):
             source = self._at_nodes(self.data.with_normal(facet), target)
             target.interpolate(source, cells[local == facet])
             nodes = space.dofmap.list[cells[local == facet]][:, on_facet].ravel()
             np.add.at(total, nodes, np.column_stack([values[nodes], np.ones(len(nodes))]))
         total = sum_over_sharers(space.dofmap.index_map, total)
-        values[:] = total[:, :-1] / np.maximum(total[:, -1:], 1)
+        values[:] = total[:, :-1] / np.maximum(total[:, -1:].real, 1)
 
     def _interpolate(self, target: fem.Function) -> None:
         data, space = self.data, target.function_space
@@ -152,7 +153,14 @@ def dirichletbc(
             "There is no Dirichlet facet in the list; check the tag or marker that selects them."
         )
     with errors_on_all_ranks(space.mesh.comm):
-        data = Field(space.mesh, value, tuple(space.value_shape), "Dirichlet value", on_facets=True)
+        data = Field(
+            space.mesh,
+            value,
+            tuple(space.value_shape),
+            "Dirichlet value",
+            on_facets=True,
+            may_be_complex=scalar_type(space).kind == "c",
+        )
     return FacetBC(space, data, np.flatnonzero(mask).astype(np.int32))
 
 

@@ -98,12 +98,13 @@ def reconstruct(u: fem.Function) -> fem.Function:
     pulled_back = u.x.array.reshape(-1, info.dim)[V.dofmap.list] @ adjugate.swapaxes(1, 2)
 
     # Cell by cell first; DOLFINx then orients the facet dofs.
-    broken = fem.Function(fem.functionspace(mesh, _raviart_thomas(info.dim, info.degree, True)))
+    space = fem.functionspace(mesh, _raviart_thomas(info.dim, info.degree, True))
+    broken = fem.Function(space, dtype=u.x.array.dtype)
     interpolant = _reference_interpolant(reference_cell(V.ufl_element()))
     dofs = broken.function_space.dofmap.list
     broken.x.array[dofs] = np.tensordot(pulled_back, interpolant, ([1, 2], [1, 2]))
     space = fem.functionspace(mesh, _raviart_thomas(info.dim, info.degree, False))
-    result = fem.Function(space, name=u.name)
+    result = fem.Function(space, name=u.name, dtype=u.x.array.dtype)
     result.interpolate(broken)
     result.x.scatter_forward()
     return result

@@ -82,10 +82,8 @@ class FieldPanel:
         edges: bool = False,
     ):
         self.title, self._marks, self._may_clip = title, marks, not inside
-        field, self._axes = (
-            Field(mesh, value, value.ufl_shape, "field to plot"),
-            "xyz"[: mesh.topology.dim],
-        )
+        field = Field(mesh, value, value.ufl_shape, "field to plot", may_be_complex=True)
+        self._axes = "xyz"[: mesh.topology.dim]
         self._box = np.array(bounding_box(mesh))
         if mesh.topology.dim == 2:
             triangles = in_plane(field)

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.common.fields import Field
+from dolfinx_cr.common.fields import Field, real_values
 from dolfinx_cr.common.geometry import (
     SIMPLEX,
     barycentric,
@@ -15,7 +15,7 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
     physical_points,
 )
-from dolfinx_cr.common.parallel import global_max
+from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
 
 #: Triangles indexed (triangle, corner, axis), with the field's value as a last axis.
 type Triangles = np.ndarray
@@ -43,6 +43,8 @@ def _sample(
 ) -> np.ndarray:
     values = field.at(points)(cells).reshape(len(cells), len(points), int(np.prod(field.shape)))
     values = np.linalg.norm(values, axis=2, keepdims=True) if field.shape else values
+    with errors_on_all_ranks(field.mesh.comm):
+        values = real_values(values, field.name)
     table = np.concatenate([physical_points(field.mesh, cells, points), values], axis=2)
     return table[:, simplices].reshape(-1, simplices.shape[1], table.shape[2])
 
