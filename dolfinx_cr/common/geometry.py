@@ -18,6 +18,7 @@ from dolfinx_cr.common.parallel import (
     errors_on_all_ranks,
     global_indices,
     global_max,
+    lasting_comm,
     num_local,
     sum_over_sharers,
 )
@@ -150,9 +151,11 @@ def snapped_coordinate(mesh: Mesh) -> ufl.core.expr.Expr:
     vertices, result = ufl.geometry.CellVertices(mesh), []
     for axis, x in enumerate(ufl.SpatialCoordinate(mesh)):
         corners = [vertices[vertex, axis] for vertex in range(vertices.ufl_shape[0])]
-        tolerance, snapped = snap_tolerance(mesh) * reduce(ufl.max_value, map(abs, corners)), x
+        # A complex build compares only what is marked as real.
+        tolerance = ufl.real(snap_tolerance(mesh) * reduce(ufl.max_value, map(abs, corners)))
+        snapped = x
         for corner in corners:
-            snapped = ufl.conditional(abs(x - corner) <= tolerance, corner, snapped)
+            snapped = ufl.conditional(ufl.real(abs(x - corner)) <= tolerance, corner, snapped)
         result.append(snapped)
     return ufl.as_vector(result)
 
@@ -303,7 +306,7 @@ def facet_mask(mesh: Mesh, facets: npt.ArrayLike | None) -> np.ndarray:
 def count_facets(mesh: Mesh, mask: np.ndarray) -> int:
     """Global number of marked facets."""
     owned = mesh.topology.index_map(mesh.topology.dim - 1).size_local
-    return mesh.comm.allreduce(int(mask[:owned].sum()), op=MPI.SUM)
+    return lasting_comm(mesh.comm).allreduce(int(mask[:owned].sum()), op=MPI.SUM)
 
 
 def cell_facet_pairs(mesh: Mesh, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -21,19 +21,24 @@ PATIENCE = 10.0
 
 def any_rank(comm: MPI.Comm, condition: object) -> bool:
     """Whether the condition holds on at least one rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return bool(lasting_comm(comm).allreduce(bool(condition), op=MPI.LOR))
+
+
+def double_type(values: npt.ArrayLike) -> np.dtype:
+    """Double precision, which is complex if the values are."""
+    return np.dtype(np.complex128 if np.iscomplexobj(values) else np.float64)
 
 
 def global_sum(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
     """Entry-wise sum over the ranks."""
-    total = np.array(values, dtype=np.float64)
+    total = np.array(values, dtype=double_type(values))
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
 
 def global_max(comm: MPI.Comm, values: np.ndarray, initial: float = 0.0) -> float:
     """Largest entry on any rank, and at least ``initial``."""
-    return comm.allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
+    return lasting_comm(comm).allreduce(float(np.max(values, initial=initial)), op=MPI.MAX)
 
 
 def largest_magnitudes(comm: MPI.Comm, arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -58,7 +63,7 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
         shareable = MPI.pickle.loads(MPI.pickle.dumps(error))
     except Exception:
         shareable = RuntimeError(f"{type(error).__name__}: {error}")
-    first = next(e for e in comm.allgather(shareable) if e is not None)
+    first = next(e for e in lasting_comm(comm).allgather(shareable) if e is not None)
     try:
         raise error or first
     finally:
@@ -67,11 +72,12 @@ def errors_on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
 
 
 @contextmanager
-def collective_call(comm: MPI.Comm, what: str) -> Iterator[None]:
+def collective_call(comm: MPI.Comm, what: str, clean_up: Callable[[], None]) -> Iterator[None]:
     """Like ``errors_on_all_ranks``, for a library call that communicates.
 
     A rank that fails inside such a call may leave the others waiting there, out of reach of
-    any exception. If they do not come out in time, the whole run is ended with the error.
+    any exception. If they do not come out in time, that rank cleans up, and ends the whole run
+    with the error.
     """
     failure: Exception | None = None
     try:
@@ -84,6 +90,8 @@ def collective_call(comm: MPI.Comm, what: str) -> Iterator[None]:
             message = f"dolfinx_cr: {what} failed on rank {comm.rank} alone: {failure}"
             print(message, file=sys.stderr, flush=True)
             time.sleep(1)  # Lets the launcher pass the message on.
+            with suppress(OSError):
+                clean_up()
             comm.Abort(1)
         time.sleep(0.01)
     arrival.Wait()
@@ -99,7 +107,7 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run ``action`` on rank 0 and hand its result, or its error, to every rank."""
     with errors_on_all_ranks(comm):
         result = action() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return lasting_comm(comm).bcast(result)
 
 
 def num_local(index_map: IndexMap) -> int:
@@ -123,7 +131,7 @@ def from_owners(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
 
 def sum_over_sharers(index_map: IndexMap, values: np.ndarray) -> np.ndarray:
     """Give every copy of an index the sum of the values of all its copies."""
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=np.float64)
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype=double_type(values))
     vector.array[:] = values.ravel()
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
@@ -153,6 +161,7 @@ def send_to_owners(
     Returns:
         The owned index of each record that arrived, and the records.
     """
+    comm = lasting_comm(comm)
     owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])[indices]
     arrays = [global_indices(index_map)[indices], *records]
     received = comm.alltoall([[a[owners == rank] for a in arrays] for rank in range(comm.size)])
@@ -162,6 +171,7 @@ def send_to_owners(
 
 def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The rows with these global numbers, where the ranks hold consecutive blocks of them."""
+    comm = lasting_comm(comm)
     ends = np.cumsum(comm.allgather(len(rows)))
     order = np.argsort(wanted)
     requests = comm.alltoall(np.split(wanted[order], np.searchsorted(wanted[order], ends[:-1])))
@@ -173,6 +183,7 @@ def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarr
 
 def gather_arrays(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     """Concatenate each array over the ranks, on every rank."""
+    comm = lasting_comm(comm)
     return [np.concatenate(parts) for parts in zip(*comm.allgather(arrays), strict=True)]
 
 
@@ -180,10 +191,14 @@ _lasting_comms: list[Any] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 
 
 def lasting_comm(comm: MPI.Comm) -> MPI.Intracomm:
-    """A communicator of the same ranks that is never freed, for PETSc objects.
+    """A communicator of the same ranks that is never freed, for PETSc objects and for pickling.
 
     Under MPI, PETSc destroys a dropped object only in a clean-up of its communicator. On a
     mesh's own communicator, an object that outlives the mesh would be lost.
+
+    A lower-case collective of mpi4py leaves a callback on its communicator. If an exception on its
+    way up frees that communicator with its mesh, the callback fails and keeps a lock that all
+    later calls wait for. DOLFINx makes such calls too, when it compiles under MPI.
     """
     for kept in _lasting_comms:
         if kept.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):

@@ -12,7 +12,7 @@ from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
-from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum
+from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum, lasting_comm
 from dolfinx_cr.common.petsc import EXACT_TABLES
 from dolfinx_cr.elements.family import element_info, require_velocity_space
 from dolfinx_cr.flow.facet_projection import exact_degree, flux_gaps
@@ -134,9 +134,9 @@ def stokes_force(
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
         residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
         form = with_bounded_degree(residual + correction, V)
-        components.append(
-            fem.assemble_scalar(fem.form(form, form_compiler_options=dict(EXACT_TABLES)))
-        )
+        options, comm = dict(EXACT_TABLES), lasting_comm(V.mesh.comm)
+        compiled = fem.form(form, form_compiler_options=options, jit_comm=comm)
+        components.append(fem.assemble_scalar(compiled))
     return -global_sum(V.mesh.comm, components + tests.facet_terms(fields[0]))
 
 
@@ -201,7 +201,7 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
         own = u.x.array[dofs] @ weights
     else:
         flux = ufl.inner(u, ufl.FacetNormal(mesh)) * _from_each_cell(mesh, chosen)(0)
-        own = fem.assemble_scalar(fem.form(flux))
+        own = fem.assemble_scalar(fem.form(flux, jit_comm=lasting_comm(mesh.comm)))
     return gather_arrays(mesh.comm, np.array([own]))[0].sum().item()
 
 

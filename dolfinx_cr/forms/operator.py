@@ -72,7 +72,7 @@ def obstacle_to_cell_matrices(blocks: Blocks, unknowns: Unknowns, compiler: Comp
     kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
     if others := kinds - {*_LOCAL, "interior_facet"}:
         return f"the form has {others.pop()} integrals"
-    return "" if native.is_available(unknowns.comm) else "the C code could not be compiled"
+    return "" if native.is_available(unknowns.comm) else "the C code is not available"
 
 
 def _only(form: ufl.Form, kinds: tuple[str, ...]) -> ufl.Form | None:
