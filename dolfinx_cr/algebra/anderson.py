@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_cr.algebra.stopping import GOAL, MEASURING, StoppingRule
+from dolfinx_cr.algebra.stopping import MEASURING, StoppingRule
 from dolfinx_cr.common.parallel import global_sum
 
 #: Earlier corrections that are combined.
@@ -65,7 +65,7 @@ def accelerate(
             share = np.sqrt(max(1 - shares @ along / norm**2, 0.01))
         distances = iteration.norms(image - origin)
         allowed = reduction / share * iteration.shared_sizes(distances, np.ones_like(distances))
-        if rule.is_met(x, residual, step, allowed, floor=GOAL):
+        if rule.is_met(x, residual, step, allowed, floor=rule.goal):
             # A combination of rounding errors is no better than they are.
             x = image if rule.noise.any() else combined
             return Iterate(x, count + 1, share * norm / (np.linalg.norm(distances) or 1), True)

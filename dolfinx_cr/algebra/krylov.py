@@ -62,16 +62,15 @@ class Krylov:
             self._preconditioner = Shell(preconditioner)
             self._preconditioner.precondition(self.ksp)
 
-    def solve(self, b: np.ndarray, target: float | None, report: Report) -> np.ndarray:
-        """Reduce the residual's norm to ``target``, or else to the method's own tolerances."""
+    def solve(self, b: np.ndarray, target: float, report: Report) -> np.ndarray:
+        """Reduce the residual's norm to ``target``."""
         if self._vectors is None:
             self._vectors = self.matrix.createVecs()
         x, right = self._vectors
         self._reports[:] = [report]
         right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
-        if target is not None:
-            # One run cannot gain more; the outer iteration restarts from the true residual.
-            self.ksp.setTolerances(rtol=1e-13, atol=target)
+        # One run cannot gain more; the outer iteration restarts from the true residual.
+        self.ksp.setTolerances(rtol=1e-13, atol=target)
         try:
             self.ksp.solve(right, x)
         finally:

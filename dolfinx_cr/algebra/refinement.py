@@ -6,7 +6,6 @@ from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.algebra.stopping import (
     EPSILON,
     FEW_DIGITS,
-    MEASURING,
     NO_DIGIT,
     Iteration,
     StoppingRule,
@@ -14,10 +13,10 @@ from dolfinx_cr.algebra.stopping import (
 from dolfinx_cr.common.petsc import ConvergenceError
 
 MAX_PASSES = 60
-#: The most that one run of a Krylov method is asked to gain.
-LONGEST_RUN = 1e-11
+#: The most and the least that one run of a Krylov method is asked to gain.
+LONGEST_RUN, SHORTEST_RUN = 1e-11, 2e-2
 #: A pass that gains less than this is worth a stronger method.
-SLOW = 1e-2
+SLOW = 5e-2
 
 
 def refine(
@@ -30,8 +29,7 @@ def refine(
     for count in range(MAX_PASSES):
         # One long run gets near the aim, and a short one then measures what is left.
         is_near = expected <= rule.aim or rule.idle
-        reduction = MEASURING if is_near else max(rule.aim / expected / 100, LONGEST_RUN)
-        reduction = min(reduction, MEASURING)
+        reduction = np.clip(1 if is_near else rule.aim / expected / 100, LONGEST_RUN, SHORTEST_RUN)
         residual = iteration.residual(x)
         step = iteration.correction(residual, reduction)
         if rule.is_met(x, residual, step):

@@ -13,9 +13,8 @@ from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.petsc import ConvergenceError
 
 EPSILON = float(np.finfo(np.float64).eps)
-#: Without a tolerance: the error that the rate of convergence must predict, and the largest
-#: correction from which such a prediction is believed.
-GOAL, BELIEVED = 1e-13, 1e-9
+#: A prediction from the rate of convergence is believed for this many times the last correction.
+FORESIGHT = 3e-5
 #: Above these errors, fewer than four digits hold, and none.
 FEW_DIGITS, NO_DIGIT = 1e-4, 1e-1
 #: Rounding is random, so a sample of it stands for anything up to this many times its size.
@@ -48,9 +47,11 @@ class Iteration(ABC):
 
     Attributes:
         names: What to call each component.
+        size: The number of unknowns on all ranks.
     """
 
     names: list[str]
+    size: int
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -97,6 +98,9 @@ class StoppingRule:
         tolerance: The relative error to reach; ``None`` is as near to rounding as is cheap.
 
     Attributes:
+        goal: Without a tolerance, the error to reach: the least that rounding leaves in a sum of as
+            many terms as there are unknowns.
+        believed: The largest correction after which that error is believed.
         errors: The last correction of each component, relative to its size.
         noise: What rounding alone has been seen to do to each component.
         is_open: Marks the components that can still gain, and need to.
@@ -106,6 +110,8 @@ class StoppingRule:
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
         self.iteration, self.tolerance = iteration, tolerance
+        self.goal = SPREAD * EPSILON * np.sqrt(np.clip(iteration.size, 100, 1e5))
+        self.believed = self.goal / FORESIGHT
         count = len(iteration.names)
         self.noise, self.steps = np.zeros(count), np.zeros(count)
         self.errors = np.full(count, np.inf)
@@ -122,7 +128,7 @@ class StoppingRule:
     @property
     def aim(self) -> float:
         """The size of a correction that can be the last one."""
-        return BELIEVED if self.tolerance is None else self.tolerance
+        return self.believed if self.tolerance is None else self.tolerance
 
     def is_met(
         self,
@@ -176,7 +182,7 @@ class StoppingRule:
         # What is left if all further corrections shrink at this rate.
         left = worst * self.rate / (1 - self.rate) if self.rate < 1 else np.inf
         if self.tolerance is None:
-            return worst <= BELIEVED and left <= GOAL
+            return worst <= self.believed and left <= self.goal
         return max(worst, left) <= self.tolerance
 
     def sample_noise(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:

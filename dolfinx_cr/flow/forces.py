@@ -13,7 +13,7 @@ from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum, lasting_comm
-from dolfinx_cr.common.petsc import EXACT_TABLES
+from dolfinx_cr.common.petsc import EXACT_TABLES, require_real_double
 from dolfinx_cr.elements.family import element_info, require_velocity_space
 from dolfinx_cr.flow.facet_projection import exact_degree, flux_gaps
 from dolfinx_cr.flow.quadrature import with_bounded_degree
@@ -175,6 +175,7 @@ def boundary_force(
     u = standalone(u)
     V, mesh = u.function_space, u.function_space.mesh
     info = require_velocity_space(V)
+    require_real_double(mesh.geometry.x.dtype)
     with errors_on_all_ranks(mesh.comm):
         scalars = {"pressure": p, "viscosity": viscosity, "reaction coefficient": reaction}
         fields = [Field(mesh, value, (), name) for name, value in scalars.items()]

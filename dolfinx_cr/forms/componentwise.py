@@ -16,7 +16,7 @@ from dolfinx_cr.algebra.layout import Layout
 from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs
 from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert
-from dolfinx_cr.common.parallel import any_rank, num_local
+from dolfinx_cr.common.parallel import any_rank, global_sum, num_local
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.forms.constants import FreeConstants
@@ -70,7 +70,7 @@ def is_componentwise(operator: KernelOperator, fixed: np.ndarray) -> bool:
 
 
 class ComponentwiseFactor(Factor):
-    """Solves to full accuracy, so that one step of the outer method is the rule."""
+    """Solves as accurately as it is asked to, so that no outer Krylov method is needed."""
 
     name, method = TreeSolver.name, "pressure CG"
     constants: FreeConstants
@@ -91,7 +91,7 @@ class ComponentwiseFactor(Factor):
         )
         self._pressures = pressure.dofs[..., 0]
         weak_self = weakref.proxy(self)
-        options = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_atol": 0, "ksp_max_it": MAX_ITERATIONS}
+        options = {"ksp_type": "cg", "ksp_max_it": MAX_ITERATIONS}
         self._krylov = Krylov.create(
             unknowns.comm,
             self._pressures.size,
@@ -148,8 +148,10 @@ class ComponentwiseFactor(Factor):
     def _solve_scaled(self, b: np.ndarray) -> np.ndarray:
         residual, report = b / self._scaling.rows, Report(self._progress)
         right = self._tested(self._apply(self._divergence, self._velocity(residual)) - residual)
+        size = np.sqrt(global_sum(self._operator.unknowns.comm, right @ right))
+        target = float(self.reduction * size)
         try:
-            p = self._pressure(self._krylov.solve(right, None, report))
+            p = self._pressure(self._krylov.solve(right, target, report))
         except ConvergenceError:
             # NaN ends the outer method at once; an exception would leave it in mid-step.
             return np.full_like(b, np.nan)

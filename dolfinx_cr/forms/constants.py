@@ -99,7 +99,7 @@ class Constant:
         """Add a function with these heights; ``weights`` replace the coefficients of one."""
         dofs = self.ones.indices
         shape = self.ones.data if weights is None else weights.take(dofs)
-        np.add.at(target, dofs, np.repeat(heights, np.diff(self.ones.indptr)) * shape)
+        target[dofs] += np.repeat(heights, np.diff(self.ones.indptr)) * shape
 
     def vector(self, heights: np.ndarray) -> np.ndarray:
         """Owned coefficients of the function that has one height on each piece."""
@@ -145,6 +145,7 @@ class FreeConstants:
         self._candidates = list(self._each_candidate())
         self._is_curved = tests.is_curved()
         self._fluxes: dict[tuple[Constant, Unknown, bytes], NetFlux] = {}
+        self._known_volumes: dict[Constant, np.ndarray] = {}
         self.found: list[Constant] = []
 
     def _each_candidate(self) -> Iterator[Constant]:
@@ -223,11 +224,16 @@ class FreeConstants:
         ]
         return self._unknowns.collect(self._unknowns.assemble(forms))
 
+    def _volumes(self, constant: Constant) -> np.ndarray:
+        if constant not in self._known_volumes:
+            self._known_volumes[constant] = constant.sums(self._integrals)
+        return self._known_volumes[constant]
+
     def _chosen(self, constraints_only: bool) -> list[Constant]:
         return [c for c in self.found if c.field in self._constraints or not constraints_only]
 
     def _shift(self, constant: Constant, x: np.ndarray, pieces: np.ndarray) -> None:
-        means = constant.plain_sums(self._integrals * x) / constant.sums(self._integrals)
+        means = constant.plain_sums(self._integrals * x) / self._volumes(constant)
         constant.add(x, -means * pieces)
 
     def shift_to_zero_mean(self, x: np.ndarray, *, constraints_only: bool = False) -> np.ndarray:
@@ -255,7 +261,7 @@ class FreeConstants:
     def spread_imbalance(self, residual: np.ndarray) -> np.ndarray:
         """Take out what the matrix cannot balance, as a uniform source, in place."""
         for constant in self.found:
-            source = constant.sums(residual) / constant.sums(self._integrals)
+            source = constant.sums(residual) / self._volumes(constant)
             constant.add(
                 residual, -source * (constant.untested & constant.unpinned), self._integrals
             )

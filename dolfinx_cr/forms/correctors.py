@@ -23,8 +23,8 @@ class Corrector(ABC):
         """Follow the system's matrix; with ``may_lag``, an older preconditioner will do."""
 
     @abstractmethod
-    def estimate(self, residual: np.ndarray, report: Report) -> np.ndarray:
-        """The cheapest correction."""
+    def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
+        """The cheapest correction; it need not shrink the residual by more than this factor."""
 
     @abstractmethod
     def solve(
@@ -44,9 +44,9 @@ class OwnCorrector(Corrector):
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
         self._system.factorise(report, may_lag=may_lag)
 
-    def estimate(self, residual: np.ndarray, report: Report) -> np.ndarray:
+    def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
         report.info.iterations += 1
-        return self._system.precondition(residual)
+        return self._system.precondition(residual, reduction)
 
     def _method(self) -> Krylov:
         if self._krylov is None:

@@ -35,6 +35,7 @@ class Equations(Iteration):
         self.own = OwnCorrector(system)
         self.corrector: Corrector = self.own
         self.names = system.unknowns.component_names
+        self.size = system.unknowns.index_map.size_global
         self.use(self.own)
 
     def use(self, corrector: Corrector, *, is_plain: bool = False) -> None:
@@ -95,7 +96,8 @@ class Equations(Iteration):
 
     def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
         if self.is_plain:
-            return self._step(residual, lambda left: self.corrector.estimate(left, self.report))
+            corrector, report = self.corrector, self.report
+            return self._step(residual, lambda left: corrector.estimate(left, report, reduction))
         known = self._estimated[1] if self._estimated and self._estimated[0] is residual else None
         reduction = min(reduction, self._strictness)
         return self._step(

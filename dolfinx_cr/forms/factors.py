@@ -26,6 +26,8 @@ class Factor(ABC):
 
     name: str
     method: str
+    #: What a factor that iterates by itself is to gain in the next solve.
+    reduction: float
     _scaling: Scaling
 
     @abstractmethod
@@ -37,8 +39,9 @@ class Factor(ABC):
     @abstractmethod
     def _solve_scaled(self, b: np.ndarray) -> np.ndarray: ...
 
-    def solve(self, residual: np.ndarray) -> np.ndarray:
+    def solve(self, residual: np.ndarray, reduction: float) -> np.ndarray:
         """The correction for a residual that is zero at the fixed dofs."""
+        self.reduction = reduction
         return self._scaling.columns * self._solve_scaled(self._scaling.rows * residual)
 
 

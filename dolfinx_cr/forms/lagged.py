@@ -32,6 +32,7 @@ class FlowStep(Iteration):
 
     def __init__(self, equations: NonlinearEquations, weights: np.ndarray):
         self.names = NAMES
+        self.size = equations.size
         self._equations = equations
         self._unknowns = equations.system.unknowns
         self._weights = weights

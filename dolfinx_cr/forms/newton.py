@@ -10,10 +10,8 @@ import numpy as np
 
 from dolfinx_cr.algebra.refinement import LONGEST_RUN, Zeroing, is_determined
 from dolfinx_cr.algebra.stopping import (
-    BELIEVED,
     EPSILON,
     FEW_DIGITS,
-    GOAL,
     MEASURING,
     NO_DIGIT,
     SPREAD,
@@ -84,7 +82,7 @@ class Newton:
             if is_due:
                 self._linearise(may_lag=rule.worst < SHORT)
             # No more accurate than the next error will be, or need be.
-            reduction = np.clip(max(expected, GOAL / expected), MEASURING**2, MEASURING)
+            reduction = np.clip(max(expected, rule.goal / expected), MEASURING**2, MEASURING)
             if is_due and not count:
                 # The first step takes up all offsets, whose inexact solve would swamp the rest.
                 reduction = LONGEST_RUN
@@ -99,7 +97,7 @@ class Newton:
             expected = max(min(rule.worst, 1.0) * min(contraction, 1.0), EPSILON)
             # Near rounding, a slow step is no sign of an outdated Jacobian.
             slow = 0 if contraction <= FAST else slow + 1
-            patience = 3 if rule.worst <= BELIEVED else 0
+            patience = 3 if rule.worst <= rule.believed else 0
             is_due = length < 1 or slow > patience or (not slow and expected > SHORT**2)
             equations.report.progress.show(f"step {self.steps}, error {rule.worst:.1e}")
         return self._last_resort()
@@ -192,7 +190,7 @@ class Newton:
         """Move along the step; gives its share, the contraction, and the residual unless final."""
         equations, rule, system = self._equations, self.rule, self._equations.system
         # Components that have converged would drown the others in their rounding.
-        counted = rule.is_open & (rule.errors > BELIEVED)
+        counted = rule.is_open & (rule.errors > rule.believed)
         weights = (counted if counted.any() else rule.is_open)[system.unknowns.component_of]
         weights = weights / system.scaling.columns
         weights /= equations.norms(weights * plain).max() or 1.0

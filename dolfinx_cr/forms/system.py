@@ -247,11 +247,14 @@ class System:
         image[self.fixed_dofs] = x[self.fixed_dofs]
         return image
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """An approximate inverse of ``multiply``; after a failed factorisation, NaN."""
+    def precondition(self, residual: np.ndarray, reduction: float = 0.0) -> np.ndarray:
+        """An approximate inverse of ``multiply``; after a failed factorisation, NaN.
+
+        ``reduction`` is all that a factor that iterates by itself need gain.
+        """
         if self._factor is None:
             return np.full_like(residual, np.nan)
-        x = self.constants.hide_from_curvature(self._factor.solve(residual * self.free))
+        x = self.constants.hide_from_curvature(self._factor.solve(residual * self.free, reduction))
         x[self.fixed_dofs] = residual[self.fixed_dofs]
         return x
 

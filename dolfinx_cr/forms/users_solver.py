@@ -163,7 +163,7 @@ class UsersSolver(Corrector):
                 f"{report.info.iterations} iterations."
             )
 
-    def estimate(self, residual: np.ndarray, report: Report) -> np.ndarray:
+    def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
         return self.solve(residual, MEASURING, report, None)
 
     def solve(

@@ -32,6 +32,7 @@ class StokesIteration(Iteration):
         report: Report,
     ):
         self.names = ["the velocity", "the pressure"]
+        self.size = report.info.unknowns
         self._system, self._method, self._report = system, method, report
         self._values, self._load, self._source = values, load, source
         self._is_plain, self._strictness = True, 1.0
@@ -110,5 +111,5 @@ class StokesIteration(Iteration):
         residual = self._unbalanced(momentum, divergence)
         squares = global_sum(system.comm, [residual @ residual, work, p @ p])
         norm, energy, pressure = np.sqrt(np.abs(squares))
-        info.residual = float(ratios(norm, max(energy + pressure, self._first_norm or 0.0)))
+        info.residual = float(ratios(norm, np.maximum(energy + pressure, self._first_norm or 0.0)))
         return [u, p]
