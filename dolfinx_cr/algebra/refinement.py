@@ -6,7 +6,6 @@ from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.algebra.stopping import (
     EPSILON,
     FEW_DIGITS,
-    NO_DIGIT,
     Iteration,
     StoppingRule,
 )
@@ -41,9 +40,8 @@ def refine(
         zeroing.apply(x)
         report.progress.show(f"iteration {report.info.iterations}, error {rule.worst:.1e}")
         expected = min(rule.worst, 1.0) * reduction
-        # One slow pass may be the first that rounding limits. A component that is zero stays as
-        # large as its correction, until its noise is known.
-        slow = slow + 1 if count and rule.rate > SLOW and rule.worst < NO_DIGIT else 0
+        # One slow pass may be the first that rounding limits.
+        slow = slow + 1 if count and rule.rate > SLOW else 0
         if max(slow, rule.idle) > 1 and iteration.strengthen():
             slow = rule.idle = 0
         elif rule.idle > 2:
@@ -65,8 +63,15 @@ def is_determined(
     doubtful = rule.errors > max(FEW_DIGITS, rule.tolerance or 0)
     if not doubtful.any():
         return True
-    # So long a step is well above the rounding of the residual.
-    return bool(np.all(rule.mismatch(x, residual, step, 2.0**10)[doubtful] < 0.9))
+    # The step must be well above the rounding of the residual, and yet in its linear range.
+    least = max(
+        1.0, float((rule.noise / np.where(rule.steps > 0, rule.steps, np.inf))[doubtful].max())
+    )
+    for length in (2.0**6, 2.0**16):
+        doubtful &= rule.mismatch(x, residual, step, least * length) > 0.9
+        if not doubtful.any():
+            return True
+    return False
 
 
 class Zeroing:

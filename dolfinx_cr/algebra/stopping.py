@@ -48,10 +48,12 @@ class Iteration(ABC):
     Attributes:
         names: What to call each component.
         size: The number of unknowns on all ranks.
+        is_plain: Whether a correction comes from a factor, with no check of what it leaves.
     """
 
     names: list[str]
     size: int
+    is_plain = False
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -181,9 +183,12 @@ class StoppingRule:
             return True
         # What is left if all further corrections shrink at this rate.
         left = worst * self.rate / (1 - self.rate) if self.rate < 1 else np.inf
+        is_near_rounding = worst <= self.believed and left <= self.goal
         if self.tolerance is None:
-            return worst <= self.believed and left <= self.goal
-        return max(worst, left) <= self.tolerance
+            return is_near_rounding
+        # An unchecked correction may be any small share of the error, and is cheap to repeat.
+        is_checked = is_near_rounding or not self.iteration.is_plain
+        return is_checked and max(worst, left) <= self.tolerance
 
     def sample_noise(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Change the last bits of x, which rounds the residual anew, and correct the difference."""

@@ -58,8 +58,8 @@ def maps_between(entity_map: EntityMap, parent: Any, sub: Any) -> bool:
 
 
 def coordinates(mesh: Any) -> np.ndarray:
-    """The nodes of the C++ mesh behind a UFL domain or a compiled form."""
-    return np.asarray(mesh.geometry.x)
+    """The nodes of the mesh behind a UFL domain, or of a compiled form's C++ mesh."""
+    return np.asarray((mesh.ufl_cargo() if isinstance(mesh, ufl.Mesh) else mesh).geometry.x)
 
 
 def is_alike(V: Any, other: fem.FunctionSpace) -> bool:

@@ -124,7 +124,7 @@ def mesh_digest(blocks: Blocks) -> bytes:
         if isinstance(form, fem.Form):
             meshes += [form.mesh, *(V.mesh for V in form.function_spaces)]
         else:
-            meshes += [domain.ufl_cargo() for domain in ufl.domain.extract_domains(form)]
+            meshes += ufl.domain.extract_domains(form)
     return _digest(map(coordinates, dict.fromkeys(meshes)))
 
 

@@ -48,14 +48,22 @@ class OwnCorrector(Corrector):
         report.info.iterations += 1
         return self._system.precondition(residual, reduction)
 
+    def weighted_product(self, x: np.ndarray) -> np.ndarray:
+        """The operator of the Krylov method, in which all components count alike."""
+        return self._weights * self._system.multiply(x)
+
+    def weighted_inverse(self, residual: np.ndarray) -> np.ndarray:
+        """Its preconditioner."""
+        return self._system.precondition(residual / self._weights)
+
     def _method(self) -> Krylov:
         if self._krylov is None:
             system, own = self._system, weakref.proxy(self)
             self._krylov = Krylov.create(
                 system.comm,
                 system.unknowns.num_owned,
-                lambda x: own._weights * own._system.multiply(x),
-                lambda r: own._system.precondition(r / own._weights),
+                lambda x: own.weighted_product(x),
+                lambda r: own.weighted_inverse(r),
                 system.prefix + "correction_",
                 {
                     "ksp_type": "fgmres",

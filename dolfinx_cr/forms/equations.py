@@ -21,7 +21,6 @@ class Equations(Iteration):
         values: Owned entries of the function that has the boundary values.
         load: Those of a right-hand side.
         corrector: The present way to solve with the matrix.
-        is_plain: Whether its cheapest correction is used.
         report: Takes the figures of the present solve.
     """
 

@@ -65,7 +65,6 @@ class LaggedProblem(NonlinearProblem):
 
     #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
     _limits = Limits(steps=20, damping=0.02)
-    _tries_both = False
     _is_due, _spent, _solves = True, 0.0, 0
     _rounding: tuple[np.ndarray, float] | None = None
 
@@ -82,7 +81,7 @@ class LaggedProblem(NonlinearProblem):
     def prepare(self, load: np.ndarray, regularisation: float, coupling: Coupling | None) -> None:
         """Set the load, the regularisation of the next factorisation, and a further term."""
         system = self._system
-        system.coupling, system.tests.is_exact_if_curved = coupling, True
+        system.coupling, system.probes.is_exact_if_curved = coupling, True
         system.regularisation = regularisation
         self._equations.load = load
         self._equations.names = [NAMES[field] for field in self.unknowns.field_of_component]

@@ -191,8 +191,8 @@ class Newton:
         equations, rule, system = self._equations, self.rule, self._equations.system
         # Components that have converged would drown the others in their rounding.
         counted = rule.is_open & (rule.errors > rule.believed)
-        weights = (counted if counted.any() else rule.is_open)[system.unknowns.component_of]
-        weights = weights / system.scaling.columns
+        weights = (counted if counted.any() else rule.is_open) * system.scaling.typical_roots
+        weights = weights[system.unknowns.component_of]
         weights /= equations.norms(weights * plain).max() or 1.0
 
         def level(correction: np.ndarray) -> float:

@@ -70,8 +70,6 @@ class Problem:
         self._is_blocked = is_blocked
         self._kind = kind
         self._options = dict(options or {})
-        self._flux_tolerance = flux_tolerance
-        self._tolerance = tolerance
         self._second_form = None if P is None else as_blocks(P, "P")
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
         self.info = SolveInfo()
@@ -85,17 +83,16 @@ class Problem:
             self._given = given_options(prefix)
             defaults: dict[str, Any] = {}
             has_chosen = any(name.startswith(("pc_", "mat_")) for name in self._given)
-            #: As in DOLFINx, P then goes to PETSc's default preconditioner.
-            self._has_default_pc = bool(
+            users.is_default = bool(
                 not has_chosen and self._second_form and "ksp_type" in self._given
             )
-            if self._has_default_pc:
+            if users.is_default:
                 defaults["pc_type"] = "ilu" if self._system.comm.size == 1 else "bjacobi"
             elif has_chosen:
                 users.ksp.setTolerances(rtol=STOCK_RTOL)
                 if "pc_type" not in self._given:
                     defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-            if has_chosen or self._has_default_pc:
+            if has_chosen or users.is_default:
                 users.ksp.setType("gmres")
                 users.ksp.setTolerances(max_it=STOCK_MAX_IT)
                 users.ksp.getPC().setType("none")

@@ -1,8 +1,10 @@
 """Weights that free a system from its units, found from the operator alone."""
 
+from functools import cached_property
+
 import numpy as np
 
-from dolfinx_cr.common.parallel import any_rank
+from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.forms.operator import Operator
 
 #: A constraint's diagonal gets this share of its Schur complement's, so that a front can take it
@@ -55,6 +57,18 @@ class Scaling:
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
         self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
         self.rows = signs.take(field_of) * self.columns
+        self._unknowns = unknowns
+
+    @cached_property
+    def typical_roots(self) -> np.ndarray:
+        """For each component, the geometric mean of the square roots of its sizes.
+
+        Times these, all components have one unit. A few heavy rows, as of a penalty, count little.
+        """
+        comm, components = self._unknowns.comm, self._unknowns.component_of
+        count = len(self._unknowns.component_names)
+        logs, rows = (np.bincount(components, w, count) for w in (np.log(self.columns), None))
+        return np.exp(-global_sum(comm, logs) / np.maximum(global_sum(comm, rows), 1))
 
 
 def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
@@ -74,7 +88,7 @@ def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
         weights[component] = unknowns.by_component(terms)[is_constraint]
     with np.errstate(divide="ignore", invalid="ignore"):
         tied = np.where(weights[:, None] > 0, weights / weights[:, None], 0).max(axis=2, initial=0)
-    own = unknowns.by_component(1 / scaling.columns)
-    result = is_related * np.minimum(tied, own / np.where(own > 0, own, 1)[:, None])
+    own = scaling.typical_roots
+    result = is_related * np.minimum(tied, own / own[:, None])
     np.fill_diagonal(result, 1)
     return result

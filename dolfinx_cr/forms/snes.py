@@ -62,8 +62,8 @@ class SteeredNewton:
         self._x = users.vector()
         # PETSc would hide a reference cycle from the collector.
         own = weakref.proxy(self)
-        self.snes.setFunction(lambda _, x, f: own._fill_residual(x, f), users.vector())
-        self._fill_jacobian = lambda _, x, *__: own._linearise(x.array_r.copy())
+        self.snes.setFunction(lambda _, x, f: own.fill_residual(x, f), users.vector())
+        self._fill_jacobian = lambda _, x, *__: own.linearise(x.array_r.copy())
         self.follow_matrices()
 
     def follow_matrices(self) -> None:
@@ -91,7 +91,8 @@ class SteeredNewton:
             and snes.getTolerances()[3] == STOCK_STEPS
         )
 
-    def _fill_residual(self, vector: PETSc.Vec, f: PETSc.Vec) -> None:
+    def fill_residual(self, vector: PETSc.Vec, f: PETSc.Vec) -> None:
+        """PETSc's callback for the function."""
         equations, system = self._equations, self._equations.system
         x = vector.array_r.copy()
         if not self._is_running and (set_up := self._set_up()):
@@ -100,7 +101,8 @@ class SteeredNewton:
         with f as array:
             array[:] = -gap - system.balanced(left)
 
-    def _linearise(self, x: np.ndarray) -> None:
+    def linearise(self, x: np.ndarray) -> None:
+        """PETSc's callback for the Jacobian."""
         equations = self._equations
         try:
             equations.update(x)

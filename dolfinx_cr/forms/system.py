@@ -25,8 +25,8 @@ from dolfinx_cr.forms.conditions import Conditions
 from dolfinx_cr.forms.constants import FreeConstants
 from dolfinx_cr.forms.coupling import Coupling
 from dolfinx_cr.forms.factors import Factor, MumpsFactor, TreeFactor
-from dolfinx_cr.forms.kernel_tests import KernelTests
 from dolfinx_cr.forms.operator import KernelOperator, Operator, obstacle_to_cell_matrices
+from dolfinx_cr.forms.probes import Probes
 from dolfinx_cr.forms.scaling import REGULARISATION, Scaling, unit_ratios
 from dolfinx_cr.forms.sparse_operator import SparseOperator
 from dolfinx_cr.forms.unknowns import Unknowns
@@ -82,7 +82,7 @@ class System:
         self.is_local = is_symbolic(blocks) and not any(
             form.integrals_by_type("interior_facet") for *_, form in each_form(blocks)
         )
-        self.tests = KernelTests(blocks, unknowns, compiler, self.action)
+        self.probes = Probes(blocks, unknowns, compiler, self.action)
         self.reason = obstacle_to_cell_matrices(blocks, unknowns, compiler)
         self._is_made, self._may_part = False, True
 
@@ -107,10 +107,10 @@ class System:
             before = self.conditions.fixed if self._bcs is not None else None
             self._bcs, self._data_state = None, b""
             self._orientation.require_unchanged()
-            self.tests.warn_of_low_degree()
+            self.probes.warn_of_low_degree()
             self.conditions = Conditions(self.unknowns, bcs, self.coupling is not None, self._held)
             self.constants = FreeConstants(
-                self.unknowns, self.conditions, self.compiler, self.tests
+                self.unknowns, self.conditions, self.compiler, self.probes
             )
             self.free = ~self.conditions.fixed[: self.unknowns.num_owned]
             self.fixed_dofs = np.flatnonzero(~self.free)
@@ -170,6 +170,11 @@ class System:
         image = rows * self.operator.apply_cells(columns * x)
         other = columns * self.operator.apply_cells(rows * x, transposed=True)
         return not any_rank(self.comm, np.any(np.abs(image - other) > 1e-11 * (1 + np.abs(image))))
+
+    @property
+    def has_whole_factor(self) -> bool:
+        """Whether the factorisation is of the very operator that ``multiply`` applies."""
+        return (self.is_local or bool(self.reason)) and not self.constants.is_curvature_seen
 
     def drop_factor(self) -> None:
         """Make the preconditioner fail until the next factorisation."""

@@ -63,7 +63,11 @@ class UsersSolver(Corrector):
         ksp: PETSc's object.
         operators: Its matrices; the system itself, until ``attach`` assembles them.
         matrices: The assembled ones, once there are any.
+        is_default: Whether a form ``P`` has gone to PETSc's default preconditioner, as in DOLFINx,
+            because the options name a Krylov method alone.
     """
+
+    is_default = False
 
     def __init__(self, system: System, preconditioner: Blocks | None, kind: Any):
         self._system = system

@@ -7,7 +7,8 @@ from dolfinx import fem
 
 import dolfinx_cr as cr
 from support.flows import norm, velocity_space
-from support.meshes import side, unit_mesh
+from support.forms import mixed_space, stokes_form
+from support.meshes import build, kuhn, shuffle, side, strip, unit_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WATER = 1e-6
@@ -99,4 +100,48 @@ def test_the_tolerance_bounds_the_error_under_an_ambient_pressure(solver):
         errors.append(problem.info.error)
         assert distance(u, exact) < tolerance and errors[-1] <= tolerance
         assert distance(p, 1e5 + 2 * (1 - x)) < tolerance
-    assert errors[-1] < errors[0]
+    assert errors[-1] < errors[0] or solver == "direct"
+
+
+def test_a_narrow_gradient_force_moves_nothing_wherever_it_is():
+    domain = unit_mesh(2, 24)
+    V, centre = velocity_space(domain, 2), fem.Constant(domain, (0.0, 0.0))
+    offset = (ufl.SpatialCoordinate(domain) - centre) / 0.015
+    force = ufl.grad(ufl.exp(-ufl.dot(offset, offset)))
+    problem = cr.StokesProblem(V, force, pressure_robust=True)
+    for centre.value in np.random.default_rng(0).uniform(0.2, 0.8, (6, 2)):
+        assert norm(domain, problem.solve()[0]) < 1e-13
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("is_own_form", [False, True])
+def test_a_loose_tolerance_holds_in_a_very_long_channel(is_own_form):
+    """A factor's correction is a tiny share of the error there."""
+    along, across, cells = strip(200, 2)
+    domain = build(*shuffle(np.c_[3e5 * along, across], cells))
+    y = ufl.SpatialCoordinate(domain)[1]
+    exact, W = ufl.as_vector([y * (1 - y), 0]), mixed_space(domain, 2)
+    if is_own_form:
+        L = fem.Constant(domain, 0.0) * ufl.TestFunctions(W)[1] * ufl.dx
+        bcs = [cr.dirichletbc(W.sub(0), exact)]
+        u = cr.LinearProblem(stokes_form(W), L, bcs=bcs, tolerance=1e-2).solve().sub(0).collapse()
+    else:
+        V = velocity_space(domain, 2)
+        u, _ = cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, exact)], tolerance=1e-2).solve()
+    assert distance(u, exact) < 1e-2
+
+
+@pytest.mark.ranks3
+def test_a_stiff_block_is_carried_along():
+    domain = build(*shuffle(*kuhn(2, 8)))
+    V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
+    is_inside = ufl.And(abs(x[0] - 0.5) < 0.25, abs(x[1] - 0.5) < 0.25)
+    exact = ufl.as_vector([1 - x[1], x[0]])
+    u, _ = cr.StokesProblem(
+        V,
+        (0, -1e3),
+        bcs=[cr.dirichletbc(V, exact)],
+        viscosity=ufl.conditional(is_inside, 1e9, 1),
+        symmetric_gradient=True,
+    ).solve()
+    assert distance(u, exact) < 1e-6

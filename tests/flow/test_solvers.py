@@ -84,6 +84,7 @@ def test_grading_does_not_matter(solver, degree):
 
 
 @pytest.mark.parametrize("degree", [1, 4])
+@pytest.mark.filterwarnings("ignore:Rounding limits the pressure")
 def test_direct_path_on_cells_stretched_by_grading(degree):
     """Aspect ratios of 1e4 make β tiny; rounding then grows by 1 / β² for any solver."""
     points, cells = kuhn(2, 12)

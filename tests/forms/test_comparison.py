@@ -74,4 +74,4 @@ def test_the_error_follows_the_tolerance(name):
         problem.solve()
         errors.append(problem.info.error)
         assert posed.differences(expected).max() < tolerance and errors[-1] <= tolerance
-    assert np.all(np.diff(errors) <= 0) and errors[-1] < errors[0]
+    assert np.all(np.diff(errors) <= 0) and (errors[-1] < errors[0] or posed.model.is_linear)

@@ -136,6 +136,7 @@ def test_facet_means_and_net_flux():
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:On these curved cells")
 def test_enclosed_flow_on_curved_cells(degree):
     """At degree one the velocity sees the constant faintly; it must not blow up."""
     domain = curved_mesh(2, 3)
@@ -147,6 +148,7 @@ def test_enclosed_flow_on_curved_cells(degree):
 @pytest.mark.ranks3
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:The matrix is singular")
 def test_a_neumann_problem_gets_zero_mean_or_is_refused(degree):
     domain = unit_mesh(2, 3)
     V, x = fem.functionspace(domain, cr.CR(degree, domain)), ufl.SpatialCoordinate(domain)

@@ -35,7 +35,7 @@ class StokesIteration(Iteration):
         self.size = report.info.unknowns
         self._system, self._method, self._report = system, method, report
         self._values, self._load, self._source = values, load, source
-        self._is_plain, self._strictness = True, 1.0
+        self.is_plain, self._strictness = True, 1.0
         self._first_norm: float | None = None
         # The pressure's coefficients are scaled cell by cell.
         self._heights = np.empty(system.num_pressures)
@@ -61,9 +61,9 @@ class StokesIteration(Iteration):
 
     def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
         system, report = self._system, self._report
-        step = self._method.plain_step(residual) if self._is_plain else None
+        step = self._method.plain_step(residual) if self.is_plain else None
         if step is None:
-            self._is_plain = False
+            self.is_plain = False
             # A difference of residuals has lost its balance in rounding.
             system.remove_constants(residual[system.num_velocities :])
             target = min(reduction, self._strictness) * self._norm(residual)
@@ -74,8 +74,8 @@ class StokesIteration(Iteration):
         return np.concatenate([system.coordinates.expand(u), p])
 
     def strengthen(self) -> bool:
-        if self._is_plain:
-            self._is_plain = False
+        if self.is_plain:
+            self.is_plain = False
             return True
         self._strictness *= 1e-4
         return self._strictness > 1e-13

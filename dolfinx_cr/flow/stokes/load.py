@@ -68,18 +68,17 @@ def _default_degree(system: VelocityCells, field: Field) -> int:
     return min(degree, highest_degree(system.V))
 
 
-def _converged_degree(system: VelocityCells, force: Field, degree: int) -> int:
+def _converged_degree(system: VelocityCells, force: Field, degree: int, sample: np.ndarray) -> int:
     """Raise the quadrature degree until the load on a sample of cells is exact to rounding.
 
     A gradient force leaves a velocity of the quadrature error divided by the viscosity.
     """
-    sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh)))[1])
-    sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
+    sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh, sample)))[1])
 
     def sample_load(quadrature_degree: int) -> np.ndarray:
         moments = _cell_moments(system, force, system.reference.degree, quadrature_degree)
         with errors_on_all_ranks(system.comm):
-            return moments(sample) / sizes[sample] if len(sample) else np.zeros(0)
+            return moments(sample) / sizes if len(sample) else np.zeros(0)
 
     current = sample_load(degree)
     while degree < MAX_QUADRATURE_DEGREE:
@@ -169,22 +168,38 @@ class Load:
         return load.collect().copy()
 
     def _add_force(self, system: VelocityCells, load: Coefficients) -> None:
-        reference, degree = system.reference, self._quadrature_degree
-        if degree is None:
-            degree = _default_degree(system, self.force)
-            if self.pressure_robust and self.force.constant is None:
-                degree = _converged_degree(system, self.force, degree)
-        self.force_degree = degree
+        degree = self._quadrature_degree
+        if degree is not None or not self.pressure_robust or self.force.constant is not None:
+            self._integrate(
+                system, load, _default_degree(system, self.force) if degree is None else degree
+            )
+            return
+        # Cells from all over the mesh give a guess, which those with the roughest force confirm.
+        sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh)))[1])
+        sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
+        wanted = _converged_degree(system, self.force, _default_degree(system, self.force), sample)
+        while wanted != degree:
+            degree, load.array[:] = wanted, 0
+            roughest = np.argsort(self._integrate(system, load, degree) / sizes)[-32:]
+            wanted = _converged_degree(system, self.force, degree, np.union1d(sample, roughest))
+
+    def _integrate(self, system: VelocityCells, load: Coefficients, degree: int) -> np.ndarray:
+        """Add the force by a rule of this degree; gives its largest top moment in each cell."""
+        reference, self.force_degree = system.reference, degree
         test_degree = reference.degree if self.pressure_robust else reference.top_degree
         moments = _cell_moments(system, self.force, test_degree, degree)
+        highest = [np.zeros(0)]
         with errors_on_all_ranks(system.comm):
             for batch in system.batches:
                 cells = np.arange(batch.cells.start, batch.cells.stop)
+                own = moments(cells)
                 if self.pressure_robust:
-                    tested = _test_with_reconstruction(system, cells, moments(cells))
+                    tested = _test_with_reconstruction(system, cells, own)
+                    highest.append(np.abs(own[reference.num_pressures :]).max(axis=(0, 1)))
                 else:
-                    tested = np.tensordot(reference.values, moments(cells), 1)
+                    tested = np.tensordot(reference.values, own, 1)
                 load.add(batch.dofs, tested)
+        return np.concatenate(highest)
 
     def _add_traction(
         self, system: VelocityCells, load: Coefficients, mask: np.ndarray, traction: Field

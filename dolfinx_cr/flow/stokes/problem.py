@@ -33,6 +33,7 @@ from dolfinx_cr.flow.stokes.iteration import StokesIteration
 from dolfinx_cr.flow.stokes.load import Load, Tractions
 from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
+from dolfinx_cr.flow.stokes.monolithic import Monolithic
 from dolfinx_cr.flow.stokes.rough_load import MakeForm, RoughLoad
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
@@ -204,8 +205,8 @@ class StokesProblem:
             else "Check"
         )
         return (
-            f"{other} with inf_sup that the pair is stable on this mesh. Coefficients "
-            "that span more than seven orders of magnitude can also stop the iteration."
+            f"{other} with inf_sup that the pair is stable on this mesh. Coefficients or "
+            "lengths may also differ too much for double precision."
         )
 
     def _mass_source(self, system: StokesSystem) -> np.ndarray:
@@ -235,17 +236,39 @@ class StokesProblem:
             load, source = self._load.assemble(system), self._mass_source(system)
             if self._rough_load is not None:
                 load += self._rough_load.assemble(self._constraints.facets)
-        method = choose_method(system, self._solver)
-        report.info.solver, report.info.method = method.solver, method.name
         report.info.unknowns = system.comm.allreduce(system.size)
+        data = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)]), load, source
+        method = choose_method(system, self._solver) if self._method is None else type(self._method)
+        try:
+            return self._solve_with(method, system, data, report)
+        except ConvergenceError:
+            if method.solver != "direct" or method is Monolithic or self._subspace:
+                raise
+        self._method, self._velocity = None, VelocitySolvers(self._prefix + "velocity_")
+        free_dropped_objects(system.comm)
+        return self._solve_with(Monolithic, system, data, report)
+
+    def _solve_with(
+        self,
+        method: type[Method],
+        system: StokesSystem,
+        data: tuple[np.ndarray, np.ndarray, np.ndarray],
+        report: Report,
+    ) -> tuple[fem.Function, fem.Function]:
+        """Solve for the boundary values, the load and the source of mass."""
+        report.info.solver, report.info.method = method.solver, method.name
         if self._method is None:
             self._method = method(system, self._velocity, self._prefix, report)
         report.info.factorisation = self._velocity.name
         with report.phase("iteration"):
             u = fem.Function(self.V, name="velocity")
-            lifted = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)])
-            iteration = StokesIteration(system, self._method, lifted, load, source, report)
-            u.x.array[: len(load)], p = iteration.solve(self._tolerance)
+            iteration = StokesIteration(system, self._method, *data, report)
+            try:
+                u.x.array[: len(data[0])], p = iteration.solve(self._tolerance)
+            except ConvergenceError:
+                # Other data may well be solved by the faster method.
+                self._method = None if method is Monolithic else self._method
+                raise
             u.x.scatter_forward()
             return u, self._pressure_function(system, p)
 

@@ -17,7 +17,7 @@ from dolfinx_cr.forms.unknowns import Unknown, Unknowns
 from dolfinx_cr.functions.net_flux import safe_degree
 
 
-class KernelTests:
+class Probes:
     """Compiled forms are not asked; for them the matrix decides.
 
     Attributes:
