@@ -70,7 +70,7 @@ class Krylov:
         self._reports[:] = [report]
         right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
         # One run cannot gain more; the outer iteration restarts from the true residual.
-        self.ksp.setTolerances(rtol=1e-13, atol=target)
+        self.ksp.setTolerances(rtol=1e-13, atol=target, divtol=1e300)
         try:
             self.ksp.solve(right, x)
         finally:

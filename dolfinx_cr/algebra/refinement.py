@@ -1,5 +1,7 @@
 """The outer iteration of every linear solve: iterative refinement on the true residual."""
 
+import itertools
+
 import numpy as np
 
 from dolfinx_cr.algebra.report import Report
@@ -46,7 +48,7 @@ def refine(
             slow = rule.idle = 0
         elif rule.idle > 2:
             break
-    name = iteration.names[np.argmax(rule.errors * rule.is_open)]
+    name = iteration.names[np.argmax(rule.errors)]
     raise ConvergenceError(
         f"The iteration stalled and did not converge: the last correction of {name} was "
         f"{rule.errors.max():.1e} of its size, after {report.info.iterations} iterations."
@@ -67,8 +69,11 @@ def is_determined(
     least = max(
         1.0, float((rule.noise / np.where(rule.steps > 0, rule.steps, np.inf))[doubtful].max())
     )
-    for length in (2.0**6, 2.0**16):
-        doubtful &= rule.mismatch(x, residual, step, least * length) > 0.9
+    # Beside a component that is zero, the steps of the others are so large that they blur its own.
+    without = rule.iteration.without
+    own = step - without(step, doubtful) + without(np.zeros_like(step), doubtful)
+    for direction, length in itertools.product((step, own), (2.0**6, 2.0**16)):
+        doubtful &= rule.mismatch(x, residual, direction, least * length) > 0.9
         if not doubtful.any():
             return True
     return False

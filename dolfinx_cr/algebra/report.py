@@ -28,6 +28,7 @@ class SolveInfo:
         rejected_steps: Those that were taken back for their error.
         error: Estimated algebraic error of the worst component, relative to its size. Components
             that are zero do not count.
+        zero: Names those: they are zero, or too small to tell from the rounding of the rest.
     """
 
     solver: str = ""
@@ -44,10 +45,14 @@ class SolveInfo:
     time_steps: int = 0
     rejected_steps: int = 0
     error: float = 0.0
+    zero: list[str] = field(default_factory=list)
 
 
 class Report:
     """Collects the figures of a solve and shows its progress."""
+
+    #: Whether the solve, or the run in time, has said that rounding limits it.
+    has_warned = False
 
     def __init__(self, progress: Progress):
         self.info, self.progress = SolveInfo(), progress

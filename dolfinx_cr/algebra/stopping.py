@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.petsc import ConvergenceError
 
@@ -16,13 +17,13 @@ EPSILON = float(np.finfo(np.float64).eps)
 #: A prediction from the rate of convergence is believed for this many times the last correction.
 FORESIGHT = 3e-5
 #: Above these errors, fewer than four digits hold, and none.
-FEW_DIGITS, NO_DIGIT = 1e-4, 1e-1
+FEW_DIGITS, NO_DIGIT = 1e-4, 0.2
 #: Rounding is random, so a sample of it stands for anything up to this many times its size.
 SPREAD = 4
-#: A term of a residual is the result of about so many rounded operations.
-OPERATIONS = 64
+#: Below this size, doubles begin to lose digits of their own.
+UNDERFLOW = float(np.finfo(np.float64).tiny) / EPSILON
 #: A correction that is to measure an error must shrink its residual by this factor.
-MEASURING = 1e-3
+MEASURING = 1e-2
 
 
 class RoundingError(ConvergenceError):
@@ -87,6 +88,13 @@ class Iteration(ABC):
         """What rounding does to each component although it is the same in every residual."""
         return 0.0
 
+    def drop_blind_method(self) -> bool:
+        """Change a method that leaves some error almost whole; returns whether it did.
+
+        A correction shows a small share of such an error, which rounding would hide.
+        """
+        return False
+
     def strengthen(self) -> bool:
         """Change to a more exact way to correct; returns whether there was one."""
         return False
@@ -108,7 +116,10 @@ class StoppingRule:
         is_open: Marks the components that can still gain, and need to.
         rate: The last correction over the one before, for the worst of them.
         idle: Corrections in a row by which none of the worst has halved.
+        solves: How many solves, as of earlier steps in time, have left rounding in the solution.
     """
+
+    solves = 1
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
         self.iteration, self.tolerance = iteration, tolerance
@@ -160,13 +171,16 @@ class StoppingRule:
         self.own_sizes = iteration.norms(x + step)
         self.sizes = iteration.shared_sizes(self.own_sizes, ratios(self.steps, self.own_sizes))
         self.errors = ratios(self.steps, self.sizes)
-        self._allowed = np.maximum(allowed, floor * self.sizes)
+        self._allowed = np.maximum(allowed, floor * self.sizes + UNDERFLOW)
         if self._is_small():
             return True
         has_halved = (self.steps > 0) & (self.steps < self._least / 2)
         has_gained = has_halved[self.is_open & (self.errors >= self.worst / 100)].any()
         self._least = np.where(has_halved, self.steps, self._least)
         self.idle = 0 if has_gained else self.idle + 1
+        if not has_gained and iteration.drop_blind_method():
+            self.idle, self._least[:] = 0, np.inf
+            return False
         return not has_gained and self.is_met_but_for(self.sample_noise(x, residual))
 
     def is_met_but_for(self, noise: np.ndarray) -> bool:
@@ -198,56 +212,98 @@ class StoppingRule:
         noise = self.iteration.norms(self.iteration.correction(change, MEASURING))
         return np.where(np.isfinite(noise), noise, 0.0)
 
-    def mismatch(
+    def left_of(
         self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, length: float
     ) -> np.ndarray:
-        """How badly a correction undoes this multiple of the step, relative to that multiple."""
+        """What a correction leaves of an error along the step, found at this multiple of it."""
         with np.errstate(invalid="ignore", over="ignore"):
             change = (residual - self.iteration.residual(x + length * step)) / length
         try:
-            left = self.iteration.norms(self.iteration.correction(change, MEASURING) - step)
+            return step - self.iteration.correction(change, MEASURING)
         except ConvergenceError:
-            return np.full(len(self.steps), np.inf)
-        return np.nan_to_num(ratios(left, self.steps), nan=np.inf, posinf=np.inf)
+            return np.full_like(step, np.inf)
 
-    def _zero_components(self, x: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Those that are no larger than the rounding of the other terms can make them."""
+    def mismatch(
+        self, x: np.ndarray, residual: np.ndarray, step: np.ndarray, length: float
+    ) -> np.ndarray:
+        """The same, relative to the last correction of each component."""
+        return ratios(self.iteration.norms(self.left_of(x, residual, step, length)), self.steps)
+
+    def _rounding_of_others(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The most that the rounding of the data and of the other components does to some."""
         iteration = self.iteration
-        candidates = iteration.may_vanish(errors > FEW_DIGITS)
+        rest = iteration.without(x, chosen)
+        push = iteration.correction(iteration.rounding(rest, x - rest), MEASURING)
+        return chosen * iteration.norms(push)
+
+    def _zero_components(self, x: np.ndarray, errors: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Those that are no larger than that rounding can make them, or has been seen to."""
+        candidates = self.iteration.may_vanish(errors > FEW_DIGITS)
         while candidates.any():
-            rest = iteration.without(x, candidates)
             if not candidates.all():
-                push = iteration.correction(iteration.rounding(rest, x - rest), MEASURING)
-                if np.all((self.own_sizes <= OPERATIONS * iteration.norms(push))[candidates]):
+                bound = self._rounding_of_others(x, candidates)
+                # What was seen counts only if it can come from the others.
+                level = np.maximum(1.5 * bound, np.minimum(2 * seen, bound / FEW_DIGITS))
+                if np.all((self.own_sizes <= SPREAD * self.solves * level)[candidates]):
                     break
             candidates[np.argmin(np.where(candidates, errors, np.inf))] = False
         return candidates
 
-    def conclude(self, x: np.ndarray, zero: np.ndarray | bool = False) -> float:
-        """The error of the final solution; warns if few digits hold, and raises if none does.
+    def _known_errors(self, x: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Add the rounding that is the same in every residual, and so escapes the corrections."""
+        known = np.maximum(seen, self.iteration.hidden_errors(x))
+        errors = ratios(self.noise, self.sizes)
+        limited = errors > max(self.believed, errors[errors < FEW_DIGITS].max(initial=0) / 1e3)
+        if limited.any() and not limited.all():
+            # Such rounding adds up over a regular mesh, but hardly ever to the worst case.
+            known = np.maximum(known, self._rounding_of_others(x, limited) / SPREAD**2)
+        return known
+
+    def conclude(
+        self,
+        x: np.ndarray,
+        report: Report,
+        *,
+        zero: np.ndarray | bool = False,
+        sizes: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Report the error of the final solution; warn if few digits hold, and raise if none does.
 
         Args:
             x: That solution.
-            zero: Marks components that are known to be zero but for rounding.
+            report: Takes the error, and the components that are zero.
+            zero: Marks those that are known to be zero but for rounding.
+            sizes: What errors are relative to, if not the components themselves.
+
+        Returns:
+            The absolute error of each component that is not zero.
         """
-        known = np.maximum(np.maximum(self.steps, self.noise), self.iteration.hidden_errors(x))
-        errors = np.where(zero, 0.0, ratios(known, self.sizes))
+        seen, names = np.maximum(self.steps, self.noise), self.iteration.names
+        known = self._known_errors(x, seen)
+        errors = ratios(known, self.sizes if sizes is None else sizes)
+        is_zero = zero | (self.sizes < UNDERFLOW / EPSILON)
         # What is left on purpose is no doubt.
-        is_wanted = known <= self._allowed
-        is_wanted |= errors <= max(FEW_DIGITS, self.tolerance or 0)
-        if not is_wanted.all():
-            errors[self._zero_components(x, errors * ~is_wanted)] = 0
-        if not (errors * ~is_wanted).any():
-            return max(float(errors.max()), EPSILON)
-        worst = np.argmax(errors * ~is_wanted)
-        error, name = float(errors[worst]), self.iteration.names[worst]
-        remedy = (
-            "Take any large offset out of the data, such as a hydrostatic or ambient pressure, or "
-            "look for extreme contrasts of coefficients or lengths."
+        is_doubtful = (known > self._allowed) & (errors > max(FEW_DIGITS, self.tolerance or 0))
+        if np.any(is_doubtful & ~is_zero):
+            is_zero |= self._zero_components(x, errors * (is_doubtful & ~is_zero), seen)
+        errors[is_zero] = 0
+        report.info.error = max(float(errors.max()), EPSILON)
+        report.info.zero = sorted({names[i] for i in np.flatnonzero(is_zero)})
+        if np.any(errors * is_doubtful):
+            worst = np.argmax(errors * is_doubtful)
+            _tell_of_rounding(names[worst], errors[worst], report)
+        return known * ~is_zero
+
+
+def _tell_of_rounding(name: str, error: float, report: Report) -> None:
+    remedy = (
+        "Take any large offset out of the data, such as a hydrostatic or ambient pressure, or "
+        "look for extreme contrasts of coefficients or lengths."
+    )
+    if error > NO_DIGIT:
+        raise RoundingError(
+            f"Rounding decides {name}: no digit of it holds in double precision. {remedy}"
         )
-        if error > NO_DIGIT:
-            raise RoundingError(
-                f"Rounding decides {name}: no digit of it holds in double precision. {remedy}"
-            )
+    if not report.has_warned:
+        report.has_warned = True
         warn(f"Rounding limits {name} to a relative error of about {error:.0e}. {remedy}")
-        return error

@@ -20,6 +20,9 @@ _IN_OPTIONS = {
     r"with evolve\(\)": "with --end",
     r"raise tolerance, or give a step": "raise --tolerance, or give --step",
     r"^tolerance must": "--tolerance must",
+    r"name its facets in outlets=": "give it --outflow",
+    r"Give a shorter step, or leave step out": "Give a shorter --step, or leave it out",
+    r"with dirichletbc\(V\.sub\(i\), 0, inlet\)": "in a script",
     r"give it a traction, even of 0": "give it --traction NAME=0",
 }  # fmt: skip
 

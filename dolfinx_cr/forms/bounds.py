@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_cr.algebra.stopping import EPSILON, OPERATIONS
+from dolfinx_cr.algebra.stopping import EPSILON, SPREAD
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.forms.equations import NonlinearEquations
 from dolfinx_cr.forms.newton import ADVICE, NewtonError
@@ -29,7 +29,7 @@ def solve_within_bounds(
             is_active = free & (allowed != wanted)
             has_changed = free & (is_active == system.free)
             sizes = equations.norms(x)[system.unknowns.component_of]
-            is_wrong = has_changed & (np.abs(allowed - x) > OPERATIONS * EPSILON * sizes)
+            is_wrong = has_changed & (np.abs(allowed - x) > SPREAD**3 * EPSILON * sizes)
             if count and not any_rank(system.comm, is_wrong.any()):
                 return np.where(free, np.clip(x, lower, upper), x)
             system.hold(is_active)

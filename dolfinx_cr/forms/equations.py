@@ -21,12 +21,14 @@ class Equations(Iteration):
         values: Owned entries of the function that has the boundary values.
         load: Those of a right-hand side.
         corrector: The present way to solve with the matrix.
+        has_one_unit_per_field: The owner's promise that the components of a field share a unit.
         report: Takes the figures of the present solve.
     """
 
     values: np.ndarray
     load: np.ndarray | float = 0.0
     report: Report
+    has_one_unit_per_field = False
 
     def __init__(self, system: System, users: UsersSolver):
         self.system = system
@@ -41,7 +43,7 @@ class Equations(Iteration):
         """Correct in this way from now on."""
         self.corrector = corrector
         self.is_plain = is_plain
-        self._strictness = 1.0
+        self._strictness, self._has_looked = 1.0, False
         self._estimated: tuple[np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
@@ -103,6 +105,19 @@ class Equations(Iteration):
             residual, lambda left: self.corrector.solve(left, reduction, self.report, known)
         )
 
+    def drop_blind_method(self) -> bool:
+        system = self.system
+        # The slow errors belong to the mesh and the conditions more than to the data.
+        if self.corrector is not self.own or self._has_looked:
+            return False
+        self._has_looked = True
+        if not system.is_blind():
+            return False
+        system.fall_back("the cell tree's regularisation hides some errors", self.report)
+        self.own.prepare(self.report)
+        self._estimated = None
+        return True
+
     def strengthen(self) -> bool:
         if self.is_plain:
             self.is_plain = False
@@ -114,8 +129,10 @@ class Equations(Iteration):
         return self.system.unknowns.by_component(x)
 
     def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        # Finding the units takes some products, which only a component that lags is worth.
         fields = self.system.unknowns.field_of_component
+        if self.has_one_unit_per_field:
+            return ((fields[:, None] == fields) * sizes).max(axis=1)
+        # Finding the units takes some products, which only a component that lags is worth.
         least = np.where(fields[:, None] == fields, errors, np.inf).min(axis=1)
         if not np.any(errors > 10 * least):
             return sizes
@@ -135,7 +152,10 @@ class Equations(Iteration):
         # Beside a component that holds digits, boundary values may be rounding themselves.
         fields = self.system.unknowns.field_of_component
         has_digits = np.isin(fields, fields[~doubtful])
-        return doubtful & (has_digits | ~np.isin(fields, fields[self.norms(self.values) > 0]))
+        has_data = np.isin(fields, fields[self.norms(self.values) > 0])
+        if self.has_one_unit_per_field:
+            return np.isin(fields, fields[doubtful]) & ~has_data
+        return doubtful & (has_digits | ~has_data)
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
         system = self.system
@@ -192,9 +212,11 @@ class NonlinearEquations(Equations):
 
     Attributes:
         bcs: The conditions of the present solve.
+        is_jacobian_exact: Whether it was derived from F, and not given.
     """
 
     bcs: Sequence[fem.DirichletBC]
+    is_jacobian_exact = True
 
     def __init__(
         self,

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from dolfinx_cr.algebra.anderson import accelerate
-from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.algebra.stopping import Iteration, StoppingRule
+from dolfinx_cr.algebra.report import Report, SolveInfo
+from dolfinx_cr.algebra.stopping import EPSILON, Iteration, StoppingRule, ratios
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.coupling import Coupling
@@ -66,6 +66,8 @@ class LaggedProblem(NonlinearProblem):
     #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
     _limits = Limits(steps=20, damping=0.02)
     _is_due, _spent, _solves = True, 0.0, 0
+    _run: tuple[SolveInfo, np.ndarray, np.ndarray] | None = None
+    _tested_regularisation = np.inf
     _rounding: tuple[np.ndarray, float] | None = None
 
     @property
@@ -83,7 +85,7 @@ class LaggedProblem(NonlinearProblem):
         system = self._system
         system.coupling, system.probes.is_exact_if_curved = coupling, True
         system.regularisation = regularisation
-        self._equations.load = load
+        self._equations.load, self._equations.has_one_unit_per_field = load, True
         self._equations.names = [NAMES[field] for field in self.unknowns.field_of_component]
 
     def expire(self) -> None:
@@ -92,15 +94,18 @@ class LaggedProblem(NonlinearProblem):
 
     def newton(self, x: np.ndarray, report: Report) -> np.ndarray:
         """Solve to rounding by Newton's method, which applies the conditions itself."""
-        self._is_due, earlier = True, report.info.error
+        self._is_due = True
         solution = self._solve_from(x, report)
-        report.info.error = max(report.info.error, earlier * bool(report.info.time_steps))
         self._used = set(self._options)
         return solution
 
     def _factorise(self, x: np.ndarray, weights: np.ndarray) -> None:
         system, unknowns = self._system, self.unknowns
         self._equations.linearise(x)
+        # The regularisation follows the length of the step.
+        if not 1 / 4 < system.regularisation / self._tested_regularisation < 4:
+            self._tested_regularisation = system.regularisation
+            self._equations.drop_blind_method()
         natural, is_weighted = 1 / system.scaling.columns, weights > 0
         own, other = (unknowns.by_field(v**2).sum() for v in (weights, natural * is_weighted))
         self._weights = np.where(
@@ -122,6 +127,16 @@ class LaggedProblem(NonlinearProblem):
             noise = step.norms(step.correction(step.rounding(x, np.zeros_like(x)), 1.0))[0]
             self._rounding = known = sizes, float(noise)
         return known[1]
+
+    def _conclude(self, rule: StoppingRule, x: np.ndarray, report: Report) -> None:
+        """Report the largest error of the run, relative to the largest size so far."""
+        if self._run is None or self._run[0] is not report.info:
+            self._run = report.info, np.zeros(len(NAMES)), np.zeros(len(NAMES))
+        _, peaks, errors = self._run
+        rule.solves = report.info.time_steps + 3
+        np.maximum(peaks, rule.sizes, out=peaks)
+        np.maximum(errors, rule.conclude(x, report, sizes=peaks), out=errors)
+        report.info.error = max(float(ratios(errors, peaks).max()), EPSILON)
 
     def iterate(
         self,
@@ -164,7 +179,7 @@ class LaggedProblem(NonlinearProblem):
             )
             if result.has_converged:
                 report.info.residual = result.gain
-                report.info.error = max(report.info.error, rule.conclude(result.x))
+                self._conclude(rule, result.x, report)
                 return system.constants.shift_to_zero_mean(result.x, constraints_only=True)
             if is_new and result.gain > 0.3:
                 break

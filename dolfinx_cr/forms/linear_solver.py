@@ -15,12 +15,7 @@ from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, global_max
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.equations import LinearEquations
-from dolfinx_cr.forms.system import SINGULAR
-
-NOT_UNIQUE = (
-    "The matrix is singular, and this is one of many solutions. Look for a missing boundary "
-    "condition or a pair of spaces that inf_sup finds unstable, or set a null space on problem.A."
-)
+from dolfinx_cr.forms.system import NOT_UNIQUE, SINGULAR
 
 
 class LinearSolver:
@@ -108,7 +103,7 @@ class LinearSolver:
     def _refine(self, x: np.ndarray, report: Report) -> np.ndarray:
         tolerance = self._users.tolerance if self._tolerance is None else self._tolerance
         with report.phase("iteration"):
-            report.info.error = refine(self._equations, x, tolerance, report).conclude(x)
+            refine(self._equations, x, tolerance, report).conclude(x, report)
         return x
 
     def _solve_with_users_preconditioner(self, residual: np.ndarray, report: Report) -> np.ndarray:
@@ -173,7 +168,7 @@ class LinearSolver:
         equations.use(equations.own)
         with suppress(ConvergenceError), np.errstate(invalid="ignore", over="ignore"):
             for _ in range(4):
-                x += equations.correction(equations.residual(x), MEASURING**2)
+                x += equations.correction(equations.residual(x), MEASURING**3)
                 left = system.balanced(equations.residual(x))
                 # A solution that has blown up would excuse any residual as rounding.
                 is_small = equations.norms(scale * left).max() <= EPSILON**0.5 * data

@@ -15,9 +15,12 @@ from dolfinx_cr.algebra.stopping import (
     MEASURING,
     NO_DIGIT,
     SPREAD,
+    UNDERFLOW,
     StoppingRule,
+    random_signs,
+    ratios,
 )
-from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.equations import NonlinearEquations
 from dolfinx_cr.forms.system import SINGULAR
@@ -30,11 +33,18 @@ ADVICE = (
 FAST = 3e-3
 #: After a step below this share of the solution, the last factor preconditions the next Jacobian.
 SHORT = 1e-3
+#: A change of this share of the solution is far above rounding, and yet in the linear range.
+LINEAR = 1e-6
+#: How many further corrections are forecast for an approximate Jacobian.
+FORECASTS = 6
 
 
 @dataclass(frozen=True)
 class Limits:
-    """When to give up: after so many Jacobians, or at so short a share of a step."""
+    """When to give up: after so many Jacobians, or at so short a share of a step.
+
+    With a share of one, every step is taken whole.
+    """
 
     steps: int = 50
     damping: float = 1e-10
@@ -77,12 +87,13 @@ class Newton:
         for count in range(4 * self._limits.steps):
             if is_due and self.steps == self._limits.steps:
                 break
-            if not any_rank(equations.system.comm, residual.any()):
+            if self._is_solved(residual):
                 return self._exact(residual)
             if is_due:
                 self._linearise(may_lag=rule.worst < SHORT)
             # No more accurate than the next error will be, or need be.
-            reduction = np.clip(max(expected, rule.goal / expected), MEASURING**2, MEASURING)
+            reduction = np.clip(max(expected, rule.goal / expected), 1e-6, MEASURING / 10)
+            reduction = MEASURING if slow and not is_due else reduction
             if is_due and not count:
                 # The first step takes up all offsets, whose inexact solve would swamp the rest.
                 reduction = LONGEST_RUN
@@ -102,8 +113,13 @@ class Newton:
             equations.report.progress.show(f"step {self.steps}, error {rule.worst:.1e}")
         return self._last_resort()
 
+    def _is_solved(self, residual: np.ndarray) -> bool:
+        """Whether it is zero, or it and the solution have decayed to the end of the doubles."""
+        left = self._equations.norms(residual).max()
+        return bool(left == 0 or (left < UNDERFLOW and self._first_sizes.max() < UNDERFLOW))
+
     def _exact(self, residual: np.ndarray) -> np.ndarray:
-        self.rule.is_met(self.x, residual, residual)
+        self.rule.is_met(self.x, residual, np.zeros_like(residual))
         return self.x
 
     def _linearise(self, *, may_lag: bool) -> None:
@@ -162,7 +178,30 @@ class Newton:
             return self._stalls.bit_count() == 1 and self._is_absorbed(residual, step)
         if is_met and not self._absorbed.any() and not is_determined(rule, self.x, residual, step):
             raise NewtonError(self._singular())
-        return is_met
+        return is_met and self._is_confirmed(residual, step)
+
+    def _is_confirmed(self, residual: np.ndarray, step: np.ndarray) -> bool:
+        """Follow the corrections to come, unless the Jacobian is exact.
+
+        With an approximate one, the last may be any small share of the error, and a slow error may
+        hide behind a fast one.
+        """
+        rule, equations = self.rule, self._equations
+        counted = rule.steps > SPREAD * rule.noise
+        size = last = rule.errors[counted].max(initial=0.0)
+        total = error = 0.0
+        for _ in range(0 if equations.is_jacobian_exact else FORECASTS):
+            if size <= SPREAD * EPSILON:
+                break
+            step = rule.left_of(self.x, residual, step, max(1.0, LINEAR / size))
+            after = ratios(equations.norms(step), rule.sizes)[counted].max()
+            # At a rate near one, still slower errors could not be told from this one.
+            error = total + size / (1 - after / size) if after < 0.99 * size else np.inf
+            total, size = total + size, after
+        if error > max(rule.aim, rule.believed):
+            return False
+        rule.steps = rule.steps * (error / last if error else 1.0)
+        return True
 
     def _is_absorbed(self, residual: np.ndarray, step: np.ndarray) -> bool:
         """Whether the step is lost in sums within the form, as in I + ∇u or exp(u) - 1.
@@ -193,10 +232,10 @@ class Newton:
         counted = rule.is_open & (rule.errors > rule.believed)
         weights = (counted if counted.any() else rule.is_open) * system.scaling.typical_roots
         weights = weights[system.unknowns.component_of]
-        weights /= equations.norms(weights * plain).max() or 1.0
+        unit = equations.norms(weights * plain).max() or 1.0
 
         def level(correction: np.ndarray) -> float:
-            weighted = weights * correction
+            weighted = weights * correction / unit
             return float(np.sqrt(global_sum(system.comm, weighted @ weighted)))
 
         length, before = 1.0, level(plain) or 1.0
@@ -211,7 +250,8 @@ class Newton:
                     after = equations.estimate(new) if is_finite else np.full_like(new, np.nan)
                 contraction = level(after) / before
                 bend = 2 * level(after - (1 - length) * plain) / (length**2 * before)
-            if contraction < 1 - 1e-4 * length or (np.isfinite(contraction) and not counted.any()):
+            is_untested = not counted.any() or (self._limits.damping == 1 and is_fresh)
+            if contraction < 1 - 1e-4 * length or (is_untested and np.isfinite(contraction)):
                 self.x = x
                 return length, contraction, new
             if not is_fresh:
@@ -236,14 +276,30 @@ class Newton:
         # A multiple root at zero.
         self.x = equations.without(self.x, rule.own_sizes < FEW_DIGITS * self._first_sizes)
         residual = equations.residual(self.x)
-        if not any_rank(equations.system.comm, residual.any()):
+        if self._is_solved(residual):
             return self._exact(residual)
         raise NewtonError(f"The last correction was {rule.worst:.1e} of the solution. {ADVICE}")
 
-    def conclude(self, x: np.ndarray) -> float:
-        """The error of the result; see the stopping rule."""
-        rule = self.rule
+    def finds_kernel(self, x: np.ndarray, residual: np.ndarray, terms: np.ndarray) -> bool:
+        """Whether rounding can push the solution along a function that F does not resist."""
+        equations, rule = self._equations, self.rule
+        noise = EPSILON * terms * random_signs(len(x)) * equations.system.free
+        push = equations.estimate(noise)
+        shares = ratios(equations.norms(push), rule.sizes) * (rule.errors < FEW_DIGITS)
+        if not FEW_DIGITS < shares.max() < np.inf:
+            return False
+        worst = np.argmax(shares)
+        length = max(LINEAR, 100 * rule.errors[worst]) / shares[worst]
+        # A Krylov method would work against the rounding of the matrix.
+        equations.is_plain = equations.system.has_whole_factor
+        left = rule.left_of(x, residual, push, length)
+        equations.is_plain = False
+        return bool(equations.norms(left)[worst] > equations.norms(push)[worst] / 2)
+
+    def conclude(self, x: np.ndarray) -> None:
+        """Report the error of the result; see the stopping rule."""
+        rule, equations = self.rule, self._equations
         # Where all terms vanish at the solution, only these two signs of a zero are left.
         has_vanished = self._absorbed | (rule.sizes < EPSILON**0.5 * self._first_sizes)
-        is_noise = np.maximum(rule.steps, rule.noise) > NO_DIGIT / SPREAD * rule.sizes
-        return rule.conclude(x, self._equations.may_vanish(has_vanished & is_noise))
+        is_noise = np.maximum(rule.steps, rule.noise) > NO_DIGIT / SPREAD**2 * rule.sizes
+        rule.conclude(x, equations.report, zero=equations.may_vanish(has_vanished & is_noise))

@@ -95,6 +95,7 @@ class NonlinearProblem(Problem):
             tolerance,
         )
         self._equations = NonlinearEquations(system, self._users, self._residuals, functions)
+        self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
         self._newton = NonlinearSolver(
             self._equations, flux_tolerance, tolerance, self._limits, set_up

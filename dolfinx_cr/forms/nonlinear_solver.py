@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_cr.algebra.stopping import EPSILON, MEASURING, SPREAD, StoppingRule
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.forms.bounds import solve_within_bounds
 from dolfinx_cr.forms.candidate import ROUNDING
 from dolfinx_cr.forms.equations import NonlinearEquations
 from dolfinx_cr.forms.newton import Limits, Newton, NewtonError
-from dolfinx_cr.forms.snes import REASONS, SteeredNewton
+from dolfinx_cr.forms.snes import REASONS, STOCK_STEPS, SteeredNewton
+from dolfinx_cr.forms.system import NOT_UNIQUE
 
 
 class NonlinearSolver:
@@ -24,7 +27,7 @@ class NonlinearSolver:
         equations: Those of the problem.
         flux_tolerance: The relative imbalance that is removed.
         tolerance: That of the stopping rule, if the user has given one.
-        limits: When our method gives up; by default it then gives PETSc's a turn.
+        limits: When our method gives up; by default others then get a turn.
         set_up: As in ``SteeredNewton``.
 
     Attributes:
@@ -45,7 +48,7 @@ class NonlinearSolver:
         self._users = equations.users
         self._flux_tolerance = flux_tolerance
         self._tolerance = tolerance
-        self._tries_both = limits is None
+        self._tries_others = limits is None
         self._limits = limits or Limits()
         self.steered = SteeredNewton(equations, set_up)
 
@@ -67,7 +70,9 @@ class NonlinearSolver:
                 users.ksp.getPC().setFactorSolverType("mumps")
         residual = self.set_up(start)
         try:
-            return self._run_snes(start) if is_steered else self._run_newton(start, residual)
+            # A step that overflows is judged by its norm.
+            with np.errstate(invalid="ignore", over="ignore"):
+                return self._run_snes(start) if is_steered else self._run_newton(start, residual)
         except NewtonError as error:
             steps = self._equations.report.info.newton_steps
             raise ConvergenceError(
@@ -78,7 +83,9 @@ class NonlinearSolver:
 
     def _new_newton(self, limits: Limits | None = None) -> Newton:
         tolerance = self.steered.tolerance if self._tolerance is None else self._tolerance
-        return Newton(self._equations, tolerance, limits or self._limits)
+        steps = self.steered.snes.getTolerances()[3]
+        own = self._limits if steps <= STOCK_STEPS else replace(self._limits, steps=steps)
+        return Newton(self._equations, tolerance, limits or own)
 
     def _converge(
         self,
@@ -99,12 +106,22 @@ class NonlinearSolver:
             # F may see a constant that J does not.
             newton = self._new_newton()
             shifted = newton.solve(shifted, is_linearised=has_moved)
-        self._check(shifted)
-        equations.report.info.error = newton.conclude(shifted)
+        terms = self._check(shifted)
+        newton.conclude(shifted)
+        if (
+            self._tries_others
+            and has_moved
+            and newton.finds_kernel(shifted, -self.last_residual, terms)
+        ):
+            warn(NOT_UNIQUE)
+            equations.report.info.error = 1.0
         return shifted
 
-    def _check(self, x: np.ndarray) -> None:
-        """What the corrections have spread as a source must be no more than the data allow."""
+    def _check(self, x: np.ndarray) -> np.ndarray:
+        """What the corrections have spread as a source must be no more than the data allow.
+
+        Returns the size of the terms in each equation.
+        """
         system, equations = self._system, self._equations
         residual = equations.residual(x)
         image, terms = system.operator.product(x)
@@ -119,19 +136,16 @@ class NonlinearSolver:
         except ValueError as error:
             raise NewtonError(f"The Jacobian is singular at the last point. {error}") from None
         equations.report.info.residual = equations.backward_error(x, residual, terms)
+        return terms
 
     def _run_newton(self, start: np.ndarray, residual: np.ndarray) -> np.ndarray:
         snes, ksp, info = self.steered.snes, self._users.ksp, self._equations.report.info
         try:
             x = self._converge(self._new_newton(), start, residual)
         except NewtonError:
-            if not self._tries_both:
+            if not self._tries_others or (found := self._try_others(start)) is None:
                 raise
-            self.set_up(start)
-            x = self.steered.run(start)
-            if snes.getConvergedReason() < 0:
-                raise
-            x = self._converge(self._new_newton(), x)
+            x = found
         snes.setIterationNumber(info.newton_steps)
         snes.setFunctionNorm(
             np.sqrt(global_sum(self._system.comm, self.last_residual @ self.last_residual))
@@ -139,6 +153,17 @@ class NonlinearSolver:
         snes.setConvergedReason(REASONS.CONVERGED_SNORM_RELATIVE)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
         return x
+
+    def _try_others(self, start: np.ndarray) -> np.ndarray | None:
+        """PETSc's line search, and then full steps, which some problems need to get anywhere."""
+        with suppress(NewtonError):
+            self.set_up(start)
+            x = self.steered.run(start)
+            if self.steered.snes.getConvergedReason() > 0:
+                return self._converge(self._new_newton(), x)
+        with suppress(NewtonError):
+            return self._converge(self._new_newton(Limits(damping=1)), start, self.set_up(start))
+        return None
 
     def _run_snes(self, start: np.ndarray) -> np.ndarray:
         """The user's method first, and then ours, which judges the error and removes it."""

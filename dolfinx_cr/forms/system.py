@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.algebra.stopping import ratios
+from dolfinx_cr.algebra.stopping import EPSILON, random_signs, ratios
 from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
@@ -35,6 +35,10 @@ SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
     "unstable. Or its coefficients or lengths differ too much for double precision."
+)
+NOT_UNIQUE = (
+    "The matrix is singular, and this is one of many solutions. Look for a missing boundary "
+    "condition or a pair of spaces that inf_sup finds unstable, or set a null space on problem.A."
 )
 
 
@@ -175,6 +179,23 @@ class System:
     def has_whole_factor(self) -> bool:
         """Whether the factorisation is of the very operator that ``multiply`` applies."""
         return (self.is_local or bool(self.reason)) and not self.constants.is_curvature_seen
+
+    def is_blind(self) -> bool:
+        """Whether the tree's factor leaves most of some error, as in a very long channel.
+
+        Its regularisation is the cause. Two steps of the power method find such an error.
+        """
+        operator, scaling = self.operator, self.scaling
+        if not (isinstance(operator, KernelOperator) and isinstance(self._factor, TreeFactor)):
+            return False
+        if not scaling.constraints or self.constants.is_curvature_seen:
+            return False
+        error, sizes = scaling.columns * self.free * random_signs(len(self.free)), []
+        for _ in range(2):
+            error = error - self.precondition(self.balanced(operator.apply_cells(error)))
+            self.constants.shift_to_zero_mean(error)
+            sizes.append(self.unknowns.by_component(error / scaling.columns).max())
+        return bool(sizes[1] > max(sizes[0] / 2, EPSILON**0.5))
 
     def drop_factor(self) -> None:
         """Make the preconditioner fail until the next factorisation."""

@@ -178,7 +178,8 @@ class UsersSolver(Corrector):
         if not any_rank(self._system.comm, residual.any()):
             return residual
         own = self.ksp.getTolerances()
-        self.ksp.setTolerances(rtol=reduction, atol=0)
+        # The more digits the user wants, the deeper a slow mode can hide in the residual.
+        self.ksp.setTolerances(rtol=min(reduction, own[0] ** 0.5 or 1), atol=0, divtol=1e300)
         try:
             step = self.run(residual, report)
         finally:

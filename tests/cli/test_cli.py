@@ -137,7 +137,7 @@ def test_solve_poiseuille_flow(results, folder):
     np.testing.assert_allclose([b["flux"] for b in found["boundaries"]], [-1, 1, 0, 0], atol=1e-12)
     forces = [[-6, 0], [0, 0], [3, -3], [3, 3]]
     np.testing.assert_allclose([b["force"] for b in found["boundaries"]], forces, atol=1e-11)
-    assert found["num_default_no_slip_facets"] == 4
+    assert found["num_default_no_slip_facets"] == 4 and 0 < found["error"] < 1e-9
     assert {"square-2_solve.pvd", "square-2_solve.png"} <= {path.name for path in folder.iterdir()}
 
 

@@ -8,7 +8,7 @@ from dolfinx import fem
 import dolfinx_cr as cr
 from support.flows import norm, velocity_space
 from support.forms import mixed_space, stokes_form
-from support.meshes import build, kuhn, shuffle, side, strip, unit_mesh
+from support.meshes import all_but_right, build, kuhn, shuffle, side, strip, unit_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WATER = 1e-6
@@ -66,7 +66,7 @@ def test_water_at_rest_is_no_failure(solver):
     domain = u.function_space.mesh
     assert norm(domain, u) < 1e-9 and problem.info.time_steps < 40
     assert norm(domain, p + 9.81 * (ufl.SpatialCoordinate(domain)[1] - 0.5)) < 1e-12
-    assert problem.info.error < 1e-9
+    assert problem.info.error < 1e-9 and problem.info.zero == ["the velocity"]
 
 
 @pytest.mark.parametrize("kind", [cr.StokesProblem, cr.NavierStokesProblem])
@@ -145,3 +145,45 @@ def test_a_stiff_block_is_carried_along():
         symmetric_gradient=True,
     ).solve()
     assert distance(u, exact) < 1e-6
+
+
+def thin_channel(kind, speed, ambient):
+    """Water between plates that are 1 cm long and 5 µm apart; gives the problem and its flow."""
+    along, across, cells = strip(16, 8)
+    across = 0.5 + 0.5 * np.tanh(3 * (2 * across - 1)) / np.tanh(3)
+    domain = build(*shuffle(np.c_[along, across], cells))
+    outlet, others = side(domain, 0, 1), all_but_right(domain)
+    domain.geometry.x[:, :2] *= (1e-2, 5e-6)
+    V, y = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)[1] / 5e-6
+    exact = ufl.as_vector([4 * speed * y * (1 - y), 0])
+    bcs, tractions = [cr.dirichletbc(V, exact, others)], [(outlet, (-ambient, 0))]
+    return kind(V, 0, viscosity=WATER, bcs=bcs, tractions=tractions), exact
+
+
+@pytest.mark.parametrize("kind", [cr.StokesProblem, cr.NavierStokesProblem])
+def test_the_error_in_a_thin_channel_includes_the_cross_flow(kind):
+    problem, exact = thin_channel(kind, 1e-6, 101.0)
+    with pytest.warns(UserWarning, match="Rounding limits the velocity"):
+        u, _ = problem.solve()
+    assert distance(u, exact) < 10 * problem.info.error
+
+
+def test_a_slow_flow_between_two_pressures_is_not_taken_for_rest():
+    domain = unit_mesh(2, 8)
+    V, y, drop = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)[1], 2.0**-26
+    ends = [(side(domain, 0, 0), (1e5 + drop, 0)), (side(domain, 0, 1), (-1e5, 0))]
+    problem = cr.StokesProblem(
+        V, 0, bcs=[cr.dirichletbc(V, 0, side(domain, 1, 0, 1))], tractions=ends
+    )
+    with pytest.warns(UserWarning, match="Rounding limits the velocity"):
+        u, _ = problem.solve()
+    exact = ufl.as_vector([drop * y * (1 - y) / 2, 0])
+    assert distance(u, exact) < 10 * problem.info.error and not problem.info.zero
+
+
+def test_a_run_warns_of_rounding_once():
+    problem, gravity = cavity(cr.NavierStokesProblem, 1e-9, n=4)
+    gravity.value = (0, -9.81)
+    with pytest.warns(UserWarning, match="Rounding limits the velocity") as caught:
+        list(problem.evolve(0, 1e6, step=1e5))
+    assert len(caught) == 1

@@ -11,7 +11,17 @@ import dolfinx_cr as cr
 from dolfinx_cr.common.petsc import EXACT_TABLES
 from support.flows import integrate, mean, norm, solve, velocity_space
 from support.forms import mixed_space, stokes_form
-from support.meshes import WORLD, build, curved_mesh, shuffle, side, strip, two_pieces, unit_mesh
+from support.meshes import (
+    WORLD,
+    build,
+    curved_mesh,
+    kuhn,
+    shuffle,
+    side,
+    strip,
+    two_pieces,
+    unit_mesh,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -233,3 +243,61 @@ def test_a_free_body_in_balance_gets_one_of_its_solutions_and_a_warning():
         found = cr.LinearProblem(inner(sym(grad(u)), grad(v)) * dx, L).solve()
     assert norm(domain, sym(grad(found - x))) < 1e-10
     assert WORLD.allreduce(np.abs(found.x.array).max(initial=0)) < 1e4
+
+
+def test_an_approximate_jacobian_does_not_hide_a_slow_error():
+    """Its film coefficient is far too large, so each step hardly changes the mean temperature."""
+    domain = unit_mesh(2, 6)
+    V, x = fem.functionspace(domain, ("P", 2)), ufl.SpatialCoordinate(domain)
+    T, v, u = fem.Function(V), ufl.TestFunction(V), ufl.TrialFunction(V)
+    T.interpolate(lambda x: 300 + x[0])
+    F = 400 * inner(grad(T), grad(v)) * dx + 5.67e-8 * T**4 * v * ds - (1900 + x[0]) * v * dx
+    J = 400 * inner(grad(u), grad(v)) * dx + 1e7 * u * v * ds
+    with pytest.raises(cr.ConvergenceError, match="Newton's method did not converge"):
+        cr.NonlinearProblem(F, T, J=J, tolerance=1e-3).solve()
+
+
+def test_a_solution_may_decay_to_the_end_of_the_doubles():
+    V = fem.functionspace(domain := unit_mesh(2, 3), ("P", 1))
+    u, old, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    F = ((u - old) * v + 1e8 * (1 + u**2) * inner(grad(u), grad(v))) * dx
+    problem = cr.NonlinearProblem(F, u, bcs=[cr.dirichletbc(V)])
+    u.x.array[:] = 1
+    for _ in range(40):
+        old.x.array[:] = u.x.array
+        problem.solve()
+    assert norm(domain, u) == 0
+
+
+def test_a_stiff_penalty_is_met_by_full_steps():
+    domain = unit_mesh(2, 24)
+    V = fem.functionspace(domain, ("P", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner(grad(u), grad(v)) + (1e8 * ufl.max_value(u - 0.01, 0) - 1) * v) * dx(degree=2)
+    cr.NonlinearProblem(F, u, bcs=[cr.dirichletbc(V)]).solve()
+    assert cr.point_values(u, [(0.5, 0.5)])[0] == pytest.approx(0.01 + 1e-8, abs=1e-9)
+
+
+def test_a_nonlinear_problem_with_many_solutions_is_warned_of():
+    domain = unit_mesh(2, 4)
+    V, x = fem.functionspace(domain, ("P", 2)), ufl.SpatialCoordinate(domain)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    u.interpolate(lambda x: 1 + x[0] / 10)
+    F = inner((1 + u**2) * grad(u - x[0] / 8), grad(v)) * dx - 0.01 * (x[0] - 0.5) * v * dx
+    with pytest.warns(UserWarning, match="one of many solutions"):
+        cr.NonlinearProblem(F, u).solve()
+
+
+def test_a_krylov_method_of_the_user_is_right_under_a_high_contrast():
+    domain = build(*shuffle(*kuhn(2, 24)))
+    V, x = fem.functionspace(domain, ("P", 1)), ufl.SpatialCoordinate(domain)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.conditional(abs(x[0] - 0.5) < 0.25, 1e8, 1) * inner(grad(u), grad(v)) * dx
+    exact = ufl.min_value(x[0], 0.25) + ufl.max_value(x[0] - 0.75, 0)
+    exact += 1e-8 * ufl.max_value(0, ufl.min_value(x[0] - 0.25, 0.5))
+    options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+    bcs = [cr.dirichletbc(V, exact, side(domain, 0, 0, 1))]
+    L = fem.Constant(domain, 0.0) * v * dx
+    assert (
+        norm(domain, cr.LinearProblem(a, L, bcs=bcs, petsc_options=options).solve() - exact) < 1e-11
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_cr.algebra.report import Report
+from dolfinx_cr.algebra.stopping import RoundingError
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 
@@ -32,6 +33,8 @@ def find_steady_flow(solvers: Solvers, guess: np.ndarray | None, report: Report)
                 slope = (found - x) / np.log(ratio) if reached else rest
                 reached, x, share = share, found, min(1.0, share * min(ratio**1.5, 4))
                 start = x + slope * np.log(share / reached) / 2
+        except RoundingError:
+            raise
         except ConvergenceError:
             if not reached and share == 1:
                 # If even this fails, the cause is not the convection.
@@ -45,4 +48,6 @@ def find_steady_flow(solvers: Solvers, guess: np.ndarray | None, report: Report)
         f"{100 * reached:.3g}% of the "
         f"Reynolds number, in {report.info.newton_steps} Newton steps. There may be none beyond "
         "that, or the mesh is too coarse for it; refine the mesh, or follow the flow with evolve()."
+        + " Rounding may be the cause too, as the warning says."
+        * report.has_warned
     )

@@ -94,7 +94,9 @@ class StokesIteration(Iteration):
         momentum, mass = system.apply(*self._split(x * random_signs(len(x))))
         terms = np.concatenate([np.abs(momentum) + np.abs(self._load), np.abs(mass)])
         signs = np.where(direction == 0, random_signs(len(x), 1), np.sign(direction))
-        force, mass = self._split(EPSILON * terms * signs)
+        # They hide how many terms there are, which grows with the degree.
+        unit = EPSILON * max(1, system.reference.degree / 3)
+        force, mass = self._split(unit * terms * signs)
         return np.concatenate([system.coordinates.restrict(force), system.remove_constants(mass)])
 
     def may_vanish(self, doubtful: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ class StokesIteration(Iteration):
         """The velocity's owned coefficients and the pressure."""
         system, info = self._system, self._report.info
         x = np.concatenate([self._values, np.zeros(system.num_pressures)])
-        info.error = refine(self, x, tolerance, self._report).conclude(x)
+        refine(self, x, tolerance, self._report).conclude(x, self._report)
         u, p = self._split(x)
         momentum, divergence = system.apply(u, p)
         work = u @ momentum - p @ divergence

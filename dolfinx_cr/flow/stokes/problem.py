@@ -206,7 +206,7 @@ class StokesProblem:
         )
         return (
             f"{other} with inf_sup that the pair is stable on this mesh. Coefficients or "
-            "lengths may also differ too much for double precision."
+            "the sides of cells may also differ too much for double precision."
         )
 
     def _mass_source(self, system: StokesSystem) -> np.ndarray:
