@@ -289,7 +289,7 @@ class Newton:
         if not FEW_DIGITS < shares.max() < np.inf:
             return False
         worst = np.argmax(shares)
-        length = max(LINEAR, 100 * rule.errors[worst]) / shares[worst]
+        length = np.clip(rule.errors[worst] / FEW_DIGITS, LINEAR, 1e-2) / shares[worst]
         # A Krylov method would work against the rounding of the matrix.
         equations.is_plain = equations.system.has_whole_factor
         left = rule.left_of(x, residual, push, length)
