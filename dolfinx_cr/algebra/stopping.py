@@ -50,15 +50,20 @@ class Iteration(ABC):
         names: What to call each component.
         size: The number of unknowns on all ranks.
         is_plain: Whether a correction comes from a factor, with no check of what it leaves.
+        strictness: The least that any other correction is to gain.
+        took_short_cut: Whether the last residual came from a stand-in for the equations. No solve
+            ends on such a one.
     """
 
     names: list[str]
     size: int
     is_plain = False
+    strictness = 1.0
+    took_short_cut = False
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:
-        """That of the equations themselves, with no shortcut."""
+        """That of the equations themselves, unless it sets ``took_short_cut``."""
 
     @abstractmethod
     def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
@@ -97,7 +102,11 @@ class Iteration(ABC):
 
     def strengthen(self) -> bool:
         """Change to a more exact way to correct; returns whether there was one."""
-        return False
+        if self.is_plain:
+            self.is_plain = False
+            return True
+        self.strictness *= 1e-4
+        return self.strictness > 1e-13
 
 
 class StoppingRule:
@@ -112,6 +121,7 @@ class StoppingRule:
             many terms as there are unknowns.
         believed: The largest correction after which that error is believed.
         errors: The last correction of each component, relative to its size.
+        residual: The one that it was made for.
         noise: What rounding alone has been seen to do to each component.
         is_open: Marks the components that can still gain, and need to.
         rate: The last correction over the one before, for the worst of them.
@@ -165,18 +175,19 @@ class StoppingRule:
         # What rounding did at a distant point says nothing about this one.
         if np.any(self.is_open & (self.errors > FEW_DIGITS)):
             self.noise = np.zeros_like(self.noise)
-        self.steps = iteration.norms(step)
+        self.steps, self.residual = iteration.norms(step), residual
         if not np.isfinite(self.steps).all():
             raise ConvergenceError("The correction has NaN or infinite values.")
         self.own_sizes = iteration.norms(x + step)
         self.sizes = iteration.shared_sizes(self.own_sizes, ratios(self.steps, self.own_sizes))
         self.errors = ratios(self.steps, self.sizes)
         self._allowed = np.maximum(allowed, floor * self.sizes + UNDERFLOW)
-        if self._is_small():
+        if self._is_small() and not iteration.took_short_cut:
             return True
         has_halved = (self.steps > 0) & (self.steps < self._least / 2)
         has_gained = has_halved[self.is_open & (self.errors >= self.worst / 100)].any()
         self._least = np.where(has_halved, self.steps, self._least)
+        has_gained |= iteration.took_short_cut
         self.idle = 0 if has_gained else self.idle + 1
         if not has_gained and iteration.drop_blind_method():
             self.idle, self._least[:] = 0, np.inf

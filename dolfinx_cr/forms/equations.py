@@ -43,7 +43,7 @@ class Equations(Iteration):
         """Correct in this way from now on."""
         self.corrector = corrector
         self.is_plain = is_plain
-        self._strictness, self._has_looked = 1.0, False
+        self.strictness, self._has_looked = 1.0, False
         self._estimated: tuple[np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
@@ -100,7 +100,7 @@ class Equations(Iteration):
             corrector, report = self.corrector, self.report
             return self._step(residual, lambda left: corrector.estimate(left, report, reduction))
         known = self._estimated[1] if self._estimated and self._estimated[0] is residual else None
-        reduction = min(reduction, self._strictness)
+        reduction = min(reduction, self.strictness)
         return self._step(
             residual, lambda left: self.corrector.solve(left, reduction, self.report, known)
         )
@@ -117,13 +117,6 @@ class Equations(Iteration):
         self.own.prepare(self.report)
         self._estimated = None
         return True
-
-    def strengthen(self) -> bool:
-        if self.is_plain:
-            self.is_plain = False
-            return True
-        self._strictness *= 1e-4
-        return self._strictness > 1e-13
 
     def norms(self, x: np.ndarray) -> np.ndarray:
         return self.system.unknowns.by_component(x)
@@ -171,6 +164,13 @@ class Equations(Iteration):
         left = self.users.compatible(residual)
         return float(self.norms(system.row_weights(terms, x) * system.balanced(left)).max())
 
+    def relative_residual(self, x: np.ndarray, residual: np.ndarray) -> float:
+        """Its norm over that of the solution, both scaled by the sizes of the rows."""
+        system = self.system
+        left = system.balanced(self.users.compatible(residual))
+        scale = system.scaling.columns
+        return float(ratios(self.norms(left * scale).max(), self.norms(x / scale).max()))
+
     def is_singular(self, x: np.ndarray) -> bool:
         """Whether the rounding of the matrix could change a solution by as much as its size."""
         push = self.estimate(self.rounding(x, x))
@@ -188,17 +188,29 @@ class Equations(Iteration):
 class LinearEquations(Equations):
     """A x = load. The product is that of the user's own form, unless it came compiled."""
 
-    _first: tuple[np.ndarray, np.ndarray] | None = None
+    _first: np.ndarray | None = None
+    _short_cuts = 0
 
-    def start_with(self, x: np.ndarray, unbalanced: np.ndarray) -> None:
-        """Use a known residual the next time that this very array is judged."""
-        self._first = x, unbalanced
+    def use(self, corrector: Corrector, *, is_plain: bool = False) -> None:
+        super().use(corrector, is_plain=is_plain)
+        self._first, self._short_cuts = None, 0
+
+    def start_with(self, unbalanced: np.ndarray) -> None:
+        """Take the next residual as known, and use the matrix for those that cannot be the last."""
+        # A regularised factor needs a second correction in any case.
+        is_regularised = (
+            self.is_plain and self.system.scaling.constraints and not self.system.reason
+        )
+        self._first, self._short_cuts = unbalanced, 1 + bool(is_regularised)
 
     def unbalanced(self, x: np.ndarray) -> np.ndarray:
-        first, self._first = self._first, None
-        if first is not None and first[0] is x:
-            return first[1].copy()
-        return self.load - (self.system.action or self.system.operator).apply(x)
+        system, first, self._first = self.system, self._first, None
+        self.took_short_cut = self._short_cuts > 0
+        self._short_cuts -= self.took_short_cut
+        if first is not None:
+            return first.copy()
+        product = system.operator if self.took_short_cut else system.action or system.operator
+        return self.load - product.apply(x)
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
         if self.system.action is not None:

@@ -45,7 +45,6 @@ class LinearSolver:
         unit = 1.0 if size == 0 or 1e-30 < size < 1e30 else 2.0 ** np.floor(np.log2(size))
         equations.load, equations.values = equations.load / unit, equations.values / unit
         x = self._solve_or_explain(residual / unit, report)
-        report.info.residual = self._backward_error(x)
         return self._users.normalised(system.constants.shift_to_zero_mean(unit * x))
 
     def _read_data(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
@@ -103,7 +102,9 @@ class LinearSolver:
     def _refine(self, x: np.ndarray, report: Report) -> np.ndarray:
         tolerance = self._users.tolerance if self._tolerance is None else self._tolerance
         with report.phase("iteration"):
-            refine(self._equations, x, tolerance, report).conclude(x, report)
+            rule = refine(self._equations, x, tolerance, report)
+            rule.conclude(x, report)
+            report.info.residual = self._equations.relative_residual(x, rule.residual)
         return x
 
     def _solve_with_users_preconditioner(self, residual: np.ndarray, report: Report) -> np.ndarray:
@@ -138,7 +139,7 @@ class LinearSolver:
                     # Not every method can work with our factor, as MINRES cannot.
                     x = first if users.ksp.getConvergedReason() > 0 else x
                 else:
-                    equations.start_with(x, residual)
+                    equations.start_with(residual)
                 return self._refine(x, report)
             except ConvergenceError as error:
                 kind, cause = type(error), str(error)

@@ -135,7 +135,7 @@ class NonlinearSolver:
             constants.require_balance(left, data, tolerance, constraints=False)
         except ValueError as error:
             raise NewtonError(f"The Jacobian is singular at the last point. {error}") from None
-        equations.report.info.residual = equations.backward_error(x, residual, terms)
+        equations.report.info.residual = equations.relative_residual(x, residual)
         return terms
 
     def _run_newton(self, start: np.ndarray, residual: np.ndarray) -> np.ndarray:

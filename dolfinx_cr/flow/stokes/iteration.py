@@ -35,7 +35,7 @@ class StokesIteration(Iteration):
         self.size = report.info.unknowns
         self._system, self._method, self._report = system, method, report
         self._values, self._load, self._source = values, load, source
-        self.is_plain, self._strictness = True, 1.0
+        self.is_plain = True
         self._first_norm: float | None = None
         # The pressure's coefficients are scaled cell by cell.
         self._heights = np.empty(system.num_pressures)
@@ -66,19 +66,12 @@ class StokesIteration(Iteration):
             self.is_plain = False
             # A difference of residuals has lost its balance in rounding.
             system.remove_constants(residual[system.num_velocities :])
-            target = min(reduction, self._strictness) * self._norm(residual)
+            target = min(reduction, self.strictness) * self._norm(residual)
             step = self._method.correction(residual, target, report) if target else residual
         else:
             report.info.iterations += 1
         u, p = np.split(step, [system.num_velocities])
         return np.concatenate([system.coordinates.expand(u), p])
-
-    def strengthen(self) -> bool:
-        if self.is_plain:
-            self.is_plain = False
-            return True
-        self._strictness *= 1e-4
-        return self._strictness > 1e-13
 
     def norms(self, x: np.ndarray) -> np.ndarray:
         u, p = self._split(x)
