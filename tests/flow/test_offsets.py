@@ -187,3 +187,10 @@ def test_a_run_warns_of_rounding_once():
     with pytest.warns(UserWarning, match="Rounding limits the velocity") as caught:
         list(problem.evolve(0, 1e6, step=1e5))
     assert len(caught) == 1
+
+
+def test_rest_is_recognised_at_a_high_degree():
+    V = velocity_space(cr.read_mesh("square:3").mesh, 18)
+    problem = cr.StokesProblem(V, (0, -9.81), viscosity=WATER)
+    problem.solve()
+    assert problem.info.zero == ["the velocity"]

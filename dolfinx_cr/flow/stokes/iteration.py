@@ -87,8 +87,8 @@ class StokesIteration(Iteration):
         momentum, mass = system.apply(*self._split(x * random_signs(len(x))))
         terms = np.concatenate([np.abs(momentum) + np.abs(self._load), np.abs(mass)])
         signs = np.where(direction == 0, random_signs(len(x), 1), np.sign(direction))
-        # They hide how many terms there are, which grows with the degree.
-        unit = EPSILON * max(1, system.reference.degree / 3)
+        # The sums get longer with the degree, and the reference matrices less accurate.
+        unit = EPSILON * max(1, 2 ** (system.reference.degree / 3 - 1))
         force, mass = self._split(unit * terms * signs)
         return np.concatenate([system.coordinates.restrict(force), system.remove_constants(mass)])
 
