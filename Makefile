@@ -34,10 +34,10 @@ test-sanitized: export DOLFINX_CR_CFLAGS = -O1 -g -fsanitize=address,undefined -
 test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
 test-sanitized:
 	$(INSTALL) test
-	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py tests/forms/test_linear.py tests/flow/test_divergence.py
-	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/algebra/test_engine.py
-	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -mno-avx512f" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
-	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/algebra/test_engine.py
+	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_divergence.py
+	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/multifrontal/test_engine.py
+	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -mno-avx512f" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py
+	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py
 
 lint:
 	$(INSTALL) lint

@@ -19,7 +19,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from benchmarks.flow import CHANNEL, CYLINDER_VISCOSITY, WARM_UP, cylinder_errors, cylinder_times
-from dolfinx_cr.forms.compiler import reordering_options
+from dolfinx_cr.operators.compiler import reordering_options
 
 type Result = tuple[dict[str, Any], Callable[[], float]]
 NU = CYLINDER_VISCOSITY

@@ -10,8 +10,8 @@ from scipy.linalg.blas import dsyrk
 
 import dolfinx_cr as cr
 from benchmarks.fenics_solvers import make_mesh
-from dolfinx_cr.algebra.direct import TreeSolver
-from dolfinx_cr.algebra.layout import Layout
+from dolfinx_cr.multifrontal.layout import Layout
+from dolfinx_cr.multifrontal.solver import TreeSolver
 
 
 def _rate(operations: float, action: Callable[[], object]) -> float:

@@ -16,7 +16,7 @@ from ufl import div, dx, grad, inner
 import dolfinx_cr as cr
 from benchmarks.flow import exact_solution
 from benchmarks.meshes import graded_square
-from dolfinx_cr.forms.compiler import kernel_flags
+from dolfinx_cr.operators.compiler import kernel_flags
 
 #: Figures of a solve, and a function that computes its H1 error afterwards.
 type Outcome = tuple[dict[str, Any], Callable[[], float]]

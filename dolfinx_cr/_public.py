@@ -1,35 +1,35 @@
 """The public names. ``dolfinx_cr`` imports them when the first one is asked for."""
 
-from dolfinx_cr.algebra.report import SolveInfo
 from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.common.subspace import Subspace
+from dolfinx_cr.conditions.dirichlet import dirichletbc
+from dolfinx_cr.conditions.gauge import gauge
 from dolfinx_cr.elements.family import CR, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
-from dolfinx_cr.flow.errors.adaptivity import Level, adapt
-from dolfinx_cr.flow.errors.estimate import ErrorEstimate, estimate_error
+from dolfinx_cr.errors.adaptivity import Level, adapt
+from dolfinx_cr.errors.estimate import ErrorEstimate, estimate_error
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
-from dolfinx_cr.forms.convection import convection
-from dolfinx_cr.forms.linear import LinearProblem
-from dolfinx_cr.forms.nonlinear import NonlinearProblem
 from dolfinx_cr.functions.companion import to_continuous
-from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import to_dg
-from dolfinx_cr.functions.gauge import gauge
 from dolfinx_cr.functions.near_nullspace import near_nullspace
 from dolfinx_cr.functions.points import point_values
 from dolfinx_cr.functions.projection import project
 from dolfinx_cr.functions.reconstruction import reconstruct
-from dolfinx_cr.functions.subspace import Subspace
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.raw import MeshError, MeshWarning
 from dolfinx_cr.meshes.read import read_mesh
 from dolfinx_cr.meshes.refinement import refine
+from dolfinx_cr.operators.convection import convection
 from dolfinx_cr.output.fields import FieldPanel
 from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.output.write import write
+from dolfinx_cr.problems.linear import LinearProblem
+from dolfinx_cr.problems.nonlinear import NonlinearProblem
+from dolfinx_cr.solvers.report import SolveInfo
 from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
 from dolfinx_cr.stability.critical import (
     CriticalSet,

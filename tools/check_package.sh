@@ -14,7 +14,7 @@ git clone --quiet "$root" source
 rm -rf source
 wheel=$(echo "$scratch"/wheels/*.whl)
 "$python" -m zipfile --list "$wheel" | grep 'dolfinx_cr/py.typed' > /dev/null
-"$python" -m zipfile --list "$wheel" | grep 'dolfinx_cr/algebra/c/fronts.h' > /dev/null
+"$python" -m zipfile --list "$wheel" | grep 'dolfinx_cr/multifrontal/c/fronts.h' > /dev/null
 
 # pip before version 24 refuses a file URL without a host.
 for requirement in "$wheel[binary]" "dolfinx-cr[binary] @ git+file://localhost$root"; do

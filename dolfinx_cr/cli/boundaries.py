@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.flow.errors.estimate import FlowProblem
+from dolfinx_cr.errors.estimate import FlowProblem
 from dolfinx_cr.flow.forces import flux_weights
 from dolfinx_cr.meshes.mesh_data import MeshData
 

@@ -12,7 +12,7 @@ from dolfinx_cr.cli.options import CONDITIONS
 from dolfinx_cr.common.facets import normal_axes
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.meshes.mesh_data import MeshData
 
 

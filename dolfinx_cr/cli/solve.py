@@ -18,8 +18,8 @@ from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import count_facets
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.elements.family import CR
-from dolfinx_cr.flow.errors.adaptivity import Level, adapt
-from dolfinx_cr.flow.errors.estimate import FlowProblem, estimate_error
+from dolfinx_cr.errors.adaptivity import Level, adapt
+from dolfinx_cr.errors.estimate import FlowProblem, estimate_error
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.meshes.mesh_data import MeshData

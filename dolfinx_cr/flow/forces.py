@@ -8,20 +8,20 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.curvature import is_too_curved
 from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum, lasting_comm
 from dolfinx_cr.common.petsc import EXACT_TABLES, require_real_double
+from dolfinx_cr.common.subspace import EnrichedLagrange
+from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.elements.family import element_info, require_velocity_space
-from dolfinx_cr.flow.facet_projection import exact_degree, flux_gaps
 from dolfinx_cr.flow.quadrature import with_bounded_degree
-from dolfinx_cr.functions.dirichlet import dirichletbc
 from dolfinx_cr.functions.discontinuous import standalone
-from dolfinx_cr.functions.net_flux import is_too_curved
 from dolfinx_cr.functions.reconstruction import reconstruct
-from dolfinx_cr.functions.subspace import EnrichedLagrange
+from dolfinx_cr.operators.facet_projection import exact_degree, flux_gaps
 
 
 def _from_each_cell(mesh: Mesh, *masks: np.ndarray) -> ufl.Measure:

@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.fields import Snapshot
-from dolfinx_cr.flow.stokes.constraints import Constraints
-from dolfinx_cr.flow.stokes.load import Load
-from dolfinx_cr.flow.stokes.material import Material
+from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.flow.load import Load
+from dolfinx_cr.operators.stokes.material import Material
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""What one does with a space or a function: conditions, the gauge, projections, conversions."""
+"""What one does with a function: projections, conversions and values at points."""

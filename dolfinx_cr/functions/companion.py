@@ -17,9 +17,9 @@ from dolfinx import fem
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs, sum_at_dofs
 from dolfinx_cr.common.geometry import barycentric, facet_quadrature, num_owned_cells, orthonormal
 from dolfinx_cr.common.internals import constrains
+from dolfinx_cr.conditions.boundary_values import DirichletFacets, require_conditions, set_values
 from dolfinx_cr.elements.definition import expand, lagrange_element
 from dolfinx_cr.elements.family import Element, element_info
-from dolfinx_cr.functions.boundary_values import DirichletFacets, require_conditions, set_values
 from dolfinx_cr.functions.discontinuous import standalone
 
 

@@ -9,8 +9,8 @@ from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs
 from dolfinx_cr.common.geometry import bounding_box, diameter, physical_points
 from dolfinx_cr.common.parallel import global_sum, lasting_comm
 from dolfinx_cr.common.petsc import free_dropped_objects
+from dolfinx_cr.conditions.gauge import redundant_direction
 from dolfinx_cr.elements.family import element_info
-from dolfinx_cr.functions.gauge import redundant_direction
 
 
 def _modes(V: fem.FunctionSpace) -> list[np.ndarray]:

@@ -23,7 +23,7 @@ from dolfinx_cr.common.petsc import (
     ordered_cholesky,
     require_real_double,
 )
-from dolfinx_cr.functions.gauge import gauge
+from dolfinx_cr.conditions.gauge import gauge
 
 MAX_DATA_DEGREE = 30
 

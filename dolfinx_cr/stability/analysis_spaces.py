@@ -22,11 +22,11 @@ from dolfinx_cr.common.geometry import (
 )
 from dolfinx_cr.common.parallel import gather_arrays, global_indices, on_root
 from dolfinx_cr.common.petsc import from_scipy, submatrix
+from dolfinx_cr.common.subspace import Subspace
+from dolfinx_cr.conditions.dirichlet import dofs_on_facets
 from dolfinx_cr.elements.definition import lagrange_element
 from dolfinx_cr.elements.family import CR, checked_degree
 from dolfinx_cr.elements.polynomials import facet_function
-from dolfinx_cr.functions.dirichlet import dofs_on_facets
-from dolfinx_cr.functions.subspace import Subspace
 from dolfinx_cr.stability.embedding import embedding_rows
 
 #: Limit on the number of cells times the dimension of P_p.

@@ -7,15 +7,15 @@ K = A + γ BᵀB is the positive definite, condensed matrix of the augmented Lag
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.petsc import eigensolver
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.flow.stokes.constraints import Constraints
-from dolfinx_cr.flow.stokes.material import Material
+from dolfinx_cr.conditions.dirichlet import dirichletbc
+from dolfinx_cr.conditions.flow import Constraints
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
-from dolfinx_cr.functions.dirichlet import dirichletbc
+from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.solvers.report import Report
 
 PENALTY = 1e3
 

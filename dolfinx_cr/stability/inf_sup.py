@@ -16,9 +16,9 @@ from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.petsc import free_dropped_objects, require_real_double
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.common.subspace import Subspace
 from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.elements.polynomials import require_integer
-from dolfinx_cr.functions.subspace import Subspace
 from dolfinx_cr.stability.condensed import CondensedPencil
 from dolfinx_cr.stability.options import screened_options
 from dolfinx_cr.stability.pencil import Pencil

@@ -15,10 +15,10 @@ from dolfinx_cr.common.geometry import (
 )
 from dolfinx_cr.common.parallel import from_owners, lasting_comm
 from dolfinx_cr.common.petsc import from_scipy, submatrix
+from dolfinx_cr.common.subspace import EnrichedLagrange
+from dolfinx_cr.conditions.dirichlet import dofs_on_facets
 from dolfinx_cr.elements.family import CR
 from dolfinx_cr.elements.polynomials import facet_function
-from dolfinx_cr.functions.dirichlet import dofs_on_facets
-from dolfinx_cr.functions.subspace import EnrichedLagrange
 from dolfinx_cr.stability.embedding import embedding_rows
 
 

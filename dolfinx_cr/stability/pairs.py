@@ -6,8 +6,8 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.catalogue import PAIRS
 from dolfinx_cr.common.geometry import require_simplex_mesh
+from dolfinx_cr.common.subspace import Subspace
 from dolfinx_cr.elements.family import CR, checked_degree
-from dolfinx_cr.functions.subspace import Subspace
 from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
 from dolfinx_cr.stability.minimal import minimal_space
 

@@ -26,10 +26,10 @@ from dolfinx_cr.common.petsc import (
     submatrix,
 )
 from dolfinx_cr.common.pieces import connected_pieces
+from dolfinx_cr.common.subspace import Subspace
+from dolfinx_cr.conditions.dirichlet import dofs_on_facets
+from dolfinx_cr.conditions.gauge import gauge_dofs
 from dolfinx_cr.elements.family import polynomial_degree
-from dolfinx_cr.functions.dirichlet import dofs_on_facets
-from dolfinx_cr.functions.gauge import gauge_dofs
-from dolfinx_cr.functions.subspace import Subspace
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, la, mesh
 
 import dolfinx_cr as cr
-from dolfinx_cr.algebra import native
-from dolfinx_cr.functions.net_flux import safe_degree
+from dolfinx_cr.common import native
+from dolfinx_cr.common.curvature import safe_degree
 from support.flows import force, integrate, norm, random_function, smooth_flow, velocity_space
 from support.meshes import CELL, WORLD, build, moved, shuffle
 

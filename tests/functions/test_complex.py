@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_cr as cr
-from dolfinx_cr.functions import dirichlet
+from dolfinx_cr.conditions import dirichlet
 from support.meshes import side, unit_mesh
 
 Z, POINTS = 1 + 2j, np.array([[0.3, 0.4], [0.9, 0.2]])

@@ -11,10 +11,10 @@ from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import gather_arrays, global_sum
+from dolfinx_cr.conditions.boundary_values import DirichletFacets
 from dolfinx_cr.elements.family import require_velocity_space
-from dolfinx_cr.flow.facet_projection import exact_degree
-from dolfinx_cr.forms.convection import Expr, entering
-from dolfinx_cr.functions.boundary_values import DirichletFacets
+from dolfinx_cr.operators.convection import Expr, entering
+from dolfinx_cr.operators.facet_projection import exact_degree
 
 #: The share of the entering momentum that is taken away, by the kind of a component.
 GIVEN, OUTLET = 1.0, 0.5

@@ -23,18 +23,18 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
+from dolfinx_cr.conditions.flow import Constraints
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
-from dolfinx_cr.flow.facet_projection import facet_coupling
 from dolfinx_cr.flow.forces import ForceTests
+from dolfinx_cr.flow.load import Load
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary
-from dolfinx_cr.flow.stokes.constraints import Constraints
-from dolfinx_cr.flow.stokes.load import Load
-from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.system import VelocityCells
-from dolfinx_cr.forms.compiler import Compiler, reordering_options
-from dolfinx_cr.forms.convection import Expr, integrands
-from dolfinx_cr.forms.coupling import Coupling
+from dolfinx_cr.operators.compiler import Compiler, reordering_options
+from dolfinx_cr.operators.convection import Expr, integrands
+from dolfinx_cr.operators.coupling import Coupling
+from dolfinx_cr.operators.facet_projection import facet_coupling
+from dolfinx_cr.operators.stokes.material import Material
 
 #: Sets of facets whose forces stay compiled.
 KEPT_FORCES = 32

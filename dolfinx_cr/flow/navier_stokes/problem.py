@@ -9,7 +9,6 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.algebra.report import Report, SolveInfo
 from dolfinx_cr.common.arguments import require_number
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
@@ -17,16 +16,17 @@ from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, one_blas_thread
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.flow.inputs import checked_conditions, require_flow_space, warn_of_set_up
+from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
 from dolfinx_cr.flow.navier_stokes.stepping import Stepper
 from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
-from dolfinx_cr.flow.stokes.inputs import checked_conditions, require_flow_space, warn_of_set_up
-from dolfinx_cr.flow.stokes.load import Load, Tractions
-from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.functions.projection import project
+from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.solvers.report import Report, SolveInfo
 
 type State = tuple[float, fem.Function, fem.Function]
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
-from dolfinx_cr.forms.compiler import reordering_options
-from dolfinx_cr.forms.lagged import LaggedProblem
-from dolfinx_cr.forms.scaling import REGULARISATION
+from dolfinx_cr.operators.compiler import reordering_options
+from dolfinx_cr.problems.lagged import LaggedProblem
+from dolfinx_cr.solvers.report import Report
+from dolfinx_cr.solvers.scaling import REGULARISATION
 
 #: A factorisation serves while the step's rate stays within this factor of its own.
 RATE_RANGE = 1.45

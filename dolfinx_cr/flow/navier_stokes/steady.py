@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.algebra.stopping import RoundingError
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
+from dolfinx_cr.solvers.report import Report
+from dolfinx_cr.solvers.stopping import RoundingError
 
 #: The continuation ends after so many failures, or at so small a relative gain.
 MAX_FAILURES, LEAST_GAIN = 16, 0.02

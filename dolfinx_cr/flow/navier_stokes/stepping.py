@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.flow.navier_stokes.history import MAX_ORDER, History
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
+from dolfinx_cr.solvers.history import MAX_ORDER, History
+from dolfinx_cr.solvers.report import Report
 
 #: What the iteration may leave of the error of its guess: at the start, with given steps, and
 #: with chosen ones.

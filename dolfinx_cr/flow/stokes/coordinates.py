@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dolfinx_cr.common.petsc import apply
-from dolfinx_cr.functions.subspace import EnrichedLagrange
+from dolfinx_cr.common.subspace import EnrichedLagrange
 
 
 class Coordinates(ABC):

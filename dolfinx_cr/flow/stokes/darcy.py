@@ -11,11 +11,11 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_cr.algebra.multigrid import GAMG
 from dolfinx_cr.common.geometry import barycentric_gradients, cell_entities, cell_vertices, diameter
 from dolfinx_cr.common.parallel import global_indices, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, from_scipy
 from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.solvers.preconditioners.multigrid import GAMG
 
 
 def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dolfinx_cr.algebra.refinement import refine
-from dolfinx_cr.algebra.report import Report
-from dolfinx_cr.algebra.stopping import EPSILON, Iteration, random_signs, ratios
 from dolfinx_cr.common.parallel import any_rank, global_sum, largest_magnitudes
 from dolfinx_cr.flow.stokes.methods import Method
 from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.solvers.refinement import refine
+from dolfinx_cr.solvers.report import Report
+from dolfinx_cr.solvers.stopping import EPSILON, Iteration, random_signs, ratios
 
 
 class StokesIteration(Iteration):

@@ -11,9 +11,9 @@ from ufl import cos, div, grad, sin
 from dolfinx_cr.common.geometry import bounding_box, num_owned_cells
 from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.pieces import connected_pieces
+from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.elements.family import CR
 from dolfinx_cr.flow.stokes.problem import StokesProblem
-from dolfinx_cr.functions.dirichlet import dirichletbc
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dolfinx_cr.algebra.krylov import Krylov
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.geometry import diameter
 from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank
@@ -13,6 +11,8 @@ from dolfinx_cr.flow.stokes.coordinates import SubspaceCoordinates
 from dolfinx_cr.flow.stokes.darcy import darcy_correction
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers, in_coordinates
+from dolfinx_cr.solvers.krylov import Krylov
+from dolfinx_cr.solvers.report import Report
 
 
 class Method(ABC):

@@ -4,13 +4,13 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import coo_array
 
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, spare_workspace
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.flow.stokes.methods import Method
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
-from dolfinx_cr.forms.matrices import AssembledMatrix
-from dolfinx_cr.forms.unknowns import Unknowns
+from dolfinx_cr.solvers.matrices import AssembledMatrix
+from dolfinx_cr.solvers.report import Report
 
 
 def _local_matrix(system: StokesSystem, unknowns: Unknowns) -> coo_array:

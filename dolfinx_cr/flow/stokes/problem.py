@@ -7,8 +7,6 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.algebra.report import Report, SolveInfo
-from dolfinx_cr.algebra.stopping import RoundingError
 from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import Orientation, orthonormal
@@ -20,25 +18,27 @@ from dolfinx_cr.common.petsc import (
     free_dropped_objects,
 )
 from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.common.subspace import EnrichedLagrange
+from dolfinx_cr.conditions.flow import Constraints
 from dolfinx_cr.flow.forces import ForceTests, stokes_force
-from dolfinx_cr.flow.solution import Solution, current
-from dolfinx_cr.flow.stokes.constraints import Constraints
-from dolfinx_cr.flow.stokes.inputs import (
+from dolfinx_cr.flow.inputs import (
     UNSTABLE,
     checked_conditions,
     require_flow_space,
     warn_of_set_up,
 )
+from dolfinx_cr.flow.load import Load, Tractions
+from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.iteration import StokesIteration
-from dolfinx_cr.flow.stokes.load import Load, Tractions
-from dolfinx_cr.flow.stokes.material import Material
 from dolfinx_cr.flow.stokes.methods import Method, choose_method
 from dolfinx_cr.flow.stokes.monolithic import Monolithic
 from dolfinx_cr.flow.stokes.rough_load import MakeForm, RoughLoad
 from dolfinx_cr.flow.stokes.system import StokesSystem
 from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.reconstruction import require_straight_cells
-from dolfinx_cr.functions.subspace import EnrichedLagrange
+from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.stopping import RoundingError
 
 
 class StokesProblem:

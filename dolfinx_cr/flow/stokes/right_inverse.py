@@ -7,10 +7,10 @@ from dolfinx import fem
 
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
-from dolfinx_cr.flow.stokes.load import divergence_source
+from dolfinx_cr.common.subspace import EnrichedLagrange
+from dolfinx_cr.flow.load import divergence_source
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.functions.subspace import EnrichedLagrange
 
 
 class _GivenDivergence(StokesProblem):

@@ -9,11 +9,11 @@ from dolfinx import fem
 from dolfinx_cr.common.dofs import Coefficients, component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule, bent_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
-from dolfinx_cr.flow.facet_projection import exact_degree
+from dolfinx_cr.conditions.boundary_values import DirichletFacets
 from dolfinx_cr.flow.quadrature import with_bounded_degree
-from dolfinx_cr.forms.compiler import Compiler, proper_form
-from dolfinx_cr.functions.boundary_values import DirichletFacets
 from dolfinx_cr.functions.companion import Companion
+from dolfinx_cr.operators.compiler import Compiler, proper_form
+from dolfinx_cr.operators.facet_projection import exact_degree
 
 type MakeForm = Callable[[ufl.Argument], ufl.Form]
 

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.algebra import native
+from dolfinx_cr.common import native
 from dolfinx_cr.common.dofs import Coefficients, component_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, lasting_comm, num_local
 from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.subspace import EnrichedLagrange
+from dolfinx_cr.conditions.flow import Constraints
 from dolfinx_cr.elements.reference import reference_cell
-from dolfinx_cr.flow.stokes.affine import AffineOperator
-from dolfinx_cr.flow.stokes.cell_operator import CellOperator
-from dolfinx_cr.flow.stokes.constraints import Constraints
 from dolfinx_cr.flow.stokes.coordinates import Coordinates, DofCoordinates, SubspaceCoordinates
-from dolfinx_cr.flow.stokes.divergence import CompiledDivergence
-from dolfinx_cr.flow.stokes.general import CellRule, GeneralOperator
-from dolfinx_cr.flow.stokes.material import Material
-from dolfinx_cr.functions.subspace import EnrichedLagrange
+from dolfinx_cr.operators.stokes.affine import AffineOperator
+from dolfinx_cr.operators.stokes.divergence import CompiledDivergence
+from dolfinx_cr.operators.stokes.general import CellRule, GeneralOperator
+from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.operators.stokes.term import CellOperator
 
 #: Velocity coefficients per batch: enough to hide Python's overhead, few enough for the cache.
 BATCH_ENTRIES = 2**15

@@ -6,18 +6,18 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_cr.algebra.condensation import Condensation, Skeleton
-from dolfinx_cr.algebra.direct import DirectSolver, cholesky, positive_definite_solver
-from dolfinx_cr.algebra.fronts import CellMatrices
-from dolfinx_cr.algebra.layout import Layout
-from dolfinx_cr.algebra.multigrid import multigrid
-from dolfinx_cr.algebra.report import Report
 from dolfinx_cr.common.geometry import barycentric
 from dolfinx_cr.common.parallel import any_rank, num_local
 from dolfinx_cr.common.petsc import ArrayMap, submatrix
+from dolfinx_cr.conditions.gauge import redundant_direction
 from dolfinx_cr.flow.stokes.coordinates import DofCoordinates, SubspaceCoordinates
 from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.functions.gauge import redundant_direction
+from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
+from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.multifrontal.layout import Layout
+from dolfinx_cr.multifrontal.solver import DirectSolver, cholesky, positive_definite_solver
+from dolfinx_cr.solvers.preconditioners.multigrid import multigrid
+from dolfinx_cr.solvers.report import Report
 
 
 def _layout(system: StokesSystem, fixed: np.ndarray, num_outer: int | None = None) -> Layout:

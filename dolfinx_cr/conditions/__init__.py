@@ -1,0 +1,1 @@
+"""Dirichlet values, the gauge, free constants and net flux."""

@@ -1,0 +1,95 @@
+"""Removal of the redundant coefficient of even-degree spaces."""
+
+import weakref
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.geometry import input_cell_numbers, num_owned_cells
+from dolfinx_cr.common.parallel import num_local, sum_over_sharers
+from dolfinx_cr.common.pieces import connected_pieces
+from dolfinx_cr.conditions.dirichlet import scalar_type
+from dolfinx_cr.elements.family import Element, element_info, holds_cr
+
+_made = weakref.WeakSet[fem.DirichletBC]()
+
+
+def redundant_direction(element: Element) -> np.ndarray:
+    """The coefficients on one cell that give the zero function, at even degree."""
+    coefficients = element.basix_element.coefficient_matrix
+    direction = np.linalg.svd(coefficients.astype(np.float64))[0][:, -1]
+    return direction / direction[np.argmax(np.abs(direction))]
+
+
+def _gauge_node(element: Element) -> int:
+    interior = np.array(element.basix_element.entity_dofs[-1][0])
+    return int(interior[np.argmax(np.abs(redundant_direction(element)[interior]).round(4))])
+
+
+def gauged_constant(element: Element) -> np.ndarray:
+    """Coefficients on one cell that give the function one, and are zero where a gauge would be."""
+    one, info = element.basix_element.interpolation_matrix.sum(axis=1), element_info(element)
+    if info is None or not info.is_redundant:
+        return one
+    direction, node = redundant_direction(element), _gauge_node(element)
+    return one - one[node] / direction[node] * direction
+
+
+def is_gauge(bc: fem.DirichletBC) -> bool:
+    """Whether ``gauge`` made this condition."""
+    return bc in _made
+
+
+def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndarray:
+    """One interior dof per piece and component in which no dof is marked as ``fixed``."""
+    info = element_info(V)
+    if info is None or not info.is_redundant:
+        return np.zeros(0, dtype=np.int32)
+    # The cell functions do not vanish at vertices, so a shared vertex already links cells.
+    pieces = connected_pieces(V.mesh, 0)
+    element = V.ufl_element()
+    dofs = component_dofs(V, slice(num_owned_cells(V.mesh)))
+    cells = pieces.first_cells(input_cell_numbers(V.mesh)[: len(dofs)])
+    needed = np.ones((len(cells), element.block_size), dtype=bool)
+    if fixed is not None:
+        for component in range(element.block_size):
+            anchored = pieces.touching(fixed, dofs[..., component])
+            needed[:, component] = ~anchored[pieces.of_cell[cells]]
+    return dofs[cells, _gauge_node(element)][needed]
+
+
+def gauge(V: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    """Conditions that make the coefficients unique when there is no Dirichlet facet.
+
+    At even degree one combination of coefficients per connected piece and component is the
+    zero function. Pinning one coefficient removes it and leaves the space as it is. Do not
+    combine the result with Dirichlet conditions on the same piece and component: they remove
+    the redundancy already, and the pin would then constrain the function.
+
+    Args:
+        V: Any space, mixed or not, or a part of one such as ``W.sub(0)``.
+
+    Returns:
+        The conditions; an empty list if the space has no redundancy.
+    """
+    element = V.ufl_element()
+    if not holds_cr(element):
+        return []
+    if element.is_mixed or element.block_size > 1:
+        return [bc for part in range(V.num_sub_spaces) for bc in gauge(V.sub(part))]
+    info = element_info(element)
+    if info is None or not info.is_redundant:
+        return []
+    # Ghost cells hold copies of the pinned dofs, and must leave them out as well.
+    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    pinned = np.zeros((num_local(index_map), block))
+    pinned.ravel()[gauge_dofs(V)] = 1
+    dofs = np.flatnonzero(sum_over_sharers(index_map, pinned)).astype(np.int32)
+    if len(V.component()) == 0:
+        bc = fem.dirichletbc(fem.Function(V, dtype=scalar_type(V)), dofs)
+    else:
+        zero = fem.Function(fem.functionspace(V.mesh, element), dtype=scalar_type(V))
+        bc = fem.dirichletbc(zero, [dofs, np.zeros_like(dofs)], V)
+    _made.add(bc)
+    return [bc]

@@ -1,0 +1,103 @@
+"""The residuals of a solution in its boundary conditions, as squares summed by owned cell."""
+
+import basix
+import numpy as np
+import ufl
+
+from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.facets import NORMAL_TOLERANCE, FacetRule
+from dolfinx_cr.common.fields import Field
+from dolfinx_cr.common.geometry import (
+    cell_diameters,
+    cell_entities,
+    cell_facet_pairs,
+    cell_vertices,
+    count_facets,
+    facet_mask,
+    num_owned_cells,
+)
+from dolfinx_cr.conditions.boundary_values import set_values
+from dolfinx_cr.errors.residuals import Residuals
+from dolfinx_cr.operators.convection import Expr
+
+
+def _by_cell(rule: FacetRule, squares: np.ndarray) -> np.ndarray:
+    integrals = (squares * np.linalg.norm(rule.normals, axis=2)).sum(axis=1)
+    return np.bincount(rule.cells, integrals, num_owned_cells(rule.mesh))
+
+
+def _velocity(residuals: Residuals, rule: FacetRule) -> np.ndarray:
+    u = residuals.solution.u
+    coefficients = u.x.array[component_dofs(u.function_space, rule.cells)]
+    return rule.traces(u.ufl_element().basix_element, coefficients)
+
+
+def dirichlet_squares(residuals: Residuals) -> np.ndarray:
+    """The data need no derivative: the gap is like the Legendre polynomial of degree p."""
+    walls, p, dim = residuals.solution.constraints.facets, residuals.info.degree, residuals.info.dim
+    rule, data = walls.prescribed(set_values(walls.V, walls.bcs))
+    gaps = (_velocity(residuals, rule) - data) * walls.held[:, None]
+    widths = ((dim - 1) * np.linalg.norm(rule.normals, axis=2).sum(axis=1)) ** (1 / (dim - 1))
+    weights = 2 * (p + 1) * (2 * p + 1) * cell_diameters(rule.mesh, rule.cells) / widths**2
+    return _by_cell(rule, weights[:, None] * (gaps**2).sum(axis=2))
+
+
+def _unbalanced_slope(
+    rule: FacetRule, degree: int, force: np.ndarray, pressure: np.ndarray
+) -> np.ndarray:
+    """The square of force - ∇ pressure along the facets, both given at the rule's points."""
+    dim = rule.mesh.topology.dim
+    facet = basix.CellType.interval if dim == 2 else basix.CellType.triangle
+    values, *slopes = basix.polynomials.tabulate_polynomial_set(
+        facet, basix.PolysetType.standard, degree, 1, rule.facet_points
+    )
+    expansion = pressure @ (values * rule.weights).T / (values[0] ** 2 @ rule.weights)
+    corners = np.array(basix.topology(rule.mesh.basix_cell())[dim - 1])[rule.local]
+    x = np.take_along_axis(cell_vertices(rule.mesh, rule.cells), corners[..., None], axis=1)
+    edges = (x[:, 1:] - x[:, :1]).swapaxes(0, 1)[:, :, None]
+    gaps = (force * edges).sum(axis=3) - expansion @ np.array(slopes)
+    return (gaps**2 / (edges**2).sum(axis=3)).sum(axis=0)
+
+
+def traction_squares(residuals: Residuals) -> np.ndarray:
+    """What the stress lacks of the traction, in the components that no condition holds."""
+    solution, mesh, dim = residuals.solution, residuals.mesh, residuals.info.dim
+    walls, boundary = solution.constraints.facets, facet_mask(mesh, None)
+    free = np.ones((len(boundary), dim), dtype=bool)
+    free[walls.facets] = ~walls.held
+    is_open = boundary & ~facet_mask(mesh, walls.facets[walls.held.all(axis=1)])
+    if not count_facets(mesh, is_open):
+        return np.zeros(num_owned_cells(mesh))
+    degree = residuals.info.polynomial_degree + 2 + 8 * residuals.is_robust
+    rule = FacetRule(mesh, *cell_facet_pairs(mesh, is_open), 2 * degree)
+    facets = cell_entities(mesh, dim - 1)[rule.cells, rule.local]
+    n = rule.normals / np.linalg.norm(rule.normals, axis=2, keepdims=True)
+
+    def evaluate(value: Expr) -> np.ndarray:
+        return rule.evaluate(Field(mesh, residuals.from_inside(value), value.ufl_shape, "stress"))
+
+    weight = residuals.width / residuals.resistance**2
+    values = evaluate(ufl.as_tensor([[*residuals.stress[i, :], weight] for i in range(dim)]))
+    lack = -(values[..., :dim] * n[:, :, None]).sum(axis=3)
+    for mask, traction in solution.load.tractions:
+        own = mask[facets]
+        lack[own] += FacetRule(mesh, rule.cells[own], rule.local[own], 2 * degree).evaluate(
+            traction
+        )
+    if solution.outlets is not None:
+        u = _velocity(residuals, rule)
+        entering = np.minimum((u * n).sum(axis=2), 0) * solution.outlets[facets, None]
+        lack += entering[..., None] * u / 2
+    lack *= free[facets, None]
+    if not residuals.is_robust:
+        return _by_cell(rule, values[..., 0, dim] * (lack**2).sum(axis=2))
+    # The pressure acts along the free part of the normal, so the lack there tells it (times that
+    # part's length). Its slope along the facet must balance the residual.
+    share = np.linalg.norm(n * free[facets, None], axis=2, keepdims=True)
+    share[share <= NORMAL_TOLERANCE] = 0
+    direction = np.divide(n * free[facets, None], share, out=np.zeros_like(n), where=share > 0)
+    pressure = -(lack * direction).sum(axis=2)
+    slope = _unbalanced_slope(rule, degree, share * evaluate(residuals.residual), pressure)
+    h = cell_diameters(mesh, rule.cells)[:, None] / residuals.info.polynomial_degree
+    squares = ((lack + pressure[..., None] * direction) ** 2).sum(axis=2) + h**2 * slope
+    return _by_cell(rule, values[..., 0, dim] * squares)

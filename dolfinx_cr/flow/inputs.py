@@ -1,0 +1,61 @@
+"""The checks that the flow problems share."""
+
+from collections.abc import Sequence
+
+from dolfinx import fem
+
+from dolfinx_cr.common.geometry import facet_mask
+from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.petsc import require_real_double
+from dolfinx_cr.conditions.boundary_values import require_conditions
+from dolfinx_cr.conditions.dirichlet import dirichletbc
+from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.elements.family import ElementInfo, require_velocity_space
+from dolfinx_cr.elements.polynomials import require_integer
+from dolfinx_cr.flow.load import Load
+
+UNSTABLE = (
+    "The basic Crouzeix-Raviart pair on tetrahedra is not stable in general from degree 2; "
+    'create the element with variant="stable".'
+)
+
+
+def require_flow_space(
+    V: fem.FunctionSpace, symmetric_gradient: bool, quadrature_degree: int | None
+) -> ElementInfo:
+    """Describe the velocity space, or refuse it or the settings."""
+    element = require_velocity_space(V)
+    require_real_double(V.mesh.geometry.x.dtype)
+    if len(V.component()):
+        raise ValueError("The velocity space is part of a mixed space; pass V.collapse()[0].")
+    if quadrature_degree is not None:
+        require_integer(quadrature_degree, "quadrature degree", 1)
+    if symmetric_gradient and element.degree == 1:
+        raise ValueError(
+            "The symmetric gradient is unstable at degree 1, where Korn's inequality fails; "
+            "use degree 2 or more."
+        )
+    return element
+
+
+def checked_conditions(
+    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None
+) -> list[fem.DirichletBC]:
+    """The conditions as a list; ``None`` is no-slip on the whole boundary."""
+    bcs = (
+        [dirichletbc(V)]
+        if bcs is None
+        else [bcs]
+        if isinstance(bcs, fem.DirichletBC)
+        else list(bcs)
+    )
+    require_conditions([V], bcs)
+    return bcs
+
+
+def warn_of_set_up(element: ElementInfo, load: Load, constraints: Constraints) -> None:
+    """Warn of tractions without effect, and of a pair that may be unstable."""
+    held = constraints.facets
+    load.warn_of_idle_tractions(facet_mask(held.V.mesh, held.facets[held.held.all(axis=1)]))
+    if element.may_be_unstable:
+        warn(UNSTABLE)

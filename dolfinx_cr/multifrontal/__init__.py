@@ -1,0 +1,1 @@
+"""A multifrontal solver for sums of cell matrices: the tree, its fronts, and the interface."""

@@ -1,0 +1,65 @@
+"""The divergence on cells that are too curved for the element's degree.
+
+A Crouzeix-Raviart function of degree p is continuous only in Π v, the projection of its trace below
+degree p on the reference facet. If the weighted normal N has a higher degree, two cells disagree
+on the flux ∫ v · N between them, and a constant pressure pushes fluid through the facet. So
+
+    b(v, q) = -(q, div v) + Σ ∫ q (v - Π v) · N    over all facets of each cell,
+
+which gives each facet the one flux ∫ Π v · N. The new term is zero on straight cells. Tractions are
+tested with Π v too, so that a constant pressure outside cancels the same one inside.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.facets import FacetRule, bent_cells, normal_degree
+from dolfinx_cr.common.rows import slices
+from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
+from dolfinx_cr.operators.coupling import Coupling
+
+
+def exact_degree(mesh: Mesh, degree: int) -> int:
+    """That of the new term's integrand, for velocities of this degree."""
+    return 2 * degree - 1 + normal_degree(mesh)
+
+
+def facet_matrices(
+    mesh: Mesh,
+    cells: np.ndarray,
+    reference: ReferenceCell,
+    pressures: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The new term, indexed (cell, pressure, component, dof).
+
+    ``pressures`` gives their basis at reference points, indexed (pressure, point).
+    """
+    rule = FacetRule.around(mesh, cells, exact_degree(mesh, reference.degree))
+    shapes = rule.tabulate(reference.element)
+    gaps = shapes - rule.project(shapes, reference.degree - 1)
+    products = np.einsum("fmq,fqi->fqmi", np.array([pressures(x) for x in rule.points]), gaps)
+    normals = rule.normals.reshape(len(cells), *gaps.shape[:2], reference.dim)
+    return np.tensordot(normals, products, ((1, 2), (0, 1))).swapaxes(1, 2)
+
+
+def facet_coupling(V: fem.FunctionSpace, Q: fem.FunctionSpace) -> Coupling:
+    """The new term on the owned cells that are bent."""
+    reference, element = reference_cell(V.ufl_element()), Q.ufl_element().basix_element
+    cells = bent_cells(V.mesh)
+    matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
+    for part in slices(len(cells), 2**10):
+        matrices[part] = facet_matrices(
+            V.mesh, cells[part], reference, lambda x: element.tabulate(0, x)[0, :, :, 0].T
+        ).swapaxes(2, 3)
+    return Coupling(cells, matrices)
+
+
+def flux_gaps(rule: FacetRule, v: fem.Function, degree: int) -> np.ndarray:
+    """(v - Π v) · N with the rule's weights, indexed (facet, point)."""
+    coefficients = v.x.array[component_dofs(v.function_space, rule.cells)]
+    values = rule.traces(v.ufl_element().basix_element, coefficients)
+    return ((values - rule.project(values, degree - 1)) * rule.normals).sum(axis=2)

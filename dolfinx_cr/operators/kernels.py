@@ -1,0 +1,152 @@
+"""FFCx's kernels for the integrals over cells and exterior facets, called cell by cell."""
+
+import ctypes
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cr.common.geometry import cell_nodes
+from dolfinx_cr.common.internals import Integral, columns_innermost, integrals
+from dolfinx_cr.common.native import address, call, prepare_to_write, require_indices
+from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.unknowns import Unknown, Unknowns
+from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES
+from dolfinx_cr.operators.compiler import Compiler
+
+#: From so many nodes in a cell, a kernel gains more from long runs of entries than a further
+#: dofmap costs.
+MANY_NODES = 10
+
+
+def _is_worth_parting(field: Unknown) -> bool:
+    return field.is_nodal and field.dofs.shape[1] >= MANY_NODES and field.dofs.shape[2] > 1
+
+
+def _parted_space(V: fem.FunctionSpace, fields: list[Unknown]) -> fem.FunctionSpace:
+    """The same functions, with all dofs of one component together in a cell."""
+    if not any(map(_is_worth_parting, fields)) or any(len(f.V.value_shape) > 1 for f in fields):
+        return V
+    parts: list[object] = []
+    for field in fields:
+        element = field.V.ufl_element()
+        parts += element.sub_elements if _is_worth_parting(field) else [element]
+    return fem.functionspace(V.mesh, basix.ufl.mixed_element(parts))
+
+
+class Kernels:
+    """Fills cell matrices with the blocks of a form.
+
+    Args:
+        forms: The row, the column and the form of each block.
+        unknowns: Their spaces.
+        compiler: Compiles them.
+        for_all_cells: Whether the kernels will run often enough to be worth tuning.
+
+    Attributes:
+        dofs: The dof of each row of the owned cells' matrices.
+    """
+
+    def __init__(
+        self,
+        forms: list[tuple[int, int, ufl.Form]],
+        unknowns: Unknowns,
+        compiler: Compiler,
+        for_all_cells: bool,
+    ):
+        self._unknowns, spaces, rows = unknowns, list(unknowns.spaces), []
+        for block, V in enumerate(unknowns.spaces):
+            fields = [field for field in unknowns.fields if field.block == block]
+            spaces[block] = _parted_space(V, fields) if for_all_cells else V
+            for field in fields:
+                is_parted = spaces[block] is not V and _is_worth_parting(field)
+                dofs = field.dofs.swapaxes(1, 2) if is_parted else field.dofs
+                rows.append(dofs.reshape(len(dofs), field.height))
+        self.dofs, self._forms, self._has_filled = np.hstack(rows), [], False
+        for i, j, form in forms:
+            changes = {
+                old: ufl.Argument(spaces[block], old.number())
+                for old, block in zip(form.arguments(), (i, j), strict=True)
+                if spaces[block] is not unknowns.spaces[block]
+            }
+            with columns_innermost():
+                self._forms.append(
+                    (i, j, compiler(ufl.replace(form, changes), variant="COLUMNS_INNERMOST"))
+                )
+        if any(part.needs_permutations for *_, form in self._forms for part in integrals(form)):
+            unknowns.mesh.topology.create_entity_permutations()
+
+    def fill(self, matrices: np.ndarray) -> None:
+        """Compute the matrices of the owned cells."""
+        mesh = self._unknowns.mesh
+        self._fill(matrices, cell_nodes(mesh), mesh.geometry.x, None)
+
+    def on_other_cells(self, vertices: np.ndarray) -> np.ndarray:
+        """The matrices of straight cells (cell, vertex, axis), for a form without functions."""
+        count, corners, dim = vertices.shape
+        points = np.pad(vertices.reshape(-1, dim), [(0, 0), (0, 3 - dim)])
+        nodes = np.arange(len(points), dtype=np.int32).reshape(count, corners)
+        cells = np.column_stack([np.arange(count), np.zeros(count)]).astype(np.int32)
+        matrices = np.empty((count, *(self.dofs.shape[1],) * 2))
+        self._fill(matrices, nodes, points, cells)
+        return matrices
+
+    def _fill(
+        self, matrices: np.ndarray, nodes: np.ndarray, points: np.ndarray, cells: np.ndarray | None
+    ) -> None:
+        written = np.zeros(len(matrices), dtype=np.uint8)
+        is_fresh, self._has_filled = not self._has_filled, self._has_filled or cells is None
+        require_indices(nodes, 0, len(points), "geometry nodes")
+        for i, j, form in self._forms:
+            rows, columns = self._unknowns.rows[i], self._unknowns.rows[j]
+            shape = rows.stop - rows.start, columns.stop - columns.start
+            constants, packed = fem.pack_constants(form), fem.pack_coefficients(form)
+            work = np.empty(shape[0] * shape[1] + 3 * nodes.shape[1])
+            for integral in integrals(form):
+                entities, coefficients = (
+                    integral.entities if cells is None else cells,
+                    packed[integral.key],
+                )
+                require_indices(entities[:, 0], 0, len(matrices), "cells of an integral")
+                width = coefficients.size // max(len(entities), 1)
+                sizes = [
+                    matrices.shape[1],
+                    rows.start,
+                    columns.start,
+                    *shape,
+                    nodes.shape[1],
+                    width,
+                ]
+                permutations = self._permutations(integral, len(entities))
+                shared = (
+                    address(constants, np.float64, 0),
+                    address(nodes, np.int32, len(matrices) * nodes.shape[1]),
+                    address(points, np.float64, 3 * len(points)),
+                    address(matrices, np.float64, matrices.size),
+                    address(written, np.uint8, len(matrices)),
+                    address(work, np.float64, work.size),
+                )
+                for part in slices(len(entities), max(1, CHUNK_ENTRIES // matrices.shape[1] ** 2)):
+                    count, (first, last) = len(entities[part]), entities[part][[0, -1], 0]
+                    # New pages are still in the cache when the kernel fills them.
+                    if is_fresh and not written[first]:
+                        prepare_to_write(matrices[first : last + 1])
+                    call(
+                        "tabulate",
+                        ctypes.c_void_p(integral.kernel),
+                        address(np.array(sizes, np.int64), np.int64, 7),
+                        count,
+                        address(entities[part], np.int32, 2 * count),
+                        address(permutations[part], np.uint8, count),
+                        address(coefficients[part], np.float64, count * width),
+                        *shared,
+                    )
+        matrices[written == 0] = 0
+
+    def _permutations(self, integral: Integral, count: int) -> np.ndarray:
+        if not (integral.needs_permutations and count):
+            return np.zeros(count, dtype=np.uint8)
+        mesh = self._unknowns.mesh
+        of_facets = mesh.topology.get_facet_permutations().reshape(len(cell_nodes(mesh)), -1)
+        return of_facets[integral.entities[:, 0], integral.entities[:, 1]]

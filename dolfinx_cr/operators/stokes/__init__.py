@@ -1,0 +1,1 @@
+"""The Stokes operator from tables on the reference cell, without a form compiler."""

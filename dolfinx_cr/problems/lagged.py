@@ -1,0 +1,187 @@
+"""A sequence of similar nonlinear problems, such as time steps, that share factorisations."""
+
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from dolfinx_cr.common.options import user_options
+from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.operators.coupling import Coupling
+from dolfinx_cr.problems.nonlinear import NonlinearProblem
+from dolfinx_cr.solvers.anderson import accelerate
+from dolfinx_cr.solvers.equations import NonlinearEquations
+from dolfinx_cr.solvers.newton import Limits
+from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.stopping import EPSILON, Iteration, StoppingRule, ratios
+
+#: Corrections after which an old factorisation is given up, and a new one.
+OLD_LIMIT, NEW_LIMIT = 10, 30
+#: The weight of the pressure, whose scaling overrates smooth functions.
+PRESSURE_WEIGHT = 1e-3
+NAMES = ["the velocity", "the pressure"]
+
+
+class FlowStep(Iteration):
+    """Equations of a velocity and a pressure, each judged whole and in a weighted norm.
+
+    The weights give the pressure the unit of the velocity. It only enforces the constraint and may
+    well be zero, so the velocity's size counts for it too; but its own never counts for the
+    velocity.
+    """
+
+    def __init__(self, equations: NonlinearEquations, weights: np.ndarray):
+        self.names = NAMES
+        self.size = equations.size
+        self._equations = equations
+        self._unknowns = equations.system.unknowns
+        self._weights = weights
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return self._equations.residual(x)
+
+    def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+        with self._equations.report.timer("iteration"):
+            return self._equations.estimate(residual)
+
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._unknowns.by_field(np.square(self._weights * x)))
+
+    def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        return np.maximum(sizes, sizes[0])
+
+    def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
+        return self._equations.without(x, components[self._unknowns.field_of_component])
+
+    def rounding(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self._equations.rounding(x, direction)
+
+    def may_vanish(self, doubtful: np.ndarray) -> np.ndarray:
+        return doubtful & (self.norms(self._equations.values) == 0)
+
+
+class LaggedProblem(NonlinearProblem):
+    """F(u, p; v, q) = load, for vectors of owned entries; the caller owns the report."""
+
+    #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
+    _limits = Limits(steps=20, damping=0.02)
+    _is_due, _spent, _solves = True, 0.0, 0
+    _run: tuple[SolveInfo, np.ndarray, np.ndarray] | None = None
+    _tested_regularisation = np.inf
+    _rounding: tuple[np.ndarray, float] | None = None
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """The layout of the vectors."""
+        return self._system.unknowns
+
+    def options(self) -> AbstractContextManager[object]:
+        """Puts the user's options in force."""
+        system = self._system
+        return user_options(system.comm, system.prefix, self._options, excused=self._used)
+
+    def prepare(self, load: np.ndarray, regularisation: float, coupling: Coupling | None) -> None:
+        """Set the load, the regularisation of the next factorisation, and a further term."""
+        system = self._system
+        system.coupling, system.probes.is_exact_if_curved = coupling, True
+        system.regularisation = regularisation
+        self._equations.load, self._equations.has_one_unit_per_field = load, True
+        self._equations.names = [NAMES[field] for field in self.unknowns.field_of_component]
+
+    def expire(self) -> None:
+        """Have the next ``iterate`` start with a new factorisation."""
+        self._is_due = True
+
+    def newton(self, x: np.ndarray, report: Report) -> np.ndarray:
+        """Solve to rounding by Newton's method, which applies the conditions itself."""
+        self._is_due = True
+        solution = self._solve_from(x, report)
+        self._used = set(self._options)
+        return solution
+
+    def _factorise(self, x: np.ndarray, weights: np.ndarray) -> None:
+        system, unknowns = self._system, self.unknowns
+        self._equations.linearise(x)
+        # The regularisation follows the length of the step.
+        if not 1 / 4 < system.regularisation / self._tested_regularisation < 4:
+            self._tested_regularisation = system.regularisation
+            self._equations.drop_blind_method()
+        natural, is_weighted = 1 / system.scaling.columns, weights > 0
+        own, other = (unknowns.by_field(v**2).sum() for v in (weights, natural * is_weighted))
+        self._weights = np.where(
+            is_weighted, weights, PRESSURE_WEIGHT * np.sqrt(own / other) * natural
+        )
+        self._step, self._rounding = FlowStep(self._equations, self._weights), None
+        # In corrections; the largest front of a factorisation grows like a section of the mesh.
+        section = unknowns.index_map.size_global ** (1 - 1 / unknowns.mesh.topology.dim)
+        self._is_due, self._spent, self._solves = False, 10 + section / 60, 0
+        self._used = set(self._options)
+
+    def rounding(self, x: np.ndarray) -> float:
+        """The norm of what rounding does to the velocity of a solution of ``iterate``."""
+        step = self._step
+        sizes = step.norms(x)
+        sizes = step.shared_sizes(sizes, sizes)
+        known = self._rounding
+        if known is None or np.any(sizes > 2 * known[0]) or sizes[1] < known[0][1] / 2:
+            noise = step.norms(step.correction(step.rounding(x, np.zeros_like(x)), 1.0))[0]
+            self._rounding = known = sizes, float(noise)
+        return known[1]
+
+    def _conclude(self, rule: StoppingRule, x: np.ndarray, report: Report) -> None:
+        """Report the largest error of the run, relative to the largest size so far."""
+        if self._run is None or self._run[0] is not report.info:
+            self._run = report.info, np.zeros(len(NAMES)), np.zeros(len(NAMES))
+        _, peaks, errors = self._run
+        rule.solves = report.info.time_steps + 3
+        np.maximum(peaks, rule.sizes, out=peaks)
+        np.maximum(errors, rule.conclude(x, report, sizes=peaks), out=errors)
+        report.info.error = max(float(ratios(errors, peaks).max()), EPSILON)
+
+    def iterate(
+        self,
+        guess: np.ndarray,
+        values: np.ndarray,
+        weights: np.ndarray,
+        reduction: float,
+        attempts: int,
+        report: Report,
+    ) -> np.ndarray | None:
+        """Solve by corrections with an earlier Jacobian, or return ``None`` if that fails.
+
+        A new factorisation is made once a solve costs more than the average since the last one,
+        that one included. Counts decide this, not clocks, so that runs are reproducible.
+
+        Args:
+            guess: It has the boundary values.
+            values: The function that has only those.
+            weights: Of the norm; zero for the pressure.
+            reduction: The error that may be left, relative to that of the guess.
+            attempts: The most factorisations to try.
+            report: Takes the figures.
+        """
+        system, equations, x = self._system, self._equations, guess
+        equations.report, equations.bcs, equations.values = report, self.bcs, values
+        equations.use(equations.own)
+        while attempts:
+            if is_new := self._is_due:
+                attempts -= 1
+                try:
+                    self._factorise(x, weights)
+                except ConvergenceError:
+                    return None
+            rule, limit = StoppingRule(self._step, None), NEW_LIMIT if is_new else OLD_LIMIT
+            with np.errstate(invalid="ignore", over="ignore"):
+                result = accelerate(system.comm, rule, x, guess, self._weights, reduction, limit)
+            self._spent, self._solves = self._spent + result.corrections, self._solves + 1
+            self._is_due = (
+                not result.has_converged or result.corrections > self._spent / self._solves
+            )
+            if result.has_converged:
+                report.info.residual = result.gain
+                self._conclude(rule, result.x, report)
+                return system.constants.shift_to_zero_mean(result.x, constraints_only=True)
+            if is_new and result.gain > 0.3:
+                break
+            x = result.x if result.gain < 1 else guess
+        return None

@@ -1,0 +1,184 @@
+"""What ``LinearProblem`` and ``NonlinearProblem`` share: arguments, options and attributes."""
+
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import create_vector
+
+from dolfinx_cr.common.options import given_options, prefixed_options, user_options
+from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.operators.compiler import Blocks, as_blocks
+from dolfinx_cr.problems.users_matrices import Matrices
+from dolfinx_cr.problems.users_solver import REASON, Steered, UsersSolver
+from dolfinx_cr.solvers.matrices import is_nest
+from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.system import System
+
+DEFAULT_PREFIX = "dolfinx_cr_form_"
+#: The defaults of PETSc's Krylov methods.
+STOCK_RTOL, STOCK_MAX_IT = 1e-5, 10_000
+
+
+def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Function]:
+    """The user's functions for the solution, one in each space."""
+    functions = list(u) if isinstance(u, Sequence) else [u]
+    if len(functions) != len(spaces) or not all(
+        isinstance(function, fem.Function)
+        and function.function_space.mesh is V.mesh
+        and function.ufl_element() == V.ufl_element()
+        and not len(function.function_space.component())
+        for function, V in zip(functions, spaces, strict=False)
+    ):
+        raise ValueError(f"u must hold one Function in each of the problem's {len(spaces)} spaces.")
+    return functions
+
+
+class Problem:
+    """A system, its Krylov method, and the attributes that DOLFINx's classes have."""
+
+    #: Whether the user has the outer method in hand, and may have changed it.
+    _is_handed_out = False
+
+    def __init__(
+        self,
+        system: System,
+        functions: list[fem.Function],
+        is_blocked: bool,
+        bcs: Sequence[fem.DirichletBC] | None,
+        P: Any,
+        kind: Any,
+        options: Mapping[str, Any] | None,
+        flux_tolerance: float,
+        tolerance: float | None,
+    ):
+        if not system.prefix:
+            raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
+        if not 0 <= flux_tolerance <= 1:
+            raise ValueError("flux_tolerance must lie between 0 and 1.")
+        if tolerance is not None and not 0 <= tolerance < 1:
+            raise ValueError("tolerance must lie between 0 and 1.")
+        self._system = system
+        self._functions = functions
+        self._is_blocked = is_blocked
+        self._kind = kind
+        self._options = dict(options or {})
+        self._second_form = None if P is None else as_blocks(P, "P")
+        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
+        self.info = SolveInfo()
+        self._last_b = self._last_x = np.zeros(system.unknowns.num_owned)
+        self._users = UsersSolver(system, self._second_form, kind)
+        self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
+
+    def _read_options(self, outer: PETSc.KSP | PETSc.SNES) -> None:
+        users, prefix = self._users, self._system.prefix
+        with user_options(self._system.comm, prefix, self._options, excused=self._options) as used:
+            self._given = given_options(prefix)
+            defaults: dict[str, Any] = {}
+            has_chosen = any(name.startswith(("pc_", "mat_")) for name in self._given)
+            users.is_default = bool(
+                not has_chosen and self._second_form and "ksp_type" in self._given
+            )
+            if users.is_default:
+                defaults["pc_type"] = "ilu" if self._system.comm.size == 1 else "bjacobi"
+            elif has_chosen:
+                users.ksp.setTolerances(rtol=STOCK_RTOL)
+                if "pc_type" not in self._given:
+                    defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+            if has_chosen or users.is_default:
+                users.ksp.setType("gmres")
+                users.ksp.setTolerances(max_it=STOCK_MAX_IT)
+                users.ksp.getPC().setType("none")
+                self._attach()
+            with prefixed_options(prefix, defaults, keep=True):
+                outer.setFromOptions()
+            for name, method in (("ksp", users.ksp), ("snes", outer)):
+                if f"{name}_error_if_not_converged" in self._given:
+                    _keep_from_raising(method)
+            if users.matrices:
+                users.matrices.split_fields(users.ksp.getPC(), self._functions)
+        self._used = used
+
+    def _has_options(self, *kinds: str) -> bool:
+        return any(name.startswith(kinds) for name in self._given)
+
+    def _attach(self) -> None:
+        """Have PETSc's methods work on assembled matrices."""
+        self._users.attach()
+
+    def _current_matrices(self) -> Matrices:
+        self._attach()
+        return self._users.follow(self.bcs)
+
+    @contextmanager
+    def _solving(self, title: str) -> Iterator[Report]:
+        system = self._system
+        with (
+            one_blas_thread(),
+            user_options(system.comm, system.prefix, self._options, excused=self._used),
+            Progress(system.comm, title) as progress,
+        ):
+            report = Report(progress)
+            self.info, report.info.unknowns = report.info, system.unknowns.index_map.size_global
+            if not self._users.has_own_preconditioner:
+                system.assemble_from_now_on(REASON)
+                self._attach()
+            yield report
+        self._used = set(self._options)
+
+    def _compiled(self, blocks: Blocks | None) -> Any:
+        forms = blocks and [[self._system.compiler(form) for form in row] for row in blocks]
+        return forms[0][0] if forms and not self._is_blocked else forms
+
+    def _vector(self, values: np.ndarray, name: str) -> PETSc.Vec:
+        kind = "nest" if is_nest(self._kind) else "mpi" if self._is_blocked else None
+        vector = create_vector(self._system.unknowns.spaces, kind=kind)
+        vector.setOptionsPrefix(self._system.prefix + name)
+        with vector as array:
+            array[:] = values
+        for part in vector.getNestSubVecs() if kind == "nest" else [vector]:
+            part.ghostUpdate()
+        return vector
+
+    @property
+    def u(self) -> Any:
+        """The solution: a function, or a list with one for each block."""
+        return self._functions if self._is_blocked else self._functions[0]
+
+    @cached_property
+    def preconditioner(self) -> Any:
+        """The compiled form ``P``."""
+        return self._compiled(self._second_form)
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The matrix with its conditions, assembled when asked for."""
+        return self._current_matrices().A
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The matrix of ``P``, which only a preconditioner of the user's own looks at."""
+        return self._current_matrices().P if self._second_form else None
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """A copy of the last right-hand side or, for a nonlinear problem, of the last residual."""
+        return self._vector(self._last_b, "b_")
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """A copy of the last solution."""
+        return self._vector(self._last_x, "x_")
+
+
+def _keep_from_raising(method: Any) -> None:
+    """Note what an option asks of a KSP or SNES, and leave the raising to us."""
+    method.must_converge = method.getErrorIfNotConverged()
+    super(Steered, method).setErrorIfNotConverged(False)

@@ -1,0 +1,1 @@
+"""The outer iteration, Newton's method, and the preconditioners that they use."""

@@ -1,0 +1,87 @@
+"""PETSc's Krylov methods on functions of arrays."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_cr.common.options import prefixed_options
+from dolfinx_cr.common.parallel import lasting_comm
+from dolfinx_cr.common.petsc import ArrayMap, ConvergenceError, Shell, reason_name
+from dolfinx_cr.solvers.report import Report
+
+
+class Krylov:
+    """A Krylov method that computes corrections for an outer iteration.
+
+    Attributes:
+        ksp: PETSc's solver.
+        matrix: The operator that was last given to ``use``.
+    """
+
+    def __init__(self, ksp: PETSc.KSP):
+        self.ksp = ksp
+        self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
+        # The monitor must not refer to self: PETSc would hide that cycle from the collector.
+        self._reports = reports = list[Report]()
+
+        def show(_: PETSc.KSP, count: int, norm: float) -> None:
+            for report in reports:
+                report.show_iteration(count, norm)
+
+        ksp.setMonitor(show)
+
+    @classmethod
+    def create(
+        cls,
+        comm: MPI.Comm,
+        size: int,
+        operator: ArrayMap,
+        preconditioner: ArrayMap | None,
+        prefix: str,
+        defaults: Mapping[str, Any],
+    ) -> Self:
+        """A method of its own, with options that override ``defaults``."""
+        krylov = cls(PETSc.KSP().create(lasting_comm(comm)))
+        krylov.ksp.setOptionsPrefix(prefix)
+        krylov.use(size, operator, preconditioner)
+        with prefixed_options(prefix, defaults, keep=True):
+            krylov.ksp.setFromOptions()
+        return krylov
+
+    def use(self, size: int, operator: ArrayMap, preconditioner: ArrayMap | None) -> None:
+        """Work on functions of ``size`` owned entries."""
+        self._operator = Shell(operator)
+        self.matrix = self._operator.as_matrix(self.ksp.comm.tompi4py(), size)
+        self.ksp.setOperators(self.matrix, self.matrix)
+        self.ksp.getPC().setType("none")
+        if preconditioner is not None:
+            self._preconditioner = Shell(preconditioner)
+            self._preconditioner.precondition(self.ksp)
+
+    def solve(self, b: np.ndarray, target: float, report: Report) -> np.ndarray:
+        """Reduce the residual's norm to ``target``."""
+        if self._vectors is None:
+            self._vectors = self.matrix.createVecs()
+        x, right = self._vectors
+        self._reports[:] = [report]
+        right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
+        # One run cannot gain more; the outer iteration restarts from the true residual.
+        self.ksp.setTolerances(rtol=1e-13, atol=target, divtol=1e300)
+        try:
+            self.ksp.solve(right, x)
+        finally:
+            self.ksp.setTolerances(*own)
+            self._reports.clear()
+        report.info.iterations += self.ksp.getIterationNumber()
+        reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        # After a breakdown the outer iteration judges the result by its true residual.
+        if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):
+            raise ConvergenceError(
+                f"The iteration did not converge: {reason_name(self.ksp)} after "
+                f"{report.info.iterations} iterations."
+            )
+        return x.array_r

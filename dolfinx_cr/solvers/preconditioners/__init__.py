@@ -1,0 +1,1 @@
+"""Approximate inverses of a system, all with one interface."""

@@ -1,0 +1,94 @@
+"""Weights that free a system from its units, found from the operator alone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.operators.operator import Operator
+
+#: A constraint's diagonal gets this share of its Schur complement's, so that a front can take it
+#: as a pivot. The outer iteration removes the error; with less, rounding would slow it down.
+REGULARISATION = 2e-7
+
+
+class Scaling:
+    """Scales each field by its own block and by the Schur complement of the larger fields.
+
+    All arrays hold owned entries.
+
+    Attributes:
+        sizes: The size of each diagonal entry, after the larger fields have been eliminated.
+        columns: Weights that make those sizes one.
+        rows: The same, with a sign for each field that makes a Stokes system symmetric.
+        shift: What to add to the scaled diagonal before a factorisation without pivot search.
+        negative: Marks the dofs whose scaled pivots are negative.
+        constraints: The fields whose own block is zero.
+        is_complete: Whether every free dof has a size.
+        is_finite: Whether the operator is.
+    """
+
+    def __init__(self, operator: Operator, free: np.ndarray, regularisation: float):
+        unknowns = operator.unknowns
+        diagonal, self.sizes = operator.block_sizes()
+        field_of = unknowns.field_of[: unknowns.num_owned]
+        has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
+        self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
+        heights = [field.height for field in unknowns.fields]
+        inverse, self.shift = np.zeros((2, unknowns.num_owned))
+        signs, pivots = np.zeros((2, len(heights)))
+        last_pivot = 1.0
+        for count, number in enumerate(np.lexsort([np.negative(heights), ~has_block])):
+            own, sign, pivot = field_of == number, trace[number] or 1.0, 1.0
+            if count:
+                sums, schur = operator.couplings(unknowns.fields[number], inverse)
+                # The field's Schur complement is about its own block minus the sums.
+                if coupling := np.sign(unknowns.by_field(sums)[number]):
+                    sign, pivot = coupling * last_pivot, -last_pivot
+                    is_faint = own & (self.sizes < regularisation * schur)
+                    np.copyto(self.shift, pivot * regularisation, where=is_faint)
+                self.sizes += schur
+            signs[number], pivots[number], last_pivot = sign, pivot, pivot
+            if count + 1 < len(heights):
+                known = own & free & (self.sizes > 0)
+                np.divide(sign * pivot, self.sizes, out=inverse, where=known)
+        self.negative = (pivots < 0).take(field_of)
+        self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
+        self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
+        self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
+        self.rows = signs.take(field_of) * self.columns
+        self._unknowns = unknowns
+
+    @cached_property
+    def typical_roots(self) -> np.ndarray:
+        """For each component, the geometric mean of the square roots of its sizes.
+
+        Times these, all components have one unit. A few heavy rows, as of a penalty, count little.
+        """
+        comm, components = self._unknowns.comm, self._unknowns.component_of
+        count = len(self._unknowns.component_names)
+        logs, rows = (np.bincount(components, w, count) for w in (np.log(self.columns), None))
+        return np.exp(-global_sum(comm, logs) / np.maximum(global_sum(comm, rows), 1))
+
+
+def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
+    """Entry (i, j) converts a size of component j into one of i, or is zero if nothing does.
+
+    Components of one field have a common unit if a constraint adds them up, as the divergence
+    does. The constraint's rows give one ratio and the components' own rows another; the smaller
+    one counts, so that a term that is only weak is not taken for a small unit.
+    """
+    unknowns = operator.unknowns
+    fields = unknowns.field_of_component
+    is_constraint = np.array([unknowns.fields[f] in scaling.constraints for f in fields])
+    is_related = (fields[:, None] == fields) & ~is_constraint
+    weights = np.zeros((len(fields), is_constraint.sum()))
+    for component in np.flatnonzero((is_related.sum(axis=1) > 1) & is_constraint.any()):
+        terms = operator.product(1.0 * (unknowns.component_of == component))[1]
+        weights[component] = unknowns.by_component(terms)[is_constraint]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tied = np.where(weights[:, None] > 0, weights / weights[:, None], 0).max(axis=2, initial=0)
+    own = scaling.typical_roots
+    result = is_related * np.minimum(tied, own / own[:, None])
+    np.fill_diagonal(result, 1)
+    return result
