@@ -42,6 +42,11 @@ class Unknown:
         return reduce(np.maximum, map(values.take, np.concatenate(self.dofs[cells].T)))
 
     @property
+    def is_discontinuous(self) -> bool:
+        """Whether each of its dofs belongs to one cell."""
+        return self.V.ufl_element().num_entity_dofs[-1][0] == self.height
+
+    @property
     def is_nodal(self) -> bool:
         """Whether it consists of copies of a scalar element that needs no mapping."""
         element = self.V.ufl_element()
@@ -61,18 +66,24 @@ def _leaves(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
 class Unknowns:
     """A vector holds the owned dofs of each space in turn, as in DOLFINx, and then the ghosts.
 
+    A component is a part of the solution that may have a unit of its own.
+
+    Args:
+        spaces: Those of the blocks.
+        names: One for each field, if the components of each are known to share a unit. The whole
+            field then counts as one component.
+
     Attributes:
         places: For each space, where its owned and ghost dofs are in the vector.
         owned: For each space, the slice that holds its owned dofs.
         rows: For each space, its rows in a cell matrix.
-        field_of: The field of each dof.
-        component_of: The component of each owned dof, counted through all fields.
         component_names: What to call each component in messages.
         field_of_component: The field of each component.
     """
 
-    def __init__(self, spaces: Sequence[fem.FunctionSpace]):
-        self.spaces, self.mesh = list(spaces), spaces[0].mesh
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], names: Sequence[str] = ()):
+        self.spaces = list(spaces)
+        self.mesh = spaces[0].mesh
         self.comm = lasting_comm(self.mesh.comm)
         ends = np.cumsum([0, *map(num_owned_dofs, spaces)]).tolist()
         self.owned = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
@@ -96,35 +107,61 @@ class Unknowns:
             self.comm, self.num_owned, np.concatenate(ghosts), np.concatenate(owners), 0
         )
         if self.comm.size > 1:
-            self._vector = la.vector(self.index_map, dtype=np.float64)
-        self._find_fields()
+            self._vector = self.vector()
+        self._find_fields(names)
+
+    def vector(self) -> la.Vector:
+        """A new one, whose ghosts can be exchanged in place."""
+        return la.vector(self.index_map, dtype=np.float64)
 
     @cached_property
     def numbers(self) -> np.ndarray:
         """The global number of each dof."""
         return np.concatenate([np.arange(*self.index_map.local_range), self.index_map.ghosts])
 
-    def _find_fields(self) -> None:
+    def _find_fields(self, names: Sequence[str]) -> None:
         self.fields: list[Unknown] = []
         self.rows: list[slice] = []
-        self.field_of, row = np.zeros(self.num_local, dtype=np.intp), 0
         self.component_names: list[str] = []
-        component_of = np.zeros(self.num_local, dtype=np.intp)
+        self._components: list[np.ndarray | slice] = []
+        owners: list[int] = []
+        row = 0
         for block, whole in enumerate(self.spaces):
             self.rows.append(slice(row, row + whole.element.space_dimension))
             for V in _leaves(whole):
-                dofs = self.places[block][component_dofs(V)]
-                self.field_of[dofs] = len(self.fields)
+                dofs = self.places[block].take(component_dofs(V))
                 rows = slice(row, row := row + V.element.space_dimension)
                 name = "".join(f".sub({part})" for part in V.component())
                 name = f"u[{block}]{name}" if len(self.spaces) > 1 else f"u{name}"
+                name = names[len(self.fields)] if names else name
+                count = 1 if names else dofs.shape[2]
+                own = self.owned[block]
+                for i, part in enumerate(np.split(dofs, count, axis=2)):
+                    is_strided = V is whole and count in (1, V.dofmap.index_map_bs)
+                    self._components.append(
+                        slice(own.start + i, own.stop, count) if is_strided else self._owned(part)
+                    )
+                    self.component_names.append(name + f".sub({i})" * (count > 1))
+                    owners.append(len(self.fields))
                 self.fields.append(Unknown(V, block, rows, dofs[: num_owned_cells(V.mesh)], name))
-                count = dofs.shape[2]
-                component_of[dofs] = len(self.component_names) + np.arange(count)
-                self.component_names += [name + f".sub({i})" * (count > 1) for i in range(count)]
-        self.component_of = component_of[: self.num_owned]
-        counts = [field.dofs.shape[2] for field in self.fields]
-        self.field_of_component = np.repeat(np.arange(len(counts)), counts)
+        self.field_of_component = np.array(owners)
+
+    def _owned(self, dofs: np.ndarray) -> np.ndarray:
+        marks = np.zeros(self.num_local, dtype=bool)
+        marks[dofs] = True
+        return np.flatnonzero(marks[: self.num_owned])
+
+    def per_dof(self, values: np.ndarray) -> np.ndarray:
+        """Owned entries from one value for each component."""
+        result = np.empty(self.num_owned, values.dtype)
+        for dofs, value in zip(self._components, values, strict=True):
+            result[dofs] = value
+        return result
+
+    def component(self, field: Unknown, index: int) -> int:
+        """The number of a field's component among those of all fields."""
+        own = np.flatnonzero(self.field_of_component == self.fields.index(field))
+        return int(own[min(index, len(own) - 1)])
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Extend owned entries to the ghosts; in serial the argument itself may come back."""
@@ -142,6 +179,11 @@ class Unknowns:
             local[:] = self._vector.array
         return local[: self.num_owned]
 
+    @cached_property
+    def field_of(self) -> np.ndarray:
+        """The field of each owned and ghost dof."""
+        return self.spread(self.per_dof(self.field_of_component)).astype(np.int8)
+
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """One vector from the owned and ghost entries of each space."""
         vector = np.empty(self.num_local, arrays[0].dtype)
@@ -155,21 +197,17 @@ class Unknowns:
             function.x.array[: part.stop - part.start] = owned[part]
             function.x.scatter_forward()
 
-    @cached_property
-    def _members(self) -> np.ndarray:
-        return np.eye(len(self.fields)).take(self.field_of[: self.num_owned], axis=1)
+    def component_sums(self, values: np.ndarray) -> np.ndarray:
+        """The sum of the owned entries over all ranks, for each component."""
+        return global_sum(self.comm, [values[dofs].sum() for dofs in self._components])
 
     def by_field(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the owned entries over all ranks, for each field."""
-        return global_sum(self.comm, self._members @ values)
-
-    @cached_property
-    def _components(self) -> list[np.ndarray]:
-        return [np.flatnonzero(self.component_of == i) for i in range(len(self.component_names))]
+        """The same for each field."""
+        return np.bincount(self.field_of_component, self.component_sums(values))
 
     def by_component(self, values: np.ndarray) -> np.ndarray:
         """The largest magnitude of the owned entries over all ranks, for each component."""
-        return largest_magnitudes(self.comm, map(values.take, self._components))
+        return largest_magnitudes(self.comm, (values[dofs] for dofs in self._components))
 
     def assemble(self, forms: Sequence[fem.Form | None]) -> np.ndarray:
         """This rank's contributions to a linear form with a block for each space."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import fem
 
@@ -31,21 +33,25 @@ class Conditions:
     Args:
         unknowns: The spaces.
         bcs: The conditions.
-        is_projected: As in ``DirichletFacets``.
         held: Marks further owned dofs whose values the caller sets.
+        is_projected: As in ``DirichletFacets``.
 
     Attributes:
         given: Marks the owned and ghost dofs that the conditions set.
         fixed: Those and the gauge.
         facets: The Dirichlet facets of each field that has conditions and traces.
+        basis: If the velocity lies in a subspace, its free functions as columns of coefficients.
     """
+
+    basis: PETSc.Mat | None = None
 
     def __init__(
         self,
         unknowns: Unknowns,
         bcs: Sequence[fem.DirichletBC],
-        is_projected: bool,
-        held: np.ndarray | None,
+        held: np.ndarray | None = None,
+        *,
+        is_projected: bool = False,
     ):
         self._unknowns = unknowns
         require_conditions(unknowns.spaces, bcs)
@@ -55,7 +61,8 @@ class Conditions:
         marks = [
             last_conditions(V, own) >= 0 for V, own in zip(unknowns.spaces, self._bcs, strict=True)
         ]
-        self.given, gauge = unknowns.join(marks), np.zeros(unknowns.num_local)
+        self.given = unknowns.join(marks)
+        gauge = np.zeros(unknowns.num_local)
         self.facets: dict[Unknown, DirichletFacets] = {}
         for field in unknowns.fields:
             own = [bc for bc in self._bcs[field.block] if constrains(bc, field.V)]
@@ -79,12 +86,20 @@ class Conditions:
                     "leave it out, and a free constant gets zero mean."
                 )
 
+    def join(self, values: list[np.ndarray]) -> np.ndarray:
+        """The owned entries of the function that has these boundary values."""
+        return self._unknowns.join(values)[: self._unknowns.num_owned]
+
+    def _keeps_means(self, field: Unknown) -> bool:
+        return element_info(field.V) is not None
+
+    def _read(self) -> list[np.ndarray]:
+        return [set_values(V, own) for V, own in zip(self._unknowns.spaces, self._bcs, strict=True)]
+
     def values(self) -> list[np.ndarray]:
         """The present boundary values of each space; CR fields get their facet means."""
-        values = [
-            set_values(V, own) for V, own in zip(self._unknowns.spaces, self._bcs, strict=True)
-        ]
+        values = self._read()
         for field, facets in self.facets.items():
-            if element_info(field.V):
+            if self._keeps_means(field):
                 facets.restore_means(values[field.block])
         return values

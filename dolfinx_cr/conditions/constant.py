@@ -35,8 +35,7 @@ class Constant:
     ):
         self.field, self.pieces, self._unknowns = field, pieces, unknowns
         self.component, self._given = component, given
-        place = unknowns.fields.index(field)
-        self.number = int(np.argmax(unknowns.field_of_component == place)) + component
+        self.number = unknowns.component(field, component)
         self.name = unknowns.component_names[self.number]
         self._cell_dofs = dofs = field.dofs[..., component]
         self.unpinned = ~pieces.touching(given, dofs)
@@ -57,6 +56,13 @@ class Constant:
     def ones(self) -> csr_array:
         """The owned coefficients of the function one on each piece, as rows."""
         unknowns, dofs = self._unknowns, self._cell_dofs
+        shapes = self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
+        shape = self.pieces.count, unknowns.num_owned
+        if self.field.is_discontinuous:
+            order = np.argsort(self.pieces.of_cell, kind="stable")
+            ends = np.cumsum([0, *np.bincount(self.pieces.of_cell, minlength=shape[0])])
+            values = np.tile(shapes, len(dofs))
+            return csr_array((values, dofs[order].ravel(), ends * len(shapes)), shape=shape)
         local = np.zeros(unknowns.num_local)
 
         def gathered(values: np.ndarray | float) -> np.ndarray:
@@ -66,9 +72,7 @@ class Constant:
         own = np.flatnonzero(gathered(1))
         count = local[own]
         piece = np.rint(gathered(self.pieces.of_cell[:, None])[own] / count).astype(np.intp)
-        one = gathered(self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1))
-        shape = self.pieces.count, unknowns.num_owned
-        return csr_array((one[own] / count, (piece, own)), shape=shape)
+        return csr_array((gathered(shapes)[own] / count, (piece, own)), shape=shape)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Test owned entries with the function one on each piece."""

@@ -4,20 +4,16 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from dolfinx_cr.common.geometry import facet_mask, is_solid
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.pieces import connected_pieces
-from dolfinx_cr.common.unknowns import Unknown, Unknowns
+from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.conditions.boundary_values import DirichletFacets
 from dolfinx_cr.conditions.conditions import Conditions
 from dolfinx_cr.conditions.constant import ROUNDING, Constant
 from dolfinx_cr.conditions.net_flux import NetFlux, sealed_rows
-from dolfinx_cr.operators.action import Action
-from dolfinx_cr.operators.compiler import Compiler
 from dolfinx_cr.operators.operator import Operator
-from dolfinx_cr.operators.probes import Probes
 
 
 class FreeConstants:
@@ -28,13 +24,13 @@ class FreeConstants:
         is_curvature_seen: Whether it sees one of them, but only as its cells are curved.
     """
 
-    def __init__(
-        self, unknowns: Unknowns, conditions: Conditions, compiler: Compiler, probes: Probes
-    ):
-        self._unknowns, self._conditions, self._compiler = unknowns, conditions, compiler
-        self._probes = probes
+    is_curvature_seen = False
+
+    def __init__(self, operator: Operator, conditions: Conditions):
+        self._operator = operator
+        self._unknowns = operator.unknowns
+        self._conditions = conditions
         self._candidates = list(self._each_candidate())
-        self._is_curved = probes.is_curved()
         self._fluxes: dict[tuple[Constant, Unknown, bytes], NetFlux] = {}
         self._known_volumes: dict[Constant, np.ndarray] = {}
         self.found: list[Constant] = []
@@ -65,9 +61,10 @@ class FreeConstants:
             if field.V.mesh is mesh and tuple(field.V.value_shape) == (mesh.geometry.dim,)
         ]
 
-    def find(self, operator: Operator, constraints: list[Unknown], is_symmetric: bool) -> None:
-        """Test each candidate on the operator."""
-        self._operator, self.found, self._constraints = operator, [], constraints
+    def find(self, constraints: list[Unknown], is_symmetric: bool) -> None:
+        """Test each candidate on the operator; ``constraints`` are the fields without a block."""
+        self.found = []
+        self._constraints = constraints
         self.is_curvature_seen = False
         for constant in self._candidates:
             is_constraint = constant.field in constraints
@@ -86,7 +83,7 @@ class FreeConstants:
                     constant, probe, constant.unseen, transposed=True
                 )
             if constant.unseen.any() and not is_constraint:
-                weak = self._probes.stiffness(constant.field, constant.component, constant.pieces)
+                weak = self._operator.stiffness(constant.field, constant.component, constant.pieces)
                 constant.stiffness = weak * constant.untested
                 constant.unseen &= constant.untested | (weak == 0)
             if constant.unseen.any():
@@ -98,25 +95,17 @@ class FreeConstants:
         free = ~self._conditions.fixed[: self._unknowns.num_owned]
         image, sizes = self._operator.product(probe, transposed=transposed)
         vanishes = constant.vanishing((image, sizes), free)
-        if self._is_curved and constant.field in self._constraints and not vanishes[wanted].all():
-            image = self._probes.on_straight_cells(probe, transposed)
-            if_straight = constant.vanishing((image, sizes), free)
+        if constant.field not in self._constraints or vanishes[wanted].all():
+            return vanishes
+        if (straight := self._operator.on_straight_cells(probe, transposed)) is not None:
+            if_straight = constant.vanishing((straight, sizes), free)
             self.is_curvature_seen |= bool(np.any(wanted & if_straight & ~vanishes))
             vanishes |= if_straight
         return vanishes
 
     @cached_property
     def _integrals(self) -> np.ndarray:
-        """The integral of each basis function."""
-        tests = [ufl.TestFunction(V) for V in self._unknowns.spaces]
-        forms = [
-            self._compiler(
-                sum(v[index] for index in np.ndindex(v.ufl_shape))
-                * ufl.dx(v.ufl_function_space().mesh)
-            )
-            for v in tests
-        ]
-        return self._unknowns.collect(self._unknowns.assemble(forms))
+        return self._operator.integrals()
 
     def _volumes(self, constant: Constant) -> np.ndarray:
         if constant not in self._known_volumes:
@@ -168,15 +157,15 @@ class FreeConstants:
                 stiffness = np.where(is_weak, constant.stiffness, np.inf)
                 constant.add(step, constant.sums(residual) / stiffness)
 
-    def errors_of_weak_constants(self, action: Action) -> Iterator[tuple[Constant, float]]:
+    def errors_of_weak_constants(self) -> Iterator[tuple[Constant, float]]:
         """For each of them, the share of its stiffness that the form's own rounding adds."""
         for constant in self.found:
             if (is_weak := constant.stiffness != 0).any():
-                seen = constant.sums(action.apply(constant.vector(1.0 * is_weak)))
+                seen = constant.sums(self._operator.apply_form(constant.vector(1.0 * is_weak)))
                 yield constant, float(np.abs(seen[is_weak] / constant.stiffness[is_weak] - 1).max())
 
     def anchors(self, *, with_constraints: bool) -> np.ndarray:
-        """Marks one owned dof for each free constant; a spring there makes a matrix regular."""
+        """One owned dof for each free constant; a diagonal term there makes a matrix regular."""
         marks = np.zeros(self._unknowns.num_local)
         for constant in self.found:
             if with_constraints or constant.field not in self._constraints:
@@ -249,10 +238,10 @@ class FreeConstants:
             net = constant.sums(residual) * (constant.untested & constant.is_free)
             total = constant.plain_sums(sizes)
             # Free dofs then carry flux too; NetFlux has checked the data themselves.
-            faint = any(
+            is_inexact = any(
                 key[0] is constant and not flux.is_exact for key, flux in self._fluxes.items()
             )
-            if np.any(bad := np.abs(net) > max(tolerance, ROUNDING) * total) and not faint:
+            if np.any(bad := np.abs(net) > max(tolerance, ROUNDING) * total) and not is_inexact:
                 piece = np.argmax(bad)
                 cause = (
                     "the net flux through the boundary differs from the sources inside"

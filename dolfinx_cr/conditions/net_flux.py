@@ -10,13 +10,11 @@ from dolfinx_cr.common.curvature import is_too_curved
 from dolfinx_cr.common.dofs import sum_at_dofs
 from dolfinx_cr.common.facets import NORMAL_TOLERANCE, normal_degree
 from dolfinx_cr.common.geometry import (
-    cell_facet_pairs,
-    facet_mask,
     is_curved,
     orthonormal,
 )
 from dolfinx_cr.common.parallel import any_rank, global_max
-from dolfinx_cr.common.pieces import Pieces, connected_pieces
+from dolfinx_cr.common.pieces import Pieces
 from dolfinx_cr.conditions.boundary_values import EXTRA_DEGREE, DirichletFacets
 from dolfinx_cr.conditions.dirichlet import FacetBC
 
@@ -26,23 +24,6 @@ def sealed_rows(facets: DirichletFacets) -> np.ndarray:
     normals = np.abs(facets.rule(2 - 2 * facets.degree).normals).max(axis=1)
     tangential = normals <= NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)
     return np.all(facets.held | tangential, axis=1)
-
-
-class Enclosure:
-    """What the conditions on a velocity mean for the flow between parts of the mesh.
-
-    Attributes:
-        sealed: Marks the facets through which the flux is given.
-        pieces: The parts of the mesh between which no fluid can pass.
-        enclosed: Marks the pieces whose pressure is fixed only up to a constant.
-    """
-
-    def __init__(self, facets: DirichletFacets):
-        mesh = facets.V.mesh
-        self.sealed = facet_mask(mesh, facets.facets[sealed_rows(facets)])
-        self.pieces = connected_pieces(mesh, mesh.topology.dim - 1, self.sealed)
-        leaking_cells, _ = cell_facet_pairs(mesh, facet_mask(mesh, None) & ~self.sealed)
-        self.enclosed = ~self.pieces.containing(leaking_cells)
 
 
 class NetFlux:

@@ -34,7 +34,7 @@ def _velocity(residuals: Residuals, rule: FacetRule) -> np.ndarray:
 
 def dirichlet_squares(residuals: Residuals) -> np.ndarray:
     """The data need no derivative: the gap is like the Legendre polynomial of degree p."""
-    walls, p, dim = residuals.solution.constraints.facets, residuals.info.degree, residuals.info.dim
+    walls, p, dim = residuals.solution.conditions.walls, residuals.info.degree, residuals.info.dim
     rule, data = walls.prescribed(set_values(walls.V, walls.bcs))
     gaps = (_velocity(residuals, rule) - data) * walls.held[:, None]
     widths = ((dim - 1) * np.linalg.norm(rule.normals, axis=2).sum(axis=1)) ** (1 / (dim - 1))
@@ -62,7 +62,7 @@ def _unbalanced_slope(
 def traction_squares(residuals: Residuals) -> np.ndarray:
     """What the stress lacks of the traction, in the components that no condition holds."""
     solution, mesh, dim = residuals.solution, residuals.mesh, residuals.info.dim
-    walls, boundary = solution.constraints.facets, facet_mask(mesh, None)
+    walls, boundary = solution.conditions.walls, facet_mask(mesh, None)
     free = np.ones((len(boundary), dim), dtype=bool)
     free[walls.facets] = ~walls.held
     is_open = boundary & ~facet_mask(mesh, walls.facets[walls.held.all(axis=1)])

@@ -22,6 +22,7 @@ from dolfinx_cr.common.parallel import gather_arrays
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.solution import Solution
+from dolfinx_cr.flow.stress import strain, stress
 from dolfinx_cr.operators.convection import Expr
 
 #: The highest degree to which a callable force is interpolated, by dimension.
@@ -63,12 +64,12 @@ class Residuals:
         h = self.width
         self._has_reaction = material.reaction.constant is None or material.reaction.constant.any()
         self.resistance = self.viscosity + reaction * h**2 if self._has_reaction else self.viscosity
-        self._strain = grad(u) + grad(u).T if material.symmetric else grad(u)
-        self.stress = self.viscosity * self._strain
+        self._strain = strain(u, material.symmetric)
+        self.stress = stress(
+            u, 0 if self.is_robust else solution.p, self.viscosity, material.symmetric
+        )
         if self.is_robust:
             degree = max(degree, min(load.force_degree - info.degree, _HIGHEST_DEGREE[info.dim]))
-        else:
-            self.stress -= solution.p * ufl.Identity(info.dim)
         self._operator = div(self.stress) - (reaction * u if self._has_reaction else 0 * u)
         if solution.outlets is not None:
             self._operator -= dot(grad(u), u)
@@ -141,7 +142,7 @@ class Residuals:
         mesh, mark, walls = (
             self.mesh,
             ufl.TestFunction(self.space),
-            self.solution.constraints.facets,
+            self.solution.conditions.walls,
         )
         form = self._in_cells() * mark * ufl.dx(mesh, degree=self.degree)
         dS, interior = ufl.dS(mesh, degree=self.degree - 2), ~facet_mask(mesh, None)

@@ -19,6 +19,7 @@ from dolfinx_cr.common.subspace import EnrichedLagrange
 from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.elements.family import element_info, require_velocity_space
 from dolfinx_cr.flow.quadrature import with_bounded_degree
+from dolfinx_cr.flow.stress import stress
 from dolfinx_cr.functions.discontinuous import standalone
 from dolfinx_cr.functions.reconstruction import reconstruct
 from dolfinx_cr.operators.facet_projection import exact_degree, flux_gaps
@@ -128,11 +129,10 @@ def stokes_force(
     """The force, given the pressure, viscosity, reaction and body force as fields."""
     V, info = u.function_space, require_velocity_space(u.function_space)
     pressure, nu, sigma, force = (field.as_ufl(info.degree + 3) for field in fields)
-    strain = ufl.grad(u) + ufl.grad(u).T if symmetric else ufl.grad(u)
-    stress, components = nu * strain - pressure * ufl.Identity(info.dim), []
-    for v, correction in zip(tests.functions, tests.corrections(stress), strict=True):
+    tensor, components = stress(u, pressure, nu, symmetric), []
+    for v, correction in zip(tests.functions, tests.corrections(tensor), strict=True):
         load = ufl.inner(force, reconstruct(v) if pressure_robust else v)
-        residual = (ufl.inner(stress, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
+        residual = (ufl.inner(tensor, ufl.grad(v)) + sigma * ufl.inner(u, v) - load) * ufl.dx
         form = with_bounded_degree(residual + correction, V)
         options, comm = dict(EXACT_TABLES), lasting_comm(V.mesh.comm)
         compiled = fem.form(form, form_compiler_options=options, jit_comm=comm)

@@ -7,9 +7,8 @@ from dolfinx import fem
 from dolfinx_cr.common.geometry import facet_mask
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.petsc import require_real_double
-from dolfinx_cr.conditions.boundary_values import require_conditions
 from dolfinx_cr.conditions.dirichlet import dirichletbc
-from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.elements.family import ElementInfo, require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
 from dolfinx_cr.flow.load import Load
@@ -38,24 +37,18 @@ def require_flow_space(
     return element
 
 
-def checked_conditions(
+def as_conditions(
     V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None
 ) -> list[fem.DirichletBC]:
     """The conditions as a list; ``None`` is no-slip on the whole boundary."""
-    bcs = (
-        [dirichletbc(V)]
-        if bcs is None
-        else [bcs]
-        if isinstance(bcs, fem.DirichletBC)
-        else list(bcs)
-    )
-    require_conditions([V], bcs)
-    return bcs
+    if bcs is None:
+        return [dirichletbc(V)]
+    return [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
 
 
-def warn_of_set_up(element: ElementInfo, load: Load, constraints: Constraints) -> None:
+def warn_of_set_up(element: ElementInfo, load: Load, conditions: FlowConditions) -> None:
     """Warn of tractions without effect, and of a pair that may be unstable."""
-    held = constraints.facets
+    held = conditions.walls
     load.warn_of_idle_tractions(facet_mask(held.V.mesh, held.facets[held.held.all(axis=1)]))
     if element.may_be_unstable:
         warn(UNSTABLE)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import Coefficients, component_dofs
@@ -17,23 +18,24 @@ from dolfinx_cr.common.geometry import (
     facet_mask,
     invert,
     jacobians_at,
+    num_owned_cells,
     orthonormal,
 )
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
-from dolfinx_cr.flow.stokes.system import StokesSystem, VelocityCells
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
+from dolfinx_cr.operators.stokes.cells import VelocityCells
 
 type Tractions = Iterable[tuple[npt.ArrayLike, FieldLike]]
 
 
 def _cell_moments(
-    system: VelocityCells, field: Field, degree: int, quadrature_degree: int
+    domain: VelocityCells, field: Field, degree: int, quadrature_degree: int
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Prepare a map from cells to ∫ field ψ dx for the reference's orthonormal polynomials ψ."""
-    mesh, dim = system.V.mesh, system.reference.dim
+    mesh, dim = domain.V.mesh, domain.reference.dim
     if field.constant is None:
         quadrature_degree = sound_degree(dim, quadrature_degree)
     points, weights = quadrature(dim, quadrature_degree)
@@ -42,7 +44,7 @@ def _cell_moments(
     def moments(cells: np.ndarray) -> np.ndarray:
         values = evaluate(cells).reshape(len(cells), len(points), -1)
         field.require_finite(values)
-        if system.curved:
+        if domain.curved:
             _, determinant = invert(jacobians_at(mesh, cells, points))
             return np.tensordot(tests, values * np.abs(determinant)[..., None], (1, 1)).swapaxes(
                 1, 2
@@ -53,51 +55,51 @@ def _cell_moments(
     return moments
 
 
-def _default_degree(system: VelocityCells, field: Field) -> int:
+def _default_degree(domain: VelocityCells, field: Field) -> int:
     """UFL's estimate for the field times a test function, within bounds.
 
     UFL counts a sine as a cubic, which would cap the accuracy of high degrees near 1e-9.
     """
-    top_degree = system.V.ufl_element().embedded_superdegree
-    geometry_degree = system.V.mesh.ufl_domain().ufl_coordinate_element().degree
+    top_degree = domain.V.ufl_element().embedded_superdegree
+    geometry_degree = domain.V.mesh.ufl_domain().ufl_coordinate_element().degree
     degree = (
-        field.degree + top_degree + system.curved * system.reference.dim * (geometry_degree - 1)
+        field.degree + top_degree + domain.curved * domain.reference.dim * (geometry_degree - 1)
     )
     if field.constant is None:
-        degree = max(degree, 2 * system.reference.degree + 2)
-    return min(degree, highest_degree(system.V))
+        degree = max(degree, 2 * domain.reference.degree + 2)
+    return min(degree, highest_degree(domain.V))
 
 
-def _converged_degree(system: VelocityCells, force: Field, degree: int, sample: np.ndarray) -> int:
+def _converged_degree(domain: VelocityCells, force: Field, degree: int, sample: np.ndarray) -> int:
     """Raise the quadrature degree until the load on a sample of cells is exact to rounding.
 
     A gradient force leaves a velocity of the quadrature error divided by the viscosity.
     """
-    sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh, sample)))[1])
+    sizes = np.abs(invert(affine_jacobians(cell_vertices(domain.V.mesh, sample)))[1])
 
     def sample_load(quadrature_degree: int) -> np.ndarray:
-        moments = _cell_moments(system, force, system.reference.degree, quadrature_degree)
-        with errors_on_all_ranks(system.comm):
+        moments = _cell_moments(domain, force, domain.reference.degree, quadrature_degree)
+        with errors_on_all_ranks(domain.comm):
             return moments(sample) / sizes if len(sample) else np.zeros(0)
 
     current = sample_load(degree)
     while degree < MAX_QUADRATURE_DEGREE:
         finer = sample_load(degree + 3)
-        change = global_max(system.comm, np.abs(finer - current))
-        if change <= 1e-13 * global_max(system.comm, np.abs(finer)):
+        change = global_max(domain.comm, np.abs(finer - current))
+        if change <= 1e-13 * global_max(domain.comm, np.abs(finer)):
             break
         degree, current = degree + 3, finer
     return degree
 
 
 def _test_with_reconstruction(
-    system: VelocityCells, cells: np.ndarray, moments: np.ndarray
+    domain: VelocityCells, cells: np.ndarray, moments: np.ndarray
 ) -> np.ndarray:
     """∫ f · R v from the moments of f; R commutes with the Piola map."""
-    jacobians = affine_jacobians(cell_vertices(system.V.mesh, cells))
+    jacobians = affine_jacobians(cell_vertices(domain.V.mesh, cells))
     J, K = (m.transpose(1, 2, 0).copy() for m in (jacobians, invert(jacobians)[0]))
     pulled_back = np.einsum("cbk,mck->mbk", J, moments).reshape(-1, len(cells))
-    tested = reconstructed_shape_functions(system.reference) @ pulled_back
+    tested = reconstructed_shape_functions(domain.reference) @ pulled_back
     return np.einsum("ack,iak->ick", K, tested.reshape(-1, len(K), len(cells)))
 
 
@@ -156,45 +158,45 @@ class Load:
                     "all its facets. Leave them out of bcs."
                 )
 
-    def assemble(self, system: VelocityCells) -> np.ndarray:
+    def assemble(self, domain: VelocityCells) -> np.ndarray:
         """The owned entries of the load vector."""
-        load = Coefficients(system.V)
+        load = Coefficients(domain.V)
         if self.force.constant is None or self.force.constant.any():
-            self._add_force(system, load)
+            self._add_force(domain, load)
         self.body = load.collect().copy()
         load.array[len(self.body) :] = 0
         for mask, traction in self.tractions:
-            self._add_traction(system, load, mask, traction)
+            self._add_traction(domain, load, mask, traction)
         return load.collect().copy()
 
-    def _add_force(self, system: VelocityCells, load: Coefficients) -> None:
+    def _add_force(self, domain: VelocityCells, load: Coefficients) -> None:
         degree = self._quadrature_degree
         if degree is not None or not self.pressure_robust or self.force.constant is not None:
             self._integrate(
-                system, load, _default_degree(system, self.force) if degree is None else degree
+                domain, load, _default_degree(domain, self.force) if degree is None else degree
             )
             return
         # Cells from all over the mesh give a guess, which those with the roughest force confirm.
-        sizes = np.abs(invert(affine_jacobians(cell_vertices(system.V.mesh)))[1])
+        sizes = np.abs(invert(affine_jacobians(cell_vertices(domain.V.mesh)))[1])
         sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
-        wanted = _converged_degree(system, self.force, _default_degree(system, self.force), sample)
+        wanted = _converged_degree(domain, self.force, _default_degree(domain, self.force), sample)
         while wanted != degree:
             degree, load.array[:] = wanted, 0
-            roughest = np.argsort(self._integrate(system, load, degree) / sizes)[-32:]
-            wanted = _converged_degree(system, self.force, degree, np.union1d(sample, roughest))
+            roughest = np.argsort(self._integrate(domain, load, degree) / sizes)[-32:]
+            wanted = _converged_degree(domain, self.force, degree, np.union1d(sample, roughest))
 
-    def _integrate(self, system: VelocityCells, load: Coefficients, degree: int) -> np.ndarray:
+    def _integrate(self, domain: VelocityCells, load: Coefficients, degree: int) -> np.ndarray:
         """Add the force by a rule of this degree; gives its largest top moment in each cell."""
-        reference, self.force_degree = system.reference, degree
+        reference, self.force_degree = domain.reference, degree
         test_degree = reference.degree if self.pressure_robust else reference.top_degree
-        moments = _cell_moments(system, self.force, test_degree, degree)
+        moments = _cell_moments(domain, self.force, test_degree, degree)
         highest = [np.zeros(0)]
-        with errors_on_all_ranks(system.comm):
-            for batch in system.batches:
+        with errors_on_all_ranks(domain.comm):
+            for batch in domain.batches:
                 cells = np.arange(batch.cells.start, batch.cells.stop)
                 own = moments(cells)
                 if self.pressure_robust:
-                    tested = _test_with_reconstruction(system, cells, own)
+                    tested = _test_with_reconstruction(domain, cells, own)
                     highest.append(np.abs(own[reference.num_pressures :]).max(axis=(0, 1)))
                 else:
                     tested = np.tensordot(reference.values, own, 1)
@@ -202,14 +204,14 @@ class Load:
         return np.concatenate(highest)
 
     def _add_traction(
-        self, system: VelocityCells, load: Coefficients, mask: np.ndarray, traction: Field
+        self, domain: VelocityCells, load: Coefficients, mask: np.ndarray, traction: Field
     ) -> None:
-        mesh, reference = system.V.mesh, system.reference
+        mesh, reference = domain.V.mesh, domain.reference
         degree = (
-            self._quadrature_degree or _default_degree(system, traction) + 8 * self.pressure_robust
+            self._quadrature_degree or _default_degree(domain, traction) + 8 * self.pressure_robust
         )
         # At least exact for a constant pressure, which must cancel that inside.
-        least = reference.degree + max(reference.degree, system.curved * normal_degree(mesh))
+        least = reference.degree + max(reference.degree, domain.curved * normal_degree(mesh))
         rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, least))
         values, measure = rule.evaluate(traction), np.linalg.norm(rule.normals, axis=2)[..., None]
         self._last_tractions[traction] = rule, values
@@ -220,18 +222,18 @@ class Load:
             change = rule.project(normal_part, reference.degree - 1) - normal_part
             values = values + change * normals
         values = values * measure
-        if system.is_projected:
+        if domain.is_projected:
             values = rule.project_weighted(values, reference.degree - 1)
-        load.add(component_dofs(system.V, rule.cells), rule.moments(reference.element, values))
+        load.add(component_dofs(domain.V, rule.cells), rule.moments(reference.element, values))
 
 
-def divergence_source(system: StokesSystem, divergence: Field) -> np.ndarray:
-    """Right-hand side of the mass equation for div u = ``divergence``."""
-    degree = _default_degree(system, divergence)
-    moments = _cell_moments(system, divergence, system.reference.degree - 1, degree)
-    source = np.empty(system.num_pressures)
-    with errors_on_all_ranks(system.comm):
-        for batch, block in system.blocks(source):
-            cells = np.arange(batch.cells.start, batch.cells.stop)
-            block[:] = -system.operator.test_with_pressures(batch.cells, moments(cells)[:, 0])
+def divergence_source(domain: VelocityCells, Q: fem.FunctionSpace, divergence: Field) -> np.ndarray:
+    """The mass equation's right-hand side for div u = ``divergence``, indexed (cell, dof)."""
+    degree, shapes = _default_degree(domain, divergence), Q.ufl_element().basix_element
+    moments = _cell_moments(domain, divergence, domain.reference.degree - 1, degree)
+    source = np.empty((num_owned_cells(Q.mesh), shapes.dim))
+    with errors_on_all_ranks(domain.comm):
+        for cells, _ in domain.batches:
+            own = moments(np.arange(cells.start, cells.stop))[:, 0]
+            source[cells] = -(shapes.coefficient_matrix @ own).T
     return source

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.fields import Snapshot
-from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.flow.load import Load
 from dolfinx_cr.operators.stokes.material import Material
 
@@ -23,7 +23,7 @@ class Solution:
     p: fem.Function
     material: Material
     load: Load
-    constraints: Constraints
+    conditions: FlowConditions
     outlets: np.ndarray | None = None
     is_steady: bool = True
     snapshot: Snapshot = field(init=False)
@@ -39,7 +39,7 @@ def current(solution: Solution | None, what: str, *, with_boundary: bool = False
     if solution.snapshot.is_outdated():
         changed = "The force, a coefficient or the mesh has"
     elif with_boundary and (
-        solution.constraints.have_changed() or solution.load.have_tractions_changed()
+        solution.conditions.have_changed() or solution.load.have_tractions_changed()
     ):
         changed = "The boundary data have"
     else:

@@ -21,7 +21,7 @@ class Layout:
     Attributes:
         mesh: Says which cells are neighbours.
         index_map: The distribution of the nodes.
-        nodes: Those of each owned and ghost cell.
+        nodes: Those of each owned cell, and for a ``Skeleton`` of each ghost cell too.
         fixed: Marks the dofs that stay zero, indexed (node, dof of the block).
         num_outer: Only the first so many nodes of a cell may belong to other cells too.
     """

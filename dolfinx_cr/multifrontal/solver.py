@@ -131,15 +131,18 @@ class SkeletonSolver(DirectSolver):
         return self._parts[0].solve(b, self._parts[1].solve_columns)
 
 
-def positive_definite_solver(layout: Layout, prefix: str, *, exact: bool = False) -> DirectSolver:
+def positive_definite_solver(
+    layout: Layout, prefix: str, interface: str, *, exact: bool = False
+) -> DirectSolver:
     """The tree, unless options with this prefix ask for one of PETSc's solvers.
 
     Args:
         layout: The unknowns.
-        prefix: Prefix of that solver's options; ``interface_`` after it reaches the tree's MUMPS.
+        prefix: Prefix of that solver's options.
+        interface: That of the tree's MUMPS.
         exact: Whether the solves must be accurate whatever the options.
     """
     given = [name for name in given_options(prefix) if name.startswith(("ksp_", "pc_", "mat_"))]
     if given or not native.is_available(layout.comm):
         return SkeletonSolver(layout, prefix, exact=exact)
-    return TreeSolver(layout, prefix + "interface_", exact=exact)
+    return TreeSolver(layout, interface, exact=exact)

@@ -9,9 +9,10 @@ from dolfinx import fem
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.operators.compiler import Compiler
+from dolfinx_cr.operators.term import Term
 
 
-class Action:
+class Action(Term):
     """It differentiates the function before it integrates, so an offset costs few digits.
 
     Args:
@@ -20,6 +21,8 @@ class Action:
         unknowns: Their spaces.
         compiler: Compiles each one when it is first needed.
     """
+
+    is_local = False
 
     def __init__(
         self, forms: Iterable[tuple[int, int, ufl.Form]], unknowns: Unknowns, compiler: Compiler
@@ -41,8 +44,9 @@ class Action:
             self._compiled[number, transposed] = self._compiler(ufl.replace(form, change))
         return self._compiled[number, transposed]
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, transposed: bool = False) -> None:
-        """y += this rank's part of A x, on owned and ghost dofs."""
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
         unknowns = self._unknowns
         for number, (i, j, _) in enumerate(self._forms):
             row, column = (j, i) if transposed else (i, j)
@@ -55,9 +59,11 @@ class Action:
             part = np.zeros(len(unknowns.places[row]))
             fem.assemble_vector(part, self._form(number, transposed, row, column))
             y[unknowns.places[row]] += part
+            if sizes is not None:
+                sizes[unknowns.places[row]] += np.abs(part)
 
     def apply(self, x: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """A x, for owned entries."""
         y = np.zeros(self._unknowns.num_local)
-        self.add_product(self._unknowns.spread(x), y, transposed)
+        self.add_product(self._unknowns.spread(x), y, None, transposed)
         return self._unknowns.collect(y)

@@ -19,8 +19,10 @@ from dolfinx.mesh import Mesh
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule, bent_cells, normal_degree
 from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
-from dolfinx_cr.operators.coupling import Coupling
+from dolfinx_cr.operators.sparse import SparseTerm
+from dolfinx_cr.operators.term import CellTerm, Term
 
 
 def exact_degree(mesh: Mesh, degree: int) -> int:
@@ -46,16 +48,39 @@ def facet_matrices(
     return np.tensordot(normals, products, ((1, 2), (0, 1))).swapaxes(1, 2)
 
 
-def facet_coupling(V: fem.FunctionSpace, Q: fem.FunctionSpace) -> Coupling:
-    """The new term on the owned cells that are bent."""
-    reference, element = reference_cell(V.ufl_element()), Q.ufl_element().basix_element
-    cells = bent_cells(V.mesh)
-    matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
-    for part in slices(len(cells), 2**10):
-        matrices[part] = facet_matrices(
-            V.mesh, cells[part], reference, lambda x: element.tabulate(0, x)[0, :, :, 0].T
-        ).swapaxes(2, 3)
-    return Coupling(cells, matrices)
+class FacetProjection(Term):
+    """The new term between a velocity and a pressure, and its transpose.
+
+    Attributes:
+        entries: Its rows, columns and values.
+    """
+
+    def __init__(self, unknowns: Unknowns):
+        velocity, pressure = unknowns.fields
+        reference = reference_cell(velocity.V.ufl_element())
+        element = pressure.V.ufl_element().basix_element
+        self._cells = cells = bent_cells(unknowns.mesh)
+        self._matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
+        for part in slices(len(cells), 2**10):
+            self._matrices[part] = facet_matrices(
+                unknowns.mesh, cells[part], reference, lambda x: element.tabulate(0, x)[0, ..., 0].T
+            ).swapaxes(2, 3)
+        arrays = pressure.dofs[cells][..., None], velocity.dofs[cells][:, None], self._matrices
+        *dofs, values = (array.ravel() for array in np.broadcast_arrays(*arrays))
+        self.entries = np.concatenate(dofs), np.concatenate(dofs[::-1]), np.tile(values, 2)
+        self._sparse = SparseTerm(unknowns, [self.entries])
+
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
+        self._sparse.add_product(x, y, sizes, False)
+
+    def add_to_cells(self, leading: CellTerm, cells: np.ndarray, matrices: np.ndarray) -> None:
+        columns, rows = map(leading.rows, leading.unknowns.fields)
+        chosen = np.flatnonzero(np.isin(cells, self._cells))
+        own = self._matrices[np.searchsorted(self._cells, cells[chosen])]
+        matrices[chosen[:, None, None, None], rows[..., None], columns] += own
+        matrices[chosen[:, None, None, None], columns, rows[..., None]] += own
 
 
 def flux_gaps(rule: FacetRule, v: fem.Function, degree: int) -> np.ndarray:

@@ -20,18 +20,18 @@ from dolfinx_cr.operators.compiler import Compiler
 MANY_NODES = 10
 
 
-def _is_worth_parting(field: Unknown) -> bool:
+def _is_worth_sorting(field: Unknown) -> bool:
     return field.is_nodal and field.dofs.shape[1] >= MANY_NODES and field.dofs.shape[2] > 1
 
 
-def _parted_space(V: fem.FunctionSpace, fields: list[Unknown]) -> fem.FunctionSpace:
+def _space_by_component(V: fem.FunctionSpace, fields: list[Unknown]) -> fem.FunctionSpace:
     """The same functions, with all dofs of one component together in a cell."""
-    if not any(map(_is_worth_parting, fields)) or any(len(f.V.value_shape) > 1 for f in fields):
+    if not any(map(_is_worth_sorting, fields)) or any(len(f.V.value_shape) > 1 for f in fields):
         return V
     parts: list[object] = []
     for field in fields:
         element = field.V.ufl_element()
-        parts += element.sub_elements if _is_worth_parting(field) else [element]
+        parts += element.sub_elements if _is_worth_sorting(field) else [element]
     return fem.functionspace(V.mesh, basix.ufl.mixed_element(parts))
 
 
@@ -45,7 +45,7 @@ class Kernels:
         for_all_cells: Whether the kernels will run often enough to be worth tuning.
 
     Attributes:
-        dofs: The dof of each row of the owned cells' matrices.
+        by_component: The fields whose rows are sorted by component.
     """
 
     def __init__(
@@ -55,15 +55,16 @@ class Kernels:
         compiler: Compiler,
         for_all_cells: bool,
     ):
-        self._unknowns, spaces, rows = unknowns, list(unknowns.spaces), []
+        self._unknowns = unknowns
+        self._forms: list[tuple[int, int, fem.Form]] = []
+        self._has_filled = False
+        self.by_component: list[Unknown] = []
+        spaces = list(unknowns.spaces)
         for block, V in enumerate(unknowns.spaces):
             fields = [field for field in unknowns.fields if field.block == block]
-            spaces[block] = _parted_space(V, fields) if for_all_cells else V
-            for field in fields:
-                is_parted = spaces[block] is not V and _is_worth_parting(field)
-                dofs = field.dofs.swapaxes(1, 2) if is_parted else field.dofs
-                rows.append(dofs.reshape(len(dofs), field.height))
-        self.dofs, self._forms, self._has_filled = np.hstack(rows), [], False
+            spaces[block] = _space_by_component(V, fields) if for_all_cells else V
+            if spaces[block] is not V:
+                self.by_component += filter(_is_worth_sorting, fields)
         for i, j, form in forms:
             changes = {
                 old: ufl.Argument(spaces[block], old.number())
@@ -88,7 +89,7 @@ class Kernels:
         points = np.pad(vertices.reshape(-1, dim), [(0, 0), (0, 3 - dim)])
         nodes = np.arange(len(points), dtype=np.int32).reshape(count, corners)
         cells = np.column_stack([np.arange(count), np.zeros(count)]).astype(np.int32)
-        matrices = np.empty((count, *(self.dofs.shape[1],) * 2))
+        matrices = np.empty((count, *(self._unknowns.rows[-1].stop,) * 2))
         self._fill(matrices, nodes, points, cells)
         return matrices
 

@@ -13,7 +13,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert, is_simplicial
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
-from dolfinx_cr.operators.combinations import Block, CombinedMatrices
+from dolfinx_cr.operators.combined import Block, CombinedTerm
 from dolfinx_cr.operators.kernels import Kernels
 
 #: With fewer rows in a cell matrix, or fewer cells, it is quicker to store the matrices.
@@ -92,7 +92,7 @@ def _block(
     )
 
 
-def combined_matrices(kernels: Kernels, unknowns: Unknowns) -> CombinedMatrices | None:
+def fitted_term(kernels: Kernels, unknowns: Unknowns) -> CombinedTerm | None:
     """This rank's matrices, or ``None`` if rounding spoils the fit, as on extreme cells it can."""
     vertices = cell_vertices(unknowns.mesh)
     inverse, determinant = invert(affine_jacobians(vertices))
@@ -126,4 +126,4 @@ def combined_matrices(kernels: Kernels, unknowns: Unknowns) -> CombinedMatrices 
         if np.any(error > ACCURACY * (np.abs(wanted) / units).max(axis=(1, 2))):
             return None
         blocks += [block] if block else []
-    return CombinedMatrices(kernels.dofs, blocks) if blocks else None
+    return CombinedTerm(unknowns, blocks) if blocks else None

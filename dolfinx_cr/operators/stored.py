@@ -1,81 +1,89 @@
-"""Cell matrices that are kept in memory, and applied to vectors of owned and ghost dofs."""
+"""Cell matrices that are kept in memory."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from functools import reduce
 
 import numpy as np
 
 from dolfinx_cr.common.native import address, allocate, call, require_indices
-from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.unknowns import Unknown, Unknowns
+from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES, CellMatrices
+from dolfinx_cr.operators.term import CellTerm
 
 
-class LocalMatrices(ABC):
-    """One rank's part of an operator. Results are local sums, which the caller exchanges."""
-
-    @abstractmethod
-    def add_product(
-        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
-    ) -> None:
-        """y += A x and sizes += |A| |x|, or the same with the transpose."""
-
-    @abstractmethod
-    def add_block_sizes(self, blocks: list[slice], diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        """Add the diagonal, and each row's norm within its block; these cover the rows in turn."""
-
-    @abstractmethod
-    def add_couplings(
-        self, rows: slice, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
-    ) -> None:
-        """For some rows i of each matrix, add Σ A_ij A_ji weights_j and the sum of magnitudes."""
-
-    @abstractmethod
-    def whole(self) -> CellMatrices | np.ndarray:
-        """The matrices themselves."""
-
-
-class StoredMatrices(LocalMatrices):
+class StoredTerm(CellTerm):
     """A dense matrix for each cell.
 
     Attributes:
         values: The matrices, indexed (cell, row, column), for the caller to fill.
     """
 
-    def __init__(self, dofs: np.ndarray, num_dofs: int):
-        require_indices(dofs, 0, num_dofs, "dofs")
-        self._dofs, self._num_dofs = np.ascontiguousarray(dofs, np.int32), num_dofs
-        count, size = dofs.shape
+    def __init__(self, unknowns: Unknowns, by_component: Collection[Unknown]):
+        super().__init__(unknowns, by_component)
+        require_indices(self.dofs, 0, unknowns.num_local, "dofs")
+        count, size = self.dofs.shape
         self.values = allocate(count * size**2, "the cell matrices").reshape(count, size, size)
-        self._unwanted = np.zeros(num_dofs)
 
     def _vectors(self, *vectors: np.ndarray) -> list[object]:
-        return [address(vector, np.float64, self._num_dofs) for vector in vectors]
+        return [address(vector, np.float64, self.unknowns.num_local) for vector in vectors]
 
     def _call(self, name: str, *arguments: object) -> None:
-        count, size = self._dofs.shape
+        count, size = self.dofs.shape
         matrices = address(self.values, np.float64, count * size**2)
-        call(name, count, size, matrices, address(self._dofs, np.int32, count * size), *arguments)
+        call(name, count, size, matrices, address(self.dofs, np.int32, count * size), *arguments)
 
-    def _range(self, rows: slice) -> tuple[int, int]:
-        return rows.indices(self._dofs.shape[1])[:2]
+    def _work(self) -> object:
+        length = 3 * self.dofs.shape[1]
+        return address(np.empty(length), np.float64, length)
 
     def add_product(
         self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
     ) -> None:
-        length = 3 * self._dofs.shape[1]
-        vectors = self._vectors(x, y, self._unwanted if sizes is None else sizes)
-        self._call(
-            "cell_product", *vectors, int(transposed), address(np.empty(length), np.float64, length)
-        )
+        if sizes is None and not transposed:
+            self._add_product(*(slice(0, self.dofs.shape[1]),) * 2, x, y)
+        else:
+            vectors = self._vectors(x, y, np.zeros_like(y) if sizes is None else sizes)
+            self._call("cell_product", *vectors, int(transposed), self._work())
 
-    def add_block_sizes(self, blocks: list[slice], diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        starts = np.array(
-            [*(self._range(rows)[0] for rows in blocks), self._dofs.shape[1]], np.int32
-        )
+    def _add_product(self, rows: slice, columns: slice, x: np.ndarray, y: np.ndarray) -> None:
+        bounds = rows.start, rows.stop, columns.start, columns.stop
+        self._call("block_product", *bounds, *self._vectors(x, y), self._work())
+
+    def add_block_product(
+        self, row: Unknown, column: Unknown, x: np.ndarray, y: np.ndarray
+    ) -> None:
+        self._add_product(row.rows, column.rows, x, y)
+
+    def add_block_sizes(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        starts = np.array([0, *(field.rows.stop for field in self.unknowns.fields)], np.int32)
         self._call("block_sizes", address(starts, np.int32, 2), *self._vectors(diagonal, sizes))
 
     def add_couplings(
-        self, rows: slice, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+        self, field: Unknown, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
     ) -> None:
-        self._call("couplings", *self._range(rows), *self._vectors(weights, sums, sizes))
+        rows = field.rows
+        self._call("couplings", rows.start, rows.stop, *self._vectors(weights, sums, sizes))
 
-    def whole(self) -> np.ndarray:
+    def matrices(self, cells: np.ndarray) -> np.ndarray:
+        return self.values.take(cells, axis=0)
+
+    def all_matrices(self) -> np.ndarray:
         return self.values
+
+    def scalar_matrices(
+        self, field: Unknown, components: Sequence[int], sign: float
+    ) -> CellMatrices:
+        rows = self.rows(field)
+        step = int(np.diff(rows[:, 0]).max(initial=1))
+        parts = [slice(rows[0, c], rows[-1, c] + 1, step) for c in components]
+        share = sign / len(parts)
+        return lambda cells: share * reduce(np.add, (self.values[cells, p, p] for p in parts))
+
+    def tested(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+        count, size = self.dofs.shape
+        result = np.empty((count, len(tests), len(trials)))
+        for part in slices(count, max(1, CHUNK_ENTRIES // size**2)):
+            image = self.values[part].reshape(-1, size) @ trials.T
+            result[part] = tests @ image.reshape(-1, size, len(trials))
+        return result

@@ -10,10 +10,8 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from dolfinx_cr.operators.compiler import Compiler, as_blocks, as_vector, has_parts, spaces_of
-from dolfinx_cr.problems.linear_solver import LinearSolver
+from dolfinx_cr.problems.linear_solver import SteeredSolve
 from dolfinx_cr.problems.problem import DEFAULT_PREFIX, Problem, as_functions
-from dolfinx_cr.solvers.equations import LinearEquations
-from dolfinx_cr.solvers.system import System
 
 
 class LinearProblem(Problem):
@@ -66,10 +64,12 @@ class LinearProblem(Problem):
         linear = as_vector(L, len(blocks), "L")
         spaces = spaces_of(blocks, linear, u)
         compiler = Compiler(spaces[0].mesh, form_compiler_options, jit_options, entity_maps)
-        system = System(blocks, spaces, compiler, petsc_options_prefix)
         self._load = [compiler(form) for form in linear]
         super().__init__(
-            system,
+            blocks,
+            spaces,
+            compiler,
+            petsc_options_prefix,
             [fem.Function(V) for V in spaces] if u is None else as_functions(u, spaces),
             isinstance(a, Sequence) or has_parts(a),
             bcs,
@@ -79,7 +79,7 @@ class LinearProblem(Problem):
             flux_tolerance,
             tolerance,
         )
-        self._linear = LinearSolver(LinearEquations(system, self._users), flux_tolerance, tolerance)
+        self._linear = SteeredSolve(self._system, self._users, flux_tolerance, tolerance)
         self._read_options(self._users.ksp)
 
     @property
@@ -91,7 +91,7 @@ class LinearProblem(Problem):
     @cached_property
     def a(self) -> Any:
         """The compiled bilinear form."""
-        return self._compiled(self._system.blocks)
+        return self._compiled(self._operator.blocks)
 
     @property
     def L(self) -> Any:
@@ -107,10 +107,13 @@ class LinearProblem(Problem):
             ValueError: If the data are not finite, or contradict each other.
             ConvergenceError: If no digit of the solution can be found.
         """
-        is_watched = self._is_handed_out or self._has_options("ksp_")
+        unknowns = self._system.unknowns
+        self._linear.is_watched = self._is_handed_out or self._has_options("ksp_")
         with self._solving("linear problem") as report:
             self._system.update(self.bcs, report)
-            self._last_x = self._linear.solve(self._load, is_watched, report)
+            with report.phase("right-hand side"):
+                load = unknowns.collect(unknowns.assemble(self._load))
+            self._last_x = self._linear.solve(load, report)
         self._last_b = self._linear.last_right
-        self._system.unknowns.assign(self._last_x, self._functions)
+        unknowns.assign(self._last_x, self._functions)
         return self.u

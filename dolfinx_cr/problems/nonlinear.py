@@ -19,7 +19,6 @@ from dolfinx_cr.problems.problem import DEFAULT_PREFIX, Problem, as_functions
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report
-from dolfinx_cr.solvers.system import System
 
 
 def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Function]) -> Blocks:
@@ -81,10 +80,12 @@ class NonlinearProblem(Problem):
             raise ValueError(f"J has {len(blocks)} rows of blocks, but u has {len(functions)}.")
         spaces = spaces_of(blocks, residuals, u)
         compiler = Compiler(spaces[0].mesh, form_compiler_options, jit_options, entity_maps)
-        system = System(blocks, spaces, compiler, petsc_options_prefix)
         self._residuals = [compiler(form) for form in residuals]
         super().__init__(
-            system,
+            blocks,
+            spaces,
+            compiler,
+            petsc_options_prefix,
             as_functions(u, spaces),
             isinstance(u, Sequence),
             bcs,
@@ -94,11 +95,11 @@ class NonlinearProblem(Problem):
             flux_tolerance,
             tolerance,
         )
-        self._equations = NonlinearEquations(system, self._users, self._residuals, functions)
+        self._equations = NonlinearEquations(self._system, self._users, self._residuals, functions)
         self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
         self._newton = NonlinearSolver(
-            self._equations, flux_tolerance, tolerance, self._limits, set_up
+            self._equations, self._users, flux_tolerance, tolerance, self._limits, set_up
         )
         self._newton.steered.snes.on_matrices = self._users.ksp.on_matrices
         self._read_options(self._newton.steered.snes)
@@ -122,7 +123,7 @@ class NonlinearProblem(Problem):
     @cached_property
     def J(self) -> Any:
         """The compiled Jacobian."""
-        return self._compiled(self._system.blocks)
+        return self._compiled(self._operator.blocks)
 
     def solve(self) -> Any:
         """Solve from the present value of ``u``, and return it. After an error it is as it was.

@@ -13,6 +13,7 @@ from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.conditions.constant import ROUNDING
 from dolfinx_cr.problems.snes import REASONS, STOCK_STEPS, SteeredNewton
+from dolfinx_cr.problems.users_solver import UsersSolver
 from dolfinx_cr.solvers.bounds import solve_within_bounds
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.newton import Limits, Newton, NewtonError
@@ -25,6 +26,7 @@ class NonlinearSolver:
 
     Args:
         equations: Those of the problem.
+        users: The user's Krylov method.
         flux_tolerance: The relative imbalance that is removed.
         tolerance: That of the stopping rule, if the user has given one.
         limits: When our method gives up; by default others then get a turn.
@@ -38,6 +40,7 @@ class NonlinearSolver:
     def __init__(
         self,
         equations: NonlinearEquations,
+        users: UsersSolver,
         flux_tolerance: float,
         tolerance: float | None,
         limits: Limits | None,
@@ -45,12 +48,12 @@ class NonlinearSolver:
     ):
         self._equations = equations
         self._system = equations.system
-        self._users = equations.users
+        self._users = users
         self._flux_tolerance = flux_tolerance
         self._tolerance = tolerance
         self._tries_others = limits is None
         self._limits = limits or Limits()
-        self.steered = SteeredNewton(equations, set_up)
+        self.steered = SteeredNewton(equations, users, set_up)
 
     def set_up(self, x: np.ndarray) -> np.ndarray:
         """Prepare to solve from x, and return its residual."""

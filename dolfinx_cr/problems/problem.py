@@ -12,15 +12,22 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import create_vector
 
+from dolfinx_cr.common.curvature import safe_degree
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import given_options, prefixed_options, user_options
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.operators.compiler import Blocks, as_blocks
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.conditions.conditions import Conditions
+from dolfinx_cr.elements.family import element_info
+from dolfinx_cr.operators.compiler import Blocks, Compiler, as_blocks
+from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.users_matrices import Matrices
 from dolfinx_cr.problems.users_solver import REASON, Steered, UsersSolver
 from dolfinx_cr.solvers.matrices import is_nest
+from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
-from dolfinx_cr.solvers.system import System
+from dolfinx_cr.solvers.system import MakeConditions, System
 
 DEFAULT_PREFIX = "dolfinx_cr_form_"
 #: The defaults of PETSc's Krylov methods.
@@ -41,6 +48,21 @@ def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Functi
     return functions
 
 
+def _warn_of_low_degree(unknowns: Unknowns) -> bool:
+    """Say if a constant pressure would push a velocity through curved facets."""
+    for field in unknowns.fields:
+        mesh, info = field.V.mesh, element_info(field.V)
+        is_velocity = tuple(field.V.value_shape) == (mesh.geometry.dim,)
+        if info and is_velocity and info.degree < (safe := safe_degree(mesh)):
+            warn(
+                f"On these curved cells a constant pressure or stress moves CR({info.degree}) "
+                f"fields such as {field.name}, and cells do not conserve mass. Use degree "
+                f"{safe} or higher, or StokesProblem or NavierStokesProblem."
+            )
+            return True
+    return False
+
+
 class Problem:
     """A system, its Krylov method, and the attributes that DOLFINx's classes have."""
 
@@ -49,7 +71,10 @@ class Problem:
 
     def __init__(
         self,
-        system: System,
+        blocks: Blocks,
+        spaces: list[fem.FunctionSpace],
+        compiler: Compiler,
+        prefix: str,
         functions: list[fem.Function],
         is_blocked: bool,
         bcs: Sequence[fem.DirichletBC] | None,
@@ -59,13 +84,16 @@ class Problem:
         flux_tolerance: float,
         tolerance: float | None,
     ):
-        if not system.prefix:
+        if not prefix:
             raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
         if not 0 <= flux_tolerance <= 1:
             raise ValueError("flux_tolerance must lie between 0 and 1.")
         if tolerance is not None and not 0 <= tolerance < 1:
             raise ValueError("tolerance must lie between 0 and 1.")
-        self._system = system
+        self._prefix = prefix
+        self._operator = FormOperator(blocks, self._unknowns(spaces), compiler)
+        prefixes = Prefixes(prefix, prefix + "correction_", prefix + "interface_")
+        self._system = system = System(self._operator, self._conditions(), prefixes, "direct")
         self._functions = functions
         self._is_blocked = is_blocked
         self._kind = kind
@@ -74,11 +102,24 @@ class Problem:
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
         self.info = SolveInfo()
         self._last_b = self._last_x = np.zeros(system.unknowns.num_owned)
-        self._users = UsersSolver(system, self._second_form, kind)
+        self._users = UsersSolver(system, self._operator, self._second_form, kind)
         self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
 
+    def _unknowns(self, spaces: list[fem.FunctionSpace]) -> Unknowns:
+        return Unknowns(spaces)
+
+    def _conditions(self) -> MakeConditions:
+        unknowns, warned = self._operator.unknowns, list[bool]()
+
+        def make(bcs: Sequence[fem.DirichletBC], held: np.ndarray | None) -> Conditions:
+            if not any(warned):
+                warned.append(_warn_of_low_degree(unknowns))
+            return Conditions(unknowns, bcs, held)
+
+        return make
+
     def _read_options(self, outer: PETSc.KSP | PETSc.SNES) -> None:
-        users, prefix = self._users, self._system.prefix
+        users, prefix = self._users, self._prefix
         with user_options(self._system.comm, prefix, self._options, excused=self._options) as used:
             self._given = given_options(prefix)
             defaults: dict[str, Any] = {}
@@ -122,7 +163,7 @@ class Problem:
         system = self._system
         with (
             one_blas_thread(),
-            user_options(system.comm, system.prefix, self._options, excused=self._used),
+            user_options(system.comm, self._prefix, self._options, excused=self._used),
             Progress(system.comm, title) as progress,
         ):
             report = Report(progress)
@@ -131,16 +172,18 @@ class Problem:
                 system.assemble_from_now_on(REASON)
                 self._attach()
             yield report
+            if report.info.factorisation:
+                report.info.method = f"FGMRES with {report.info.method}"
         self._used = set(self._options)
 
     def _compiled(self, blocks: Blocks | None) -> Any:
-        forms = blocks and [[self._system.compiler(form) for form in row] for row in blocks]
+        forms = blocks and [[self._operator.compiler(form) for form in row] for row in blocks]
         return forms[0][0] if forms and not self._is_blocked else forms
 
     def _vector(self, values: np.ndarray, name: str) -> PETSc.Vec:
         kind = "nest" if is_nest(self._kind) else "mpi" if self._is_blocked else None
         vector = create_vector(self._system.unknowns.spaces, kind=kind)
-        vector.setOptionsPrefix(self._system.prefix + name)
+        vector.setOptionsPrefix(self._prefix + name)
         with vector as array:
             array[:] = values
         for part in vector.getNestSubVecs() if kind == "nest" else [vector]:

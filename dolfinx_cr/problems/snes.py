@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, reason_name
-from dolfinx_cr.problems.users_solver import KSP, Steered
+from dolfinx_cr.problems.users_solver import KSP, Steered, UsersSolver
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.newton import ADVICE
 
@@ -39,6 +39,7 @@ class SteeredNewton:
 
     Args:
         equations: They are set up before each run.
+        users: The Krylov method.
         set_up: Gives a function that does so at a point, for a script that calls PETSc itself.
 
     Attributes:
@@ -48,17 +49,18 @@ class SteeredNewton:
     def __init__(
         self,
         equations: NonlinearEquations,
+        users: UsersSolver,
         set_up: Callable[[], Callable[[np.ndarray], object] | None],
     ):
         self._equations = equations
         self._set_up = set_up
         self._is_running = False
         self._failure: str | None = None
-        users = equations.users
+        self._users = users
         self.snes = SNES().create(equations.system.comm)
         self.snes.linear_solver = users.ksp
         self.snes.setKSP(users.ksp)
-        self.snes.setOptionsPrefix(equations.system.prefix)
+        self.snes.setOptionsPrefix(equations.system.prefixes.own)
         self._x = users.vector()
         # PETSc would hide a reference cycle from the collector.
         own = weakref.proxy(self)
@@ -68,7 +70,7 @@ class SteeredNewton:
 
     def follow_matrices(self) -> None:
         """Use those that the Krylov method has now."""
-        self.snes.setJacobian(self._fill_jacobian, *self._equations.users.operators)
+        self.snes.setJacobian(self._fill_jacobian, *self._users.operators)
 
     @property
     def tolerance(self) -> float | None:
@@ -106,11 +108,11 @@ class SteeredNewton:
         equations = self._equations
         try:
             equations.update(x)
-            equations.users.prepare(equations.report)
+            self._users.prepare(equations.report)
         except (ValueError, ConvergenceError) as error:
             # An exception would leave SNES in the middle of a step.
             self._failure = self._failure or str(error)
-            equations.system.drop_factor()
+            equations.system.preconditioner = None
             self.snes.setConvergedReason(REASONS.DIVERGED_JACOBIAN_DOMAIN)
 
     def run(self, x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.operators.compiler import Blocks, data_digest
-from dolfinx_cr.operators.sparse import SparseOperator
+from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.solvers.matrices import AssembledMatrix, is_nest, solver_vector
 from dolfinx_cr.solvers.system import System
 
@@ -20,20 +20,22 @@ class Matrices:
         P: That of the preconditioning form, if there is one.
     """
 
-    def __init__(self, system: System, preconditioner: Blocks | None, kind: object):
+    def __init__(
+        self, system: System, operator: FormOperator, preconditioner: Blocks | None, kind: object
+    ):
         self._system = system
         self._blocks = preconditioner
-        self._operators = [system.sparse]
+        self._operators = [operator]
         if preconditioner:
-            self._operators.append(SparseOperator(preconditioner, system.unknowns, system.compiler))
+            self._operators.append(FormOperator(preconditioner, system.unknowns, operator.compiler))
         self._assembled = [
-            AssembledMatrix(system.unknowns, operator.local.tocoo(), kind)
-            for operator in self._operators
+            AssembledMatrix(system.unknowns, own.pattern().local.tocoo(), kind)
+            for own in self._operators
         ]
         self.A = self._assembled[0].matrix
         self.P = self._assembled[1].matrix if preconditioner else None
         for assembled, name in zip(self._assembled, ("A_", "P_mat_"), strict=False):
-            assembled.matrix.setOptionsPrefix(system.prefix + name)
+            assembled.matrix.setOptionsPrefix(system.prefixes.own + name)
         self._kind = kind
         self._state: object = None
         self._own_null_space: PETSc.NullSpace | None = None
@@ -51,21 +53,18 @@ class Matrices:
         return self._system.version, is_direct, digest, self.A.stateGet(), has_null_space
 
     def update(self, is_direct: bool) -> None:
-        """Follow the system. A free constant gets a spring for LU, or else a null space."""
+        """Follow the system. A free constant gets a diagonal term for LU, or else a null space."""
         system = self._system
         if not any_rank(system.comm, self._state != self._present_state(is_direct)):
             return
-        for operator in self._operators:
-            if operator is not system.operator:
-                operator.assemble(system.coupling if operator is system.sparse else None)
         free, scaling = ~system.conditions.fixed, system.scaling
-        springs = system.constants.anchors(with_constraints=is_direct)
+        anchors = system.constants.anchors(with_constraints=is_direct)
         if self.users_null_space() and not is_direct:
-            springs[:] = False
+            anchors[:] = False
         signs = np.sign(scaling.rows) * (1 - 2 * scaling.negative)
-        diagonal = ~system.free + springs * signs * scaling.sizes
+        diagonal = ~system.free + anchors * signs * scaling.sizes
         for assembled, operator in zip(self._assembled, self._operators, strict=True):
-            assembled.fill(operator.local.data, free, free, diagonal)
+            assembled.fill(operator.sparse().local.data, free, free, diagonal)
         if not self.users_null_space():
             self._set_null_space([] if is_direct else list(system.constants.free_constraints()))
         self._state = self._present_state(is_direct)

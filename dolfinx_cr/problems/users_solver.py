@@ -14,9 +14,11 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, Shell, reason_name
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.operators.compiler import Blocks
+from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.users_matrices import Matrices
-from dolfinx_cr.solvers.correctors import MAX_ITERATIONS, Corrector
+from dolfinx_cr.solvers.correctors import Corrector, NullSpaces
 from dolfinx_cr.solvers.matrices import solver_vector
+from dolfinx_cr.solvers.preconditioners.interface import MAX_ITERATIONS
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import MEASURING
 from dolfinx_cr.solvers.system import System
@@ -56,7 +58,7 @@ class KSP(Steered, PETSc.KSP):
         return super().getOperators()
 
 
-class UsersSolver(Corrector):
+class UsersSolver(Corrector, NullSpaces):
     """Until the user chooses another, its preconditioner is the system's factorisation.
 
     Attributes:
@@ -69,19 +71,25 @@ class UsersSolver(Corrector):
 
     is_default = False
 
-    def __init__(self, system: System, preconditioner: Blocks | None, kind: Any):
+    def __init__(
+        self, system: System, operator: FormOperator, preconditioner: Blocks | None, kind: Any
+    ):
         self._system = system
+        self._operator = operator
         self._preconditioner = preconditioner
         self._kind = kind
         self.matrices: Matrices | None = None
         self._vectors: list[PETSc.Vec] = []
         self.ksp = KSP().create(system.comm)
-        self.ksp.setOptionsPrefix(system.prefix)
+        self.ksp.setOptionsPrefix(system.prefixes.own)
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(MAX_ITERATIONS)
         self.ksp.setTolerances(rtol=FIRST_RTOL, max_it=MAX_ITERATIONS)
-        own = weakref.proxy(system)
-        self._shells = Shell(lambda x: own.multiply(x)), Shell(lambda r: own.precondition(r))
+        own, uncounted = weakref.proxy(system), Report(Progress(system.comm, "linear problem"))
+        self._shells = (
+            Shell(lambda x: own.multiply(x)),
+            Shell(lambda r: own.precondition(r, uncounted)),
+        )
         self.operators = (self._shells[0].as_matrix(system.comm, system.unknowns.num_owned),) * 2
         self.ksp.setOperators(*self.operators)
         self._shells[1].precondition(self.ksp)
@@ -112,7 +120,7 @@ class UsersSolver(Corrector):
     def attach(self) -> Matrices:
         """Work on assembled matrices from now on; ``follow`` gives them their values."""
         if self.matrices is None:
-            self.matrices = Matrices(self._system, self._preconditioner, self._kind)
+            self.matrices = Matrices(self._system, self._operator, self._preconditioner, self._kind)
             self.operators = self.matrices.A, self.matrices.P or self.matrices.A
             self.ksp.setOperators(*self.operators)
         return self.matrices
@@ -131,7 +139,7 @@ class UsersSolver(Corrector):
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
         ksp, info = self.ksp, report.info
         if self.has_own_preconditioner:
-            self._system.factorise(report, may_lag=may_lag)
+            self._system.prepare(report, may_lag=may_lag)
         else:
             self.attach()
             # The user has changed the preconditioner by hand, and our limit does not fit it.
@@ -143,7 +151,7 @@ class UsersSolver(Corrector):
             self.matrices.update(self.is_direct)
 
     def _is_limit_ours(self) -> bool:
-        is_given = "ksp_max_it" in PETSc.Options(self._system.prefix)
+        is_given = "ksp_max_it" in PETSc.Options(self._system.prefixes.own)
         return self.ksp.getTolerances()[3] == MAX_ITERATIONS and not is_given
 
     def run(self, right: np.ndarray, report: Report) -> np.ndarray:
@@ -198,9 +206,7 @@ class UsersSolver(Corrector):
         return np.where(free, vector.array_r, values)
 
     def compatible(self, residual: np.ndarray) -> np.ndarray:
-        """Without its part in a null space that the user has set on the transposed matrix."""
         return self._projected(self.matrices and self.matrices.left_null_space(), residual)
 
     def normalised(self, x: np.ndarray) -> np.ndarray:
-        """Without its part in a null space that the user has set on the matrix."""
         return self._projected(self.matrices and self.matrices.users_null_space(), x)

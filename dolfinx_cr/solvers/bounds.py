@@ -28,7 +28,7 @@ def solve_within_bounds(
             allowed = np.clip(wanted, lower, upper)
             is_active = free & (allowed != wanted)
             has_changed = free & (is_active == system.free)
-            sizes = equations.norms(x)[system.unknowns.component_of]
+            sizes = system.unknowns.per_dof(equations.norms(x))
             is_wrong = has_changed & (np.abs(allowed - x) > SPREAD**3 * EPSILON * sizes)
             if count and not any_rank(system.comm, is_wrong.any()):
                 return np.where(free, np.clip(x, lower, upper), x)

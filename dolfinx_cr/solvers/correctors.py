@@ -7,12 +7,22 @@ import numpy as np
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.solvers.krylov import Krylov
+from dolfinx_cr.solvers.preconditioners.interface import Preconditioner
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON
 from dolfinx_cr.solvers.system import System
 
-#: A form that needs more iterations than this with the tree goes to MUMPS.
-MAX_ITERATIONS = 60
+
+class NullSpaces:
+    """Those that a user has set; by default there are none."""
+
+    def compatible(self, residual: np.ndarray) -> np.ndarray:
+        """Without its part in the null space of the transposed matrix."""
+        return residual
+
+    def normalised(self, x: np.ndarray) -> np.ndarray:
+        """Without its part in the null space of the matrix."""
+        return x
 
 
 class Corrector(ABC):
@@ -34,49 +44,56 @@ class Corrector(ABC):
 
 
 class OwnCorrector(Corrector):
-    """The system's factorisation, in FGMRES where it falls short."""
+    """The system's preconditioner, in a Krylov method where it falls short."""
 
     def __init__(self, system: System):
         self._system = system
-        self._weights = np.ones(system.unknowns.num_owned)
-        self._krylov: Krylov | None = None
+        self._krylov: tuple[type, Krylov] | None = None
 
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
-        self._system.factorise(report, may_lag=may_lag)
+        self._system.prepare(report, may_lag=may_lag)
 
     def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
-        report.info.iterations += 1
-        return self._system.precondition(residual, reduction)
+        return self._system.precondition(residual, report, reduction)
 
     def weighted_product(self, x: np.ndarray) -> np.ndarray:
         """The operator of the Krylov method, in which all components count alike."""
-        return self._weights * self._system.multiply(x)
+        image = self._system.multiply(x * self._system.scaling.columns)
+        return np.multiply(image, self._weights, out=image)
 
     def weighted_inverse(self, residual: np.ndarray) -> np.ndarray:
         """Its preconditioner."""
-        return self._system.precondition(residual / self._weights)
+        x = self._system.precondition(residual / self._weights, self._uncounted)
+        return np.divide(x, self._system.scaling.columns, out=x)
 
-    def _method(self) -> Krylov:
-        if self._krylov is None:
-            system, own = self._system, weakref.proxy(self)
-            self._krylov = Krylov.create(
-                system.comm,
-                system.unknowns.num_owned,
-                lambda x: own.weighted_product(x),
-                lambda r: own.weighted_inverse(r),
-                system.prefix + "correction_",
-                {
-                    "ksp_type": "fgmres",
-                    "ksp_max_it": MAX_ITERATIONS,
-                    "ksp_gmres_restart": MAX_ITERATIONS,
-                },
+    def _run(
+        self, chosen: Preconditioner, right: np.ndarray, reduction: float, report: Report
+    ) -> np.ndarray:
+        system, own = self._system, weakref.proxy(self)
+        if self._krylov is None or self._krylov[0] is not type(chosen):
+            self._krylov = (
+                type(chosen),
+                Krylov.create(
+                    system.comm,
+                    system.unknowns.num_owned,
+                    lambda x: own.weighted_product(x),
+                    lambda r: own.weighted_inverse(r),
+                    system.prefixes.krylov,
+                    chosen.krylov,
+                ),
             )
-        return self._krylov
+        self._uncounted = Report(report.progress)
+        return system.scaling.columns * self._krylov[1].solve(right, reduction, report)
 
     def solve(
         self, residual: np.ndarray, reduction: float, report: Report, estimate: np.ndarray | None
     ) -> np.ndarray:
-        system = self._system
+        system, chosen = self._system, self._system.preconditioner
+        if chosen is None:
+            return self.estimate(residual, report)
+        if (weights := chosen.weights(residual)) is not None:
+            self._weights = weights
+            return self._run(chosen, weights * residual, reduction, report)
         step = self.estimate(residual, report) if estimate is None else estimate
         with np.errstate(invalid="ignore", over="ignore"):
             image, terms = system.operator.product(step)
@@ -89,4 +106,4 @@ class OwnCorrector(Corrector):
         # A step that is not finite is the caller's to report.
         if not now > target:
             return step
-        return step + self._method().solve(left, target, report)
+        return step + self._run(chosen, left, target / now, report)

@@ -1,4 +1,4 @@
-"""A user's equations with their conditions, as the stopping rule sees them."""
+"""Equations with their conditions, as the stopping rule sees them."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,8 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.problems.users_solver import UsersSolver
-from dolfinx_cr.solvers.correctors import Corrector, OwnCorrector
+from dolfinx_cr.common.petsc import apply
+from dolfinx_cr.operators.term import Term
+from dolfinx_cr.solvers.correctors import Corrector, NullSpaces, OwnCorrector
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON, MEASURING, SPREAD, Iteration, random_signs, ratios
 from dolfinx_cr.solvers.system import System
@@ -21,18 +22,16 @@ class Equations(Iteration):
         values: Owned entries of the function that has the boundary values.
         load: Those of a right-hand side.
         corrector: The present way to solve with the matrix.
-        has_one_unit_per_field: The owner's promise that the components of a field share a unit.
         report: Takes the figures of the present solve.
     """
 
     values: np.ndarray
     load: np.ndarray | float = 0.0
     report: Report
-    has_one_unit_per_field = False
 
-    def __init__(self, system: System, users: UsersSolver):
+    def __init__(self, system: System, null_spaces: NullSpaces):
         self.system = system
-        self.users = users
+        self.null_spaces = null_spaces
         self.own = OwnCorrector(system)
         self.corrector: Corrector = self.own
         self.names = system.unknowns.component_names
@@ -71,7 +70,7 @@ class Equations(Iteration):
         if any_rank(system.comm, residual[given].any()):
             left -= system.operator.apply(gap)
         left[given] = 0
-        return gap, self.users.compatible(left)
+        return gap, self.null_spaces.compatible(left)
 
     def _step(self, residual: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         system = self.system
@@ -79,7 +78,7 @@ class Equations(Iteration):
         step = system.constants.shift_steps(solve(system.balanced(left)).copy())
         step += gap
         system.constants.add_weak_constants(step, left)
-        return self.users.normalised(step)
+        return self.null_spaces.normalised(step)
 
     def estimate(self, residual: np.ndarray) -> np.ndarray:
         """The cheapest correction."""
@@ -111,7 +110,7 @@ class Equations(Iteration):
         if self.corrector is not self.own or self._has_looked:
             return False
         self._has_looked = True
-        if not system.is_blind():
+        if not system.is_blind(self.report):
             return False
         system.fall_back("the cell tree's regularisation hides some errors", self.report)
         self.own.prepare(self.report)
@@ -123,8 +122,6 @@ class Equations(Iteration):
 
     def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         fields = self.system.unknowns.field_of_component
-        if self.has_one_unit_per_field:
-            return ((fields[:, None] == fields) * sizes).max(axis=1)
         # Finding the units takes some products, which only a component that lags is worth.
         least = np.where(fields[:, None] == fields, errors, np.inf).min(axis=1)
         if not np.any(errors > 10 * least):
@@ -132,7 +129,7 @@ class Equations(Iteration):
         return (self.system.unit_ratios() * sizes).max(axis=1)
 
     def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
-        return np.where(components[self.system.unknowns.component_of], self.values, x)
+        return np.where(self.system.unknowns.per_dof(components), self.values, x)
 
     def _terms(self, x: np.ndarray) -> np.ndarray:
         return self.system.operator.product(x)[1] + np.abs(self.load)
@@ -146,29 +143,28 @@ class Equations(Iteration):
         fields = self.system.unknowns.field_of_component
         has_digits = np.isin(fields, fields[~doubtful])
         has_data = np.isin(fields, fields[self.norms(self.values) > 0])
-        if self.has_one_unit_per_field:
-            return np.isin(fields, fields[doubtful]) & ~has_data
         return doubtful & (has_digits | ~has_data)
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
         system = self.system
         errors = np.zeros(len(self.names))
-        if system.action is not None:
-            for constant, error in system.constants.errors_of_weak_constants(system.action):
-                errors[constant.number] = error
+        for constant, error in system.constants.errors_of_weak_constants():
+            errors[constant.number] = error
         return errors * self.norms(x) if errors.any() else errors
 
     def backward_error(self, x: np.ndarray, residual: np.ndarray, terms: np.ndarray) -> float:
         """The largest residual, relative to the terms in the equations of its component."""
         system = self.system
-        left = self.users.compatible(residual)
+        left = self.null_spaces.compatible(residual)
         return float(self.norms(system.row_weights(terms, x) * system.balanced(left)).max())
 
     def relative_residual(self, x: np.ndarray, residual: np.ndarray) -> float:
         """Its norm over that of the solution, both scaled by the sizes of the rows."""
         system = self.system
-        left = system.balanced(self.users.compatible(residual))
-        scale = system.scaling.columns
+        left = system.balanced(self.null_spaces.compatible(residual))
+        scale, own = system.scaling.columns, system.unknowns.owned[0]
+        if (basis := system.conditions.basis) is not None:
+            left[own] = apply(basis, apply(basis, left[own], transpose=True))
         return float(ratios(self.norms(left * scale).max(), self.norms(x / scale).max()))
 
     def is_singular(self, x: np.ndarray) -> bool:
@@ -178,11 +174,11 @@ class Equations(Iteration):
 
     def set_boundary_values(self, load: np.ndarray, flux_tolerance: float) -> None:
         """Read the conditions, and balance their flux for this right-hand side."""
-        system, unknowns = self.system, self.system.unknowns
+        system = self.system
         values = system.conditions.values()
         removed = system.constants.remove_net_flux(values, load, flux_tolerance)
         self.report.info.removed_flux = removed
-        self.values = unknowns.join(values)[: unknowns.num_owned]
+        self.values = system.conditions.join(values)
 
 
 class LinearEquations(Equations):
@@ -197,23 +193,22 @@ class LinearEquations(Equations):
 
     def start_with(self, unbalanced: np.ndarray) -> None:
         """Take the next residual as known, and use the matrix for those that cannot be the last."""
-        # A regularised factor needs a second correction in any case.
-        is_regularised = (
-            self.is_plain and self.system.scaling.constraints and not self.system.reason
-        )
-        self._first, self._short_cuts = unbalanced, 1 + bool(is_regularised)
+        chosen = self.system.preconditioner
+        is_regularised = self.is_plain and chosen is not None and chosen.is_regularised
+        self._first = unbalanced
+        self._short_cuts = 0 if self.system.operator.is_own_form else 1 + is_regularised
 
     def unbalanced(self, x: np.ndarray) -> np.ndarray:
-        system, first, self._first = self.system, self._first, None
+        operator = self.system.operator
+        first, self._first = self._first, None
         self.took_short_cut = self._short_cuts > 0
         self._short_cuts -= self.took_short_cut
         if first is not None:
             return first.copy()
-        product = system.operator if self.took_short_cut else system.action or system.operator
-        return self.load - product.apply(x)
+        return self.load - (operator.apply if self.took_short_cut else operator.apply_form)(x)
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
-        if self.system.action is not None:
+        if self.system.operator.has_form:
             return super().hidden_errors(x)
         # The residual then has the rounding of the matrix, which on a regular mesh adds up.
         return self.norms(self.correction(self.rounding(x, x), MEASURING)) / SPREAD**2
@@ -225,19 +220,21 @@ class NonlinearEquations(Equations):
     Attributes:
         bcs: The conditions of the present solve.
         is_jacobian_exact: Whether it was derived from F, and not given.
+        linear_terms: Those that F has beside its forms.
     """
 
     bcs: Sequence[fem.DirichletBC]
     is_jacobian_exact = True
+    linear_terms: Sequence[Term] = ()
 
     def __init__(
         self,
         system: System,
-        users: UsersSolver,
+        null_spaces: NullSpaces,
         forms: Sequence[fem.Form | None],
         functions: Sequence[fem.Function],
     ):
-        super().__init__(system, users)
+        super().__init__(system, null_spaces)
         self._forms = forms
         self.functions = functions
 
@@ -246,8 +243,8 @@ class NonlinearEquations(Equations):
         with self.report.timer("residual"):
             unknowns.assign(x, self.functions)
             local = unknowns.assemble(self._forms)
-            if (coupling := self.system.coupling) is not None:
-                local += coupling.sparse(unknowns) @ unknowns.spread(x)
+            for term in self.linear_terms:
+                term.add_product(unknowns.spread(x), local, None, False)
             return self.load - unknowns.collect(local)
 
     def update(self, x: np.ndarray) -> None:

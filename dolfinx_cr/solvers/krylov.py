@@ -62,15 +62,15 @@ class Krylov:
             self._preconditioner = Shell(preconditioner)
             self._preconditioner.precondition(self.ksp)
 
-    def solve(self, b: np.ndarray, target: float, report: Report) -> np.ndarray:
-        """Reduce the residual's norm to ``target``."""
+    def solve(self, b: np.ndarray, reduction: float, report: Report) -> np.ndarray:
+        """Shrink the residual by this factor. The next call overwrites the result."""
         if self._vectors is None:
             self._vectors = self.matrix.createVecs()
         x, right = self._vectors
         self._reports[:] = [report]
         right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
         # One run cannot gain more; the outer iteration restarts from the true residual.
-        self.ksp.setTolerances(rtol=1e-13, atol=target, divtol=1e300)
+        self.ksp.setTolerances(rtol=max(reduction, 1e-13), atol=0, divtol=1e300)
         try:
             self.ksp.solve(right, x)
         finally:

@@ -231,7 +231,7 @@ class Newton:
         # Components that have converged would drown the others in their rounding.
         counted = rule.is_open & (rule.errors > rule.believed)
         weights = (counted if counted.any() else rule.is_open) * system.scaling.typical_roots
-        weights = weights[system.unknowns.component_of]
+        weights = system.unknowns.per_dof(weights)
         unit = equations.norms(weights * plain).max() or 1.0
 
         def level(correction: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.operators.operator import Operator
 
 #: A constraint's diagonal gets this share of its Schur complement's, so that a front can take it
@@ -21,6 +21,7 @@ class Scaling:
         sizes: The size of each diagonal entry, after the larger fields have been eliminated.
         columns: Weights that make those sizes one.
         rows: The same, with a sign for each field that makes a Stokes system symmetric.
+        signs: Those signs.
         shift: What to add to the scaled diagonal before a factorisation without pivot search.
         negative: Marks the dofs whose scaled pivots are negative.
         constraints: The fields whose own block is zero.
@@ -31,7 +32,7 @@ class Scaling:
     def __init__(self, operator: Operator, free: np.ndarray, regularisation: float):
         unknowns = operator.unknowns
         diagonal, self.sizes = operator.block_sizes()
-        field_of = unknowns.field_of[: unknowns.num_owned]
+        fields = unknowns.field_of_component
         has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
         self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
         heights = [field.height for field in unknowns.fields]
@@ -39,24 +40,26 @@ class Scaling:
         signs, pivots = np.zeros((2, len(heights)))
         last_pivot = 1.0
         for count, number in enumerate(np.lexsort([np.negative(heights), ~has_block])):
-            own, sign, pivot = field_of == number, trace[number] or 1.0, 1.0
+            own = unknowns.per_dof(fields == number)
+            sign, pivot = trace[number] or 1.0, 1.0
             if count:
                 sums, schur = operator.couplings(unknowns.fields[number], inverse)
                 # The field's Schur complement is about its own block minus the sums.
                 if coupling := np.sign(unknowns.by_field(sums)[number]):
                     sign, pivot = coupling * last_pivot, -last_pivot
-                    is_faint = own & (self.sizes < regularisation * schur)
-                    np.copyto(self.shift, pivot * regularisation, where=is_faint)
+                    is_weak = own & (self.sizes < regularisation * schur)
+                    np.copyto(self.shift, pivot * regularisation, where=is_weak)
                 self.sizes += schur
             signs[number], pivots[number], last_pivot = sign, pivot, pivot
             if count + 1 < len(heights):
                 known = own & free & (self.sizes > 0)
                 np.divide(sign * pivot, self.sizes, out=inverse, where=known)
-        self.negative = (pivots < 0).take(field_of)
+        self.negative = unknowns.per_dof(pivots[fields] < 0)
         self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
         self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
-        self.rows = signs.take(field_of) * self.columns
+        self.signs = signs
+        self.rows = unknowns.per_dof(signs[fields]) * self.columns
         self._unknowns = unknowns
 
     @cached_property
@@ -65,10 +68,27 @@ class Scaling:
 
         Times these, all components have one unit. A few heavy rows, as of a penalty, count little.
         """
-        comm, components = self._unknowns.comm, self._unknowns.component_of
-        count = len(self._unknowns.component_names)
-        logs, rows = (np.bincount(components, w, count) for w in (np.log(self.columns), None))
-        return np.exp(-global_sum(comm, logs) / np.maximum(global_sum(comm, rows), 1))
+        logs = np.log(self.columns)
+        sums = self._unknowns.component_sums
+        return np.exp(-sums(logs) / np.maximum(sums(np.ones_like(logs)), 1))
+
+
+def is_symmetric(operator: Operator, scaling: Scaling, free: np.ndarray) -> bool:
+    """Whether the scaled cell matrices equal their transposes, on a random vector."""
+    if operator.is_symmetric or operator.reason:
+        return operator.is_symmetric
+    unknowns = operator.unknowns
+    rows, columns = scaling.rows * free, scaling.columns * free
+    # One cell is enough to rule out most forms.
+    dofs = operator.cells.dofs[:1]
+    left, right = (unknowns.spread(weights)[dofs] for weights in (rows, columns))
+    sample = left[:, :, None] * operator.cells.matrices(np.arange(len(dofs))) * right[:, None]
+    if any_rank(unknowns.comm, np.any(np.abs(sample - sample.swapaxes(1, 2)) > 1e-9)):
+        return False
+    x = np.random.default_rng(unknowns.comm.rank).random(len(rows)) - 0.5
+    image = rows * operator.apply(columns * x, local_only=True)
+    other = columns * operator.apply(rows * x, transposed=True, local_only=True)
+    return not any_rank(unknowns.comm, np.any(np.abs(image - other) > 1e-11 * (1 + np.abs(image))))
 
 
 def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
@@ -84,7 +104,7 @@ def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
     is_related = (fields[:, None] == fields) & ~is_constraint
     weights = np.zeros((len(fields), is_constraint.sum()))
     for component in np.flatnonzero((is_related.sum(axis=1) > 1) & is_constraint.any()):
-        terms = operator.product(1.0 * (unknowns.component_of == component))[1]
+        terms = operator.product(unknowns.per_dof(np.eye(len(fields))[component]))[1]
         weights[component] = unknowns.by_component(terms)[is_constraint]
     with np.errstate(divide="ignore", invalid="ignore"):
         tied = np.where(weights[:, None] > 0, weights / weights[:, None], 0).max(axis=2, initial=0)

@@ -1,7 +1,6 @@
-"""The linear system of a bilinear form and its conditions, and the choice of its solver."""
+"""An operator with its conditions, its scaling and its preconditioner."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from dolfinx import fem
@@ -9,27 +8,19 @@ from dolfinx import fem
 from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
-from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.conditions.conditions import Conditions
+from dolfinx_cr.conditions.flow import EnclosedPressure, FlowConditions
 from dolfinx_cr.conditions.free_constants import FreeConstants
-from dolfinx_cr.operators.action import Action
-from dolfinx_cr.operators.compiler import (
-    Blocks,
-    Compiler,
-    data_digest,
-    each_form,
-    is_symbolic,
-    mesh_digest,
-)
-from dolfinx_cr.operators.coupling import Coupling
-from dolfinx_cr.operators.operator import KernelOperator, Operator, obstacle_to_cell_matrices
-from dolfinx_cr.operators.probes import Probes
-from dolfinx_cr.operators.sparse import SparseOperator
-from dolfinx_cr.solvers.preconditioners.factors import Factor, MumpsFactor, TreeFactor
-from dolfinx_cr.solvers.preconditioners.pressure_cg import ComponentwiseFactor, is_componentwise
+from dolfinx_cr.operators.operator import Operator
+from dolfinx_cr.solvers.choice import candidates
+from dolfinx_cr.solvers.preconditioners.factors import AssembledFactor, TreeFactor
+from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner, Prefixes
 from dolfinx_cr.solvers.report import Report
-from dolfinx_cr.solvers.scaling import REGULARISATION, Scaling, unit_ratios
+from dolfinx_cr.solvers.scaling import REGULARISATION, Scaling, is_symmetric, unit_ratios
 from dolfinx_cr.solvers.stopping import EPSILON, random_signs, ratios
+
+#: From the Dirichlet conditions and the marks of further owned dofs to hold.
+type MakeConditions = Callable[[Sequence[fem.DirichletBC], np.ndarray | None], Conditions]
 
 SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
@@ -43,224 +34,184 @@ NOT_UNIQUE = (
 
 
 class System:
-    """An operator on the free dofs, with a factorisation as its preconditioner.
+    """It follows the mesh, the conditions and the data, and redoes only what they outdate.
 
     Args:
-        blocks: The bilinear form.
-        spaces: The space of each of its rows.
-        compiler: Compiles it.
-        prefix: Prefix of the PETSc options.
+        operator: The matrix without conditions.
+        make_conditions: Called whenever those or the mesh have changed.
+        prefixes: Those of the PETSc options.
+        solver: ``"direct"``, ``"iterative"`` or ``"auto"``.
 
     Attributes:
+        matrix: What a preconditioner is made from.
         free: Marks the owned dofs that no condition or gauge fixes.
         fixed_dofs: Lists the others.
         given_dofs: Lists those of them that a condition sets.
-        action: The product of the form itself, unless it came compiled.
-        reason: Why the operator is assembled, if it is.
-        is_local: Whether the form has no integral over interior facets.
+        preconditioner: The one that is set up, if any.
         regularisation: That of the constraints in the next factorisation.
         version: Counts the assemblies.
     """
 
-    operator: Operator
     conditions: Conditions
     constants: FreeConstants
     scaling: Scaling
     regularisation = REGULARISATION
-    coupling: Coupling | None = None
 
     def __init__(
-        self, blocks: Blocks, spaces: Sequence[fem.FunctionSpace], compiler: Compiler, prefix: str
+        self, operator: Operator, make_conditions: MakeConditions, prefixes: Prefixes, solver: str
     ):
-        require_real_double(spaces[0].mesh.geometry.x.dtype)
-        self.blocks, self.compiler, self.prefix = blocks, compiler, prefix
-        self.unknowns = unknowns = Unknowns(spaces)
-        self.comm, self._orientation = unknowns.comm, Orientation(unknowns.mesh)
+        self.operator = operator
+        self.unknowns = unknowns = operator.unknowns
+        require_real_double(unknowns.mesh.geometry.x.dtype)
+        self.comm = unknowns.comm
+        self.prefixes = prefixes
+        self.solver = solver
+        self.preconditioner: Preconditioner | None = None
+        self.version = 0
+        self._make_conditions = make_conditions
+        self._orientation = Orientation(unknowns.mesh)
         self._bcs: list[fem.DirichletBC] | None = None
-        self._mesh_state = self._data_state = b""
-        self._factor: Factor | None = None
-        self.version, self._factorised = 0, -1
         self._held: np.ndarray | None = None
+        self._mesh_state = b""
+        self._is_assembled = False
+        self._prepared = -1
+        self._failed: list[type[Preconditioner]] = []
+        self._cause = ""
         self._ratios: np.ndarray | None = None
-        self.action = Action(each_form(blocks), unknowns, compiler) if is_symbolic(blocks) else None
-        self.is_local = is_symbolic(blocks) and not any(
-            form.integrals_by_type("interior_facet") for *_, form in each_form(blocks)
-        )
-        self.probes = Probes(blocks, unknowns, compiler, self.action)
-        self.reason = obstacle_to_cell_matrices(blocks, unknowns, compiler)
-        self._is_made, self._may_part = False, True
-
-    @cached_property
-    def sparse(self) -> SparseOperator:
-        """The form as a sparse matrix; it follows the data only if it is the ``operator``."""
-        return SparseOperator(self.blocks, self.unknowns, self.compiler)
 
     def hold(self, dofs: np.ndarray | None) -> None:
         """From the next ``update``, fix the marked owned dofs too."""
-        self._held, self._mesh_state = dofs, b""
+        self._held = dofs
+        self._mesh_state = b""
 
     def assemble_from_now_on(self, reason: str) -> None:
         """Hold the operator as a sparse matrix. The next ``update`` assembles it."""
-        if not self.reason:
-            self.reason, self._factor, self._is_made, self._data_state = reason, None, False, b""
+        if not self.operator.reason:
+            self.operator.reason = reason
+            self.preconditioner = None
+            self._is_assembled = False
 
-    def _update_conditions(self, bcs: Sequence[fem.DirichletBC]) -> None:
-        state = mesh_digest(self.blocks)
+    def follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        """The first half of ``update``."""
+        state = self.operator.mesh_state()
         is_same = self._bcs is not None and list(map(id, bcs)) == list(map(id, self._bcs))
-        if any_rank(self.comm, state != self._mesh_state or not is_same):
-            before = self.conditions.fixed if self._bcs is not None else None
-            self._bcs, self._data_state = None, b""
-            self._orientation.require_unchanged()
-            self.probes.warn_of_low_degree()
-            self.conditions = Conditions(self.unknowns, bcs, self.coupling is not None, self._held)
-            self.constants = FreeConstants(
-                self.unknowns, self.conditions, self.compiler, self.probes
-            )
-            self.free = ~self.conditions.fixed[: self.unknowns.num_owned]
-            self.fixed_dofs = np.flatnonzero(~self.free)
-            self.given_dofs = self.fixed_dofs[self.conditions.given[self.fixed_dofs]]
-            if any_rank(self.comm, before is None or np.any(before != self.conditions.fixed)):
-                self._factor = None
-            self._bcs, self._mesh_state = list(bcs), state
+        if not any_rank(self.comm, state != self._mesh_state or not is_same):
+            return
+        before = self.conditions.fixed if self._bcs is not None else None
+        self._bcs = None
+        self._is_assembled = False
+        self._orientation.require_unchanged()
+        self.conditions = conditions = self._make_conditions(bcs, self._held)
+        kind = EnclosedPressure if isinstance(conditions, FlowConditions) else FreeConstants
+        self.constants = kind(self.operator, conditions)
+        self.free = ~conditions.fixed[: self.unknowns.num_owned]
+        self.fixed_dofs = np.flatnonzero(~self.free)
+        self.given_dofs = self.fixed_dofs[conditions.given[self.fixed_dofs]]
+        if any_rank(self.comm, before is None or np.any(before != conditions.fixed)):
+            self.preconditioner = None
+        self._bcs = list(bcs)
+        self._mesh_state = state
 
     def update(self, bcs: Sequence[fem.DirichletBC], report: Report) -> None:
         """Follow the conditions, the mesh and the data; assemble only if they have changed."""
+        operator = self.operator
         with report.phase("conditions"):
-            self._update_conditions(bcs)
-        state = data_digest(self.blocks)
-        if not any_rank(self.comm, state != self._data_state):
-            return
-        self._data_state, self.version = b"", self.version + 1
+            self.follow_conditions(bcs)
+            if self._is_assembled and not operator.is_outdated():
+                return
+        self._is_assembled = False
+        self.version += 1
         self._ratios = None
         with report.phase("assembly"):
-            if not self._is_made:
-                vars(self).pop("operator", None)
-                free_dropped_objects(self.comm)
-                if self.reason:
-                    self.operator = self.sparse
-                else:
-                    self.operator = KernelOperator(self.blocks, self.unknowns, self.compiler)
-                self._is_made = True
-            self.operator.assemble(self.coupling)
+            operator.assemble()
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
-            self.scaling = Scaling(self.operator, self.free, self.regularisation)
-            if not self.scaling.is_finite:
+            self.scaling = scaling = Scaling(operator, self.free, self.regularisation)
+            if not scaling.is_finite:
                 raise ValueError(
                     "The matrix has NaN or infinite entries; check the coefficients of the form, "
                     "and the mesh for degenerate cells."
                 )
-            self._is_symmetric = self._test_symmetry()
-            self.constants.find(
-                self.operator, self.scaling.constraints, self._is_symmetric and self.is_local
-            )
-        self._data_state = state
-        if not self.scaling.is_complete and not self.reason:
+            symmetric = is_symmetric(operator, scaling, self.free)
+            self.constants.find(scaling.constraints, symmetric and operator.is_local)
+            self.matrix = Matrix(operator, self.conditions, self.constants, scaling, symmetric)
+        self._is_assembled = True
+        if not scaling.is_complete and not operator.reason:
             self.assemble_from_now_on("the integrals over cells do not reach every dof")
             self.update(bcs, report)
 
-    def _test_symmetry(self) -> bool:
-        """Whether the scaled cell matrices equal their transposes, on a random vector."""
-        if not isinstance(self.operator, KernelOperator):
-            return False
-        rows, columns = self.scaling.rows * self.free, self.scaling.columns * self.free
-        # One cell is enough to rule out most forms.
-        matrices, dofs = self.operator.matrices.whole(), self.operator.dofs[:1]
-        sample = (
-            matrices[:1] if isinstance(matrices, np.ndarray) else matrices(np.arange(len(dofs)))
-        )
-        left, right = (self.unknowns.spread(weights)[dofs] for weights in (rows, columns))
-        sample = left[:, :, None] * sample * right[:, None]
-        if any_rank(self.comm, np.any(np.abs(sample - sample.swapaxes(1, 2)) > 1e-9)):
-            return False
-        x = np.random.default_rng(self.comm.rank).random(len(rows)) - 0.5
-        image = rows * self.operator.apply_cells(columns * x)
-        other = columns * self.operator.apply_cells(rows * x, transposed=True)
-        return not any_rank(self.comm, np.any(np.abs(image - other) > 1e-11 * (1 + np.abs(image))))
-
     @property
     def has_whole_factor(self) -> bool:
-        """Whether the factorisation is of the very operator that ``multiply`` applies."""
-        return (self.is_local or bool(self.reason)) and not self.constants.is_curvature_seen
+        """Whether the preconditioner is a factor of the very operator that ``multiply`` applies."""
+        operator = self.operator
+        is_direct = self.preconditioner is not None and self.preconditioner.solver == "direct"
+        is_whole = operator.is_local or bool(operator.reason)
+        return is_direct and is_whole and not self.constants.is_curvature_seen
 
-    def is_blind(self) -> bool:
+    def is_blind(self, report: Report) -> bool:
         """Whether the tree's factor leaves most of some error, as in a very long channel.
 
         Its regularisation is the cause. Two steps of the power method find such an error.
         """
-        operator, scaling = self.operator, self.scaling
-        if not (isinstance(operator, KernelOperator) and isinstance(self._factor, TreeFactor)):
+        scaling = self.scaling
+        if not isinstance(self.preconditioner, TreeFactor):
             return False
         if not scaling.constraints or self.constants.is_curvature_seen:
             return False
         error, sizes = scaling.columns * self.free * random_signs(len(self.free)), []
         for _ in range(2):
-            error = error - self.precondition(self.balanced(operator.apply_cells(error)))
+            image = self.balanced(self.operator.apply(error, local_only=True))
+            error = error - self.precondition(image, Report(report.progress))
             self.constants.shift_to_zero_mean(error)
             sizes.append(self.unknowns.by_component(error / scaling.columns).max())
         return bool(sizes[1] > max(sizes[0] / 2, EPSILON**0.5))
 
-    def drop_factor(self) -> None:
-        """Make the preconditioner fail until the next factorisation."""
-        self._factor = None
+    def _choose(self) -> type[Preconditioner] | None:
+        kinds = candidates(self.matrix, self.solver)
+        return next((kind for kind in kinds if kind not in self._failed), None)
 
-    def fall_back(self, reason: str, report: Report) -> bool:
-        """Change to a more robust factorisation; returns whether there was one."""
-        if isinstance(self._factor, ComponentwiseFactor):
-            self._factor, self._may_part = None, False
-            return True
-        if self.reason:
+    def fall_back(self, cause: str, report: Report) -> bool:
+        """Give up the present preconditioner; returns whether there is another to try."""
+        kind = type(self.preconditioner) if self.preconditioner else self._choose()
+        self._failed += [kind] if kind else []
+        if (following := self._choose()) is None:
+            # Other data may well be solved by the faster ones.
+            self._failed.clear()
             return False
-        self.assemble_from_now_on(reason)
-        self.update(self._bcs or [], report)
+        self.preconditioner = None
+        self._cause = cause
+        if following is AssembledFactor and not self.operator.is_own_form:
+            self.assemble_from_now_on(cause)
+            self.update(self._bcs or [], report)
         return True
 
-    def factorise(self, report: Report, *, may_lag: bool = False) -> None:
+    def prepare(self, report: Report, *, may_lag: bool = False) -> Preconditioner:
         """Make the preconditioner fit the operator; with ``may_lag``, an older one will do."""
-        if self._factor is None or (self._factorised != self.version and not may_lag):
-            failure = self._try_to_factorise(report)
-            if failure and self.fall_back("the cell matrices alone gave a zero pivot", report):
-                failure = self._try_to_factorise(report)
-            if failure:
+        while self.preconditioner is None or (self._prepared != self.version and not may_lag):
+            if not self._set_up(report) and not self.fall_back(
+                "the cell matrices alone gave a zero pivot", report
+            ):
                 raise ConvergenceError(f"The factorisation failed. {SINGULAR}")
-        assert self._factor is not None
-        info = report.info
-        info.solver, info.factorisation, info.reason = "direct", self._factor.name, self.reason
-        info.method = f"FGMRES with {self._factor.method}"
+        info, chosen = report.info, self.preconditioner
+        info.solver = chosen.solver
+        info.method = chosen.method
+        info.factorisation = chosen.factorisation
+        info.reason = self.operator.reason or (self._cause if self._failed else "")
+        return chosen
 
-    def _try_to_factorise(self, report: Report) -> bool:
-        factor, self._factor, operator = self._factor, None, self.operator
-        fixed, springs = (
-            self.conditions.fixed,
-            self.constants.anchors(with_constraints=bool(self.reason)),
-        )
-        if isinstance(operator, SparseOperator):
-            factor = factor or MumpsFactor(operator, fixed, self.prefix)
-        else:
-            assert isinstance(operator, KernelOperator)
-            is_plain = (
-                self._may_part
-                and self.is_local
-                and self._is_symmetric
-                and not any_rank(self.comm, springs.any())
-            )
-            kind = (
-                ComponentwiseFactor
-                if is_plain and is_componentwise(operator, fixed)
-                else TreeFactor
-            )
-            if not isinstance(factor, kind):
-                with report.phase("analysis"):
-                    factor = kind(operator, fixed, self.prefix)
-            if isinstance(factor, ComponentwiseFactor):
-                factor.constants = self.constants
-        assert factor is not None
+    def _set_up(self, report: Report) -> bool:
+        kind = self._choose() or AssembledFactor
+        chosen = self.preconditioner if type(self.preconditioner) is kind else kind(self.prefixes)
+        self.preconditioner = None
+        free_dropped_objects(self.comm)
+        report.info.solver = chosen.solver
         try:
-            factor.factorise(self.scaling, springs, self._is_symmetric, report)
+            chosen.set_up(self.matrix, report)
         except ConvergenceError:
-            return True
-        self._factor, self._factorised = factor, self.version
-        report.info.factorisations += 1
-        return False
+            return False
+        self.preconditioner = chosen
+        self._prepared = self.version
+        report.info.factorisations += chosen.solver == "direct"
+        return True
 
     def balanced(self, residual: np.ndarray) -> np.ndarray:
         """The free rows, less what free constants leave no solution to balance."""
@@ -271,19 +222,21 @@ class System:
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """The operator, in which a fixed dof has a row and a column of the identity."""
-        image = self.balanced(self.operator.apply(x * self.free))
+        image = self.constants.spread_imbalance(self.operator.apply(x * self.free))
         image[self.fixed_dofs] = x[self.fixed_dofs]
         return image
 
-    def precondition(self, residual: np.ndarray, reduction: float = 0.0) -> np.ndarray:
-        """An approximate inverse of ``multiply``; after a failed factorisation, NaN.
-
-        ``reduction`` is all that a factor that iterates by itself need gain.
-        """
-        if self._factor is None:
+    def precondition(
+        self, residual: np.ndarray, report: Report, reduction: float = 0.0
+    ) -> np.ndarray:
+        """An approximate inverse of ``multiply``; after a failed factorisation, NaN."""
+        if self.preconditioner is None:
             return np.full_like(residual, np.nan)
-        x = self.constants.hide_from_curvature(self._factor.solve(residual * self.free, reduction))
-        x[self.fixed_dofs] = residual[self.fixed_dofs]
+        held = residual[self.fixed_dofs]
+        free_part = residual * self.free if held.any() else residual
+        x = self.preconditioner.apply(free_part, reduction, report)
+        self.constants.hide_from_curvature(x)
+        x[self.fixed_dofs] = held
         return x
 
     def row_weights(self, terms: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -297,7 +250,7 @@ class System:
         largest = self.unknowns.by_component((weights * terms + 1e-3 * np.abs(x)) * self.free)
         factors = ratios(np.ones(len(largest)), largest)
         factors[np.isinf(factors)] = factors[np.isfinite(factors)].max(initial=0.0) or 1.0
-        return weights * factors[self.unknowns.component_of]
+        return weights * self.unknowns.per_dof(factors)
 
     def unit_ratios(self) -> np.ndarray:
         """See the function of this name."""

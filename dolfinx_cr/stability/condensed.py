@@ -11,10 +11,11 @@ from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.petsc import eigensolver
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.conditions.dirichlet import dirichletbc
-from dolfinx_cr.conditions.flow import Constraints
-from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
+from dolfinx_cr.flow.stokes.problem import stokes_system
+from dolfinx_cr.multifrontal.solver import positive_definite_solver
 from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.solvers.preconditioners.nodes import Nodes
+from dolfinx_cr.solvers.preconditioners.saddle_point import SaddlePoint
 from dolfinx_cr.solvers.report import Report
 
 PENALTY = 1e3
@@ -23,31 +24,35 @@ PENALTY = 1e3
 class CondensedPencil:
     """The pair of V and discontinuous pressures of one degree less, in the H1 seminorm."""
 
-    def __init__(self, V: fem.FunctionSpace, dirichlet: np.ndarray):
+    def __init__(self, V: fem.FunctionSpace, dirichlet: np.ndarray, progress: Progress):
         material = Material(V.mesh, 1.0, 0.0, symmetric=False)
-        constraints = Constraints(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))])
-        self._system = system = StokesSystem(V, material, constraints, None)
-        self.num_constants = int(system.enclosure.enclosed.sum())
-        self.num_velocities = system.comm.allreduce(
-            int(np.sum(~constraints.fixed[: system.num_velocities]))
-        )
+        self._operator, self._system = operator, system = stokes_system(V, material, "", "direct")
+        system.update([dirichletbc(V, 0, np.flatnonzero(dirichlet))], Report(progress))
+        self.num_constants = sum(int(c.is_free.sum()) for c in system.constants.found)
+        self.num_velocities = int(operator.unknowns.by_field(system.free)[0])
 
     def lowest_eigenvalue(self, prefix: str, progress: Progress) -> float | None:
         """The lowest β² beyond the constants, or ``None`` if the iteration does not converge."""
-        system = self._system
-        penalty = np.full_like(system.operator.viscosity, PENALTY)
-        velocity = VelocitySolvers(prefix + "velocity_", exact=True)
-        inverse = velocity.augmented(system, penalty, Report(progress))
+        system, term = self._system, self._operator.leading
+        velocity, pressure = system.unknowns.fields
+        nodes = Nodes(system.unknowns, velocity)
+        saddle = SaddlePoint(system.matrix, nodes, pressure)
+        layout = nodes.layout(system.conditions.fixed[nodes.places])
+        prefixes = prefix + "velocity_", prefix + "velocity_interface_"
+        solver = positive_definite_solver(layout, *prefixes, exact=True)
+        progress.show("factorisation")
+        solver.factorise(term.augmented_matrices(np.full(len(pressure.dofs), PENALTY)))
 
-        def shifted_inverse(q: np.ndarray) -> np.ndarray:
+        def shifted_inverse(flat: np.ndarray) -> np.ndarray:
             progress.show("searching for eigenvalues")
-            q = system.remove_constants(q.copy())
-            return PENALTY * (q - PENALTY * system.divergence(inverse(system.gradient(q))))
+            q = saddle.without_constants(flat.reshape(pressure.dofs.shape[:2]))
+            u = solver.solve(saddle.gradient(q).reshape(-1, 1))
+            return (PENALTY * (q - PENALTY * saddle.divergence(u))).ravel()
 
         # The error in β is at most half the tolerance, and as a rule its square.
         options = {"eps_largest_real": None, "eps_tol": 1e-7, "eps_ncv": 12, "eps_max_it": 40}
         with (
-            eigensolver(system.comm, prefix, system.num_pressures, shifted_inverse) as eps,
+            eigensolver(system.comm, prefix, pressure.dofs.size, shifted_inverse) as eps,
             prefixed_options(prefix, options, keep=True),
         ):
             eps.setFromOptions()

@@ -113,7 +113,7 @@ def _stable_result(
     progress: Progress,
 ) -> InfSupResult | None:
     """The result by the short cut, unless there may be spurious modes to count."""
-    pencil = CondensedPencil(V, dirichlet)
+    pencil = CondensedPencil(V, dirichlet, progress)
     value = pencil.lowest_eigenvalue(prefix, progress)
     if value is None or value < max(1e-5, 2 * threshold**2):
         return None

@@ -202,7 +202,7 @@ def test_constant_coefficients_on_many_cells(dim, degree, n, method):
             < 1e-10
         )
         assert problem.info.method.endswith(path)
-        assert type(problem._system.operator.matrices).__name__ == "CombinedMatrices"
+        assert type(problem._system.operator.leading).__name__ == "CombinedTerm"
 
 
 def test_constant_coefficients_of_every_order_on_graded_cells():

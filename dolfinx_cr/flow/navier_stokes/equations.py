@@ -23,17 +23,18 @@ from dolfinx_cr.common.geometry import (
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
-from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.conditions.flow import NAMES, FlowConditions
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.load import Load
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary
-from dolfinx_cr.flow.stokes.system import VelocityCells
+from dolfinx_cr.flow.stress import stress
 from dolfinx_cr.operators.compiler import Compiler, reordering_options
 from dolfinx_cr.operators.convection import Expr, integrands
-from dolfinx_cr.operators.coupling import Coupling
-from dolfinx_cr.operators.facet_projection import facet_coupling
+from dolfinx_cr.operators.facet_projection import FacetProjection
+from dolfinx_cr.operators.stokes.cells import VelocityCells
 from dolfinx_cr.operators.stokes.material import Material
 
 #: Sets of facets whose forces stay compiled.
@@ -50,10 +51,10 @@ class Equations:
         state: A snapshot of the viscosity and the mesh.
         mesh_version: Counts the motions of the mesh that ``update`` has seen.
         cell_viscosity: Its mean on each owned cell, roughly.
-        coupling: What the divergence needs on curved facets beyond its form.
+        projection: What the divergence needs on curved facets beyond its form.
     """
 
-    coupling: Coupling | None
+    projection: FacetProjection | None
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class Equations:
         self.V, self.material, self.loads, self.bcs, mesh = V, material, loads, bcs, V.mesh
         info, self._flux_tolerance = require_velocity_space(V), flux_tolerance
         self.Q = fem.functionspace(mesh, ("DG", info.degree - 1))
+        self.unknowns = Unknowns([V, self.Q], NAMES)
         self.u, self.p = fem.Function(V, name="velocity"), fem.Function(self.Q, name="pressure")
         self._pressure = Field(mesh, self.p, (), "pressure")
         self.past = fem.Function(V)
@@ -74,7 +76,7 @@ class Equations:
         self._orientation = Orientation(mesh)
         self.mesh_version = 0
         self._follow_mesh()
-        self.boundary = Boundary(self.constraints.facets, loads.loaded_facets(), outlets)
+        self.boundary = Boundary(self.conditions.walls, loads.loaded_facets(), outlets)
 
         # Exact for a solution of degree p. The convective term is stable whatever the rule.
         p, top, field = info.degree, info.polynomial_degree, material.viscosity
@@ -91,9 +93,9 @@ class Equations:
     def _follow_mesh(self) -> None:
         V, mesh = self.V, self.V.mesh
         self._orientation.require_unchanged()
-        self.constraints = Constraints(V, self.bcs)
-        self._cells = VelocityCells(V, self.constraints)
-        self.coupling = facet_coupling(V, self.Q) if self._cells.is_projected else None
+        self.conditions = FlowConditions(self.unknowns, self.bcs)
+        self._cells = VelocityCells(V)
+        self.projection = FacetProjection(self.unknowns) if self._cells.is_projected else None
         self._forces: dict[bytes, tuple[ForceTests, list[list[fem.Form]]]] = {}
         sizes = np.abs(invert(affine_jacobians(cell_vertices(mesh)))[1])
         masses = sizes[:, None, None] * self._cells.reference.mass.diagonal()[:, None]
@@ -124,8 +126,9 @@ class Equations:
                 self.mesh_version += 1
             self._follow_viscosity()
         self.load = self.loads.assemble(self._cells)
-        values, self.removed_flux = self.constraints.values(self._flux_tolerance)
-        self.boundary.set_inflow(self.constraints.facets, values)
+        values = self.conditions.values()[0]
+        self.removed_flux = self.conditions.flux.remove(values, self._flux_tolerance)
+        self.boundary.set_inflow(self.conditions.walls, values)
         self.values = values[: len(self.load)]
 
     def viscous_rate(self) -> float:
@@ -133,8 +136,7 @@ class Equations:
         return float(self.friction.value) * self._viscosity / self._length**2
 
     def _stress(self, viscosity: Expr) -> Expr:
-        strain = grad(self.u) + grad(self.u).T if self.material.symmetric else grad(self.u)
-        return self.friction * viscosity * strain - self.p * ufl.Identity(len(self.u))
+        return stress(self.u, self.p, self.friction * viscosity, self.material.symmetric)
 
     def _momentum(self, wind: Expr, v: Expr, cells: np.ndarray | None = None) -> ufl.Form:
         """The residual without the load; with ``cells``, for a test function that lives there."""
@@ -171,7 +173,7 @@ class Equations:
         key = gather_arrays(mesh.comm, digest)[0].tobytes()
         if key not in self._forces:
             tests, compiler = (
-                ForceTests(self.V, facets, self.constraints.facets.facets),
+                ForceTests(self.V, facets, self.conditions.walls.facets),
                 Compiler(mesh, jit_options=reordering_options()),
             )
             parts = [

@@ -16,7 +16,7 @@ from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, one_blas_thread
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.flow.inputs import checked_conditions, require_flow_space, warn_of_set_up
+from dolfinx_cr.flow.inputs import as_conditions, require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
@@ -76,9 +76,9 @@ class NavierStokesProblem:
         material = Material(V.mesh, viscosity, 0.0, symmetric_gradient)
         load = Load(V.mesh, f, tractions, False, quadrature_degree)
         self._equations = Equations(
-            V, material, load, checked_conditions(V, bcs), outlets, flux_tolerance
+            V, material, load, as_conditions(V, bcs), outlets, flux_tolerance
         )
-        warn_of_set_up(element, load, self._equations.constraints)
+        warn_of_set_up(element, load, self._equations.conditions)
         self._solvers = Solvers(self._equations, petsc_options_prefix, options, flux_tolerance)
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
@@ -114,7 +114,7 @@ class NavierStokesProblem:
     def _finish(self, x: np.ndarray, is_steady: bool) -> tuple[fem.Function, fem.Function]:
         result, own = self._solvers.functions(x), self._equations
         self.solution = Solution(
-            own.u, own.p, own.material, own.loads, own.constraints, own.boundary.outlets, is_steady
+            own.u, own.p, own.material, own.loads, own.conditions, own.boundary.outlets, is_steady
         )
         return result
 
@@ -133,7 +133,7 @@ class NavierStokesProblem:
         with Progress(self.V.mesh.comm, "Navier-Stokes") as progress, self._solving():
             report = self._report(progress)
             equations.update()
-            equations.constraints.require_anchors(equations.material)
+            equations.conditions.require_anchors(equations.material)
             start = None if guess is None else solvers.padded(self._velocity(guess, "guess"))
             u, p = self._finish(find_steady_flow(solvers, start, report), is_steady=True)
         equations.boundary.warn_of_inlets(u)

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
+from dolfinx_cr.flow.navier_stokes.lagged import LaggedProblem
 from dolfinx_cr.operators.compiler import reordering_options
-from dolfinx_cr.problems.lagged import LaggedProblem
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION
 
@@ -35,11 +35,9 @@ class Solvers:
         self.size, self.velocity = self.implicit.unknowns.num_owned, self.implicit.unknowns.owned[0]
 
     def _problem(self, wind: fem.Function) -> LaggedProblem:
-        equations = self.equations
         return LaggedProblem(
-            equations.residuals(wind),
-            [equations.u, equations.p],
-            bcs=equations.bcs,
+            self.equations,
+            wind,
             petsc_options_prefix=self._prefix,
             petsc_options=self._options,
             jit_options=reordering_options(),
@@ -87,7 +85,7 @@ class Solvers:
         rate, viscous = float(self.equations.rate.value), self.equations.viscous_rate()
         share = max(5e-5, np.sqrt(viscous / (viscous + rate)))
         load = float(self.equations.friction.value) * self.padded(self.equations.load)
-        problem.prepare(load, share * REGULARISATION, self.equations.coupling)
+        problem.prepare(load, share * REGULARISATION)
 
     def newton(
         self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
@@ -106,7 +104,7 @@ class Solvers:
         equations, rate, guess = self.equations, float(self.equations.rate.value), guess.copy()
         if not 1 / RATE_RANGE < rate / self._rate < RATE_RANGE:
             self.implicit.expire()
-        given = equations.constraints.facets.fixed[self.velocity]
+        given = equations.conditions.walls.fixed[self.velocity]
         np.copyto(guess[self.velocity], equations.values, where=given)
         self._prepare(self.implicit)
         self.wind, before = equations.u, report.info.factorisations

@@ -7,38 +7,51 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.common.dofs import num_owned_dofs
-from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
-from dolfinx_cr.common.geometry import Orientation, orthonormal
+from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.parallel import global_sum, one_blas_thread
-from dolfinx_cr.common.petsc import (
-    ConvergenceError,
-    free_dropped_objects,
-)
+from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.common.subspace import EnrichedLagrange
-from dolfinx_cr.conditions.flow import Constraints
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.conditions.flow import NAMES, FlowConditions, SubspaceConditions
 from dolfinx_cr.flow.forces import ForceTests, stokes_force
-from dolfinx_cr.flow.inputs import (
-    UNSTABLE,
-    checked_conditions,
-    require_flow_space,
-    warn_of_set_up,
-)
+from dolfinx_cr.flow.inputs import UNSTABLE, as_conditions, require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.solution import Solution, current
-from dolfinx_cr.flow.stokes.iteration import StokesIteration
-from dolfinx_cr.flow.stokes.methods import Method, choose_method
-from dolfinx_cr.flow.stokes.monolithic import Monolithic
 from dolfinx_cr.flow.stokes.rough_load import MakeForm, RoughLoad
-from dolfinx_cr.flow.stokes.system import StokesSystem
-from dolfinx_cr.flow.stokes.velocity import VelocitySolvers
 from dolfinx_cr.functions.reconstruction import require_straight_cells
 from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.operators.stokes.operator import StokesOperator
+from dolfinx_cr.solvers.correctors import NullSpaces
+from dolfinx_cr.solvers.equations import LinearEquations
+from dolfinx_cr.solvers.linear import LinearSolve
+from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.stopping import RoundingError
+from dolfinx_cr.solvers.system import SINGULAR, System
+
+
+def stokes_system(
+    V: fem.FunctionSpace,
+    material: Material,
+    prefix: str,
+    solver: str,
+    subspace: EnrichedLagrange | None = None,
+) -> tuple[StokesOperator, System]:
+    """Those for a velocity space, with discontinuous pressures of one degree less."""
+    Q = fem.functionspace(V.mesh, ("DG", V.ufl_element().embedded_subdegree - 1))
+    unknowns = Unknowns([V, Q], NAMES)
+    operator = StokesOperator(unknowns, material)
+
+    def conditions(bcs: Sequence[fem.DirichletBC], _: object) -> FlowConditions:
+        if subspace is None:
+            return FlowConditions(unknowns, bcs)
+        return SubspaceConditions(unknowns, bcs, subspace)
+
+    prefixes = Prefixes(prefix, prefix, prefix + "velocity_interface_")
+    return operator, System(operator, conditions, prefixes, solver)
 
 
 class StokesProblem:
@@ -97,31 +110,31 @@ class StokesProblem:
         rough_load: MakeForm | None = None,
     ):
         self._subspace = V if isinstance(V, EnrichedLagrange) else None
-        self._bc_space = self._subspace.lagrange if self._subspace else V
+        bc_space = self._subspace.lagrange if self._subspace else V
         V = self._subspace.ambient if self._subspace else V
         self._element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         mesh = V.mesh
-        self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
-        self._solver, self._flux_tolerance = solver, flux_tolerance
+        self._prefix = petsc_options_prefix
+        self._options = dict(petsc_options or {})
         tolerance = self._options.pop("ksp_rtol", tolerance)
-        self._tolerance = None if tolerance is None else float(tolerance)
-        self._check_settings()
+        tolerance = None if tolerance is None else float(tolerance)
+        self._check_settings(solver, tolerance, flux_tolerance)
         if pressure_robust:
             require_straight_cells(mesh)
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
-        self._orientation = Orientation(mesh)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         self._rough_load = None if rough_load is None else RoughLoad(V, rough_load)
-        self._bcs = checked_conditions(self._bc_space, bcs)
-        self._follow_mesh()
-        self._state = Snapshot(self._material.viscosity, self._material.reaction)
-        warn_of_set_up(self._element, self._load, self._constraints)
-        self.V, self.Q = V, fem.functionspace(mesh, ("DG", self._element.degree - 1))
+        self._bcs = as_conditions(bc_space, bcs)
+        self._operator, self._system = stokes_system(
+            V, self._material, self._prefix, solver, self._subspace
+        )
+        self._system.follow_conditions(self._bcs)
+        self._conditions.require_anchors(self._material)
+        warn_of_set_up(self._element, self._load, self._conditions)
+        equations = LinearEquations(self._system, NullSpaces())
+        self._linear = LinearSolve(equations, flux_tolerance, tolerance)
+        self.V, self.Q = self._operator.unknowns.spaces
         self.info = SolveInfo()
-        self._velocity = VelocitySolvers(self._prefix + "velocity_")
-        self._has_failed = False
-        self._system: StokesSystem | None = None
-        self._method: Method | None = None
         self.solution: Solution | None = None
 
     @property
@@ -129,18 +142,17 @@ class StokesProblem:
         """Whether the problem was given one."""
         return self._rough_load is not None
 
-    def _follow_mesh(self) -> None:
-        self._constraints = Constraints(self._bc_space, self._bcs)
-        self._constraints.require_anchors(self._material)
+    @property
+    def _conditions(self) -> FlowConditions:
+        assert isinstance(self._system.conditions, FlowConditions)
+        return self._system.conditions
 
-    def _check_settings(self) -> None:
-        if self._solver not in ("auto", "direct", "iterative"):
-            raise ValueError(
-                f"Unknown solver {self._solver!r}; use 'auto', 'direct' or 'iterative'."
-            )
-        if self._subspace and self._solver == "iterative":
+    def _check_settings(self, solver: str, tolerance: float | None, flux_tolerance: float) -> None:
+        if solver not in ("auto", "direct", "iterative"):
+            raise ValueError(f"Unknown solver {solver!r}; use 'auto', 'direct' or 'iterative'.")
+        if self._subspace and solver == "iterative":
             raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
-        if not 0 <= (self._tolerance or 0) < 1 or not 0 <= self._flux_tolerance <= 1:
+        if not 0 <= (tolerance or 0) < 1 or not 0 <= flux_tolerance <= 1:
             raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
         if "ksp_atol" in self._options:
             warn("ksp_atol has no effect here; set tolerance.")
@@ -163,7 +175,10 @@ class StokesProblem:
         with (
             one_blas_thread(),
             user_options(
-                comm, self._prefix, self._options, excused=self._options if self._method else ()
+                comm,
+                self._prefix,
+                self._options,
+                excused=self._options if self._system.preconditioner else (),
             ),
             Progress(comm, "Stokes") as progress,
         ):
@@ -173,17 +188,19 @@ class StokesProblem:
             except RoundingError:
                 raise
             except ConvergenceError as error:
-                raise ConvergenceError(f"{error} {self._advice(report.info)}") from None
+                raise ConvergenceError(
+                    f"{str(error).removesuffix(SINGULAR).strip()} {self._advice(report.info)}"
+                ) from None
             finally:
                 self.info = report.info
         # Copies, as the caller may change the functions that it gets.
-        self.solution = Solution(u.copy(), p.copy(), self._material, self._load, self._constraints)
+        self.solution = Solution(u.copy(), p.copy(), self._material, self._load, self._conditions)
         return u, p
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution on facets; see the function ``boundary_force``."""
         solution = current(self.solution, "the boundary force")
-        tests = ForceTests(self.V, facets, self._constraints.facets.facets, self._subspace)
+        tests = ForceTests(self.V, facets, self._conditions.walls.facets, self._subspace)
         material, load = self._material, self._load
         fields = (
             Field(self.V.mesh, solution.p, (), "pressure"),
@@ -209,76 +226,23 @@ class StokesProblem:
             "the sides of cells may also differ too much for double precision."
         )
 
-    def _mass_source(self, system: StokesSystem) -> np.ndarray:
-        return np.zeros(system.num_pressures)
-
-    def _current_system(self) -> StokesSystem:
-        material = self._material
-        if self._state.is_outdated() or self._has_failed:
-            self._system = self._method = None
-            self._has_failed = True
-            self._orientation.require_unchanged()
-            if self._load.pressure_robust:
-                require_straight_cells(self.V.mesh)
-            material.check_at_centroids()
-            self._follow_mesh()
-        if self._system is None:
-            free_dropped_objects(self.V.mesh.comm)
-            self._system = StokesSystem(self.V, material, self._constraints, self._subspace)
-            self._state, self._has_failed = Snapshot(material.viscosity, material.reaction), False
-        return self._system
+    def _right_hand_side(self) -> np.ndarray:
+        unknowns = self._operator.unknowns
+        load = np.zeros(unknowns.num_owned)
+        load[unknowns.owned[0]] = self._load.assemble(self._operator.velocity_cells)
+        if self._rough_load is not None:
+            load[unknowns.owned[0]] += self._rough_load.assemble(self._conditions.walls)
+        return load
 
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
-        with report.phase("assembly"):
-            system = self._current_system()
+        unknowns = self._operator.unknowns
+        report.info.unknowns = unknowns.index_map.size_global
+        self._system.update(self._bcs, report)
         with report.phase("right-hand side"):
-            values, report.info.removed_flux = self._constraints.values(self._flux_tolerance)
-            load, source = self._load.assemble(system), self._mass_source(system)
-            if self._rough_load is not None:
-                load += self._rough_load.assemble(self._constraints.facets)
-        report.info.unknowns = system.comm.allreduce(system.size)
-        data = system.coordinates.lift(values[: num_owned_dofs(self._bc_space)]), load, source
-        method = choose_method(system, self._solver) if self._method is None else type(self._method)
-        try:
-            return self._solve_with(method, system, data, report)
-        except ConvergenceError:
-            if method.solver != "direct" or method is Monolithic or self._subspace:
-                raise
-        self._method, self._velocity = None, VelocitySolvers(self._prefix + "velocity_")
-        free_dropped_objects(system.comm)
-        return self._solve_with(Monolithic, system, data, report)
-
-    def _solve_with(
-        self,
-        method: type[Method],
-        system: StokesSystem,
-        data: tuple[np.ndarray, np.ndarray, np.ndarray],
-        report: Report,
-    ) -> tuple[fem.Function, fem.Function]:
-        """Solve for the boundary values, the load and the source of mass."""
-        report.info.solver, report.info.method = method.solver, method.name
-        if self._method is None:
-            self._method = method(system, self._velocity, self._prefix, report)
-        report.info.factorisation = self._velocity.name
-        with report.phase("iteration"):
-            u = fem.Function(self.V, name="velocity")
-            iteration = StokesIteration(system, self._method, *data, report)
-            try:
-                u.x.array[: len(data[0])], p = iteration.solve(self._tolerance)
-            except ConvergenceError:
-                # Other data may well be solved by the faster method.
-                self._method = None if method is Monolithic else self._method
-                raise
-            u.x.scatter_forward()
-            return u, self._pressure_function(system, p)
-
-    def _pressure_function(self, system: StokesSystem, coefficients: np.ndarray) -> fem.Function:
-        system.shift_to_zero_mean(coefficients)
-        p = fem.Function(self.Q, name="pressure")
-        nodes = self.Q.element.interpolation_points
-        at_nodes = orthonormal(self._element.dim, self._element.degree - 1, nodes)
-        for batch, block in system.blocks(coefficients):
-            expansion = system.operator.to_reference(batch.cells, block)
-            p.x.array[self.Q.dofmap.list[batch.cells]] = expansion.T @ at_nodes
-        p.x.scatter_forward()
-        return p
+            if self._load.pressure_robust:
+                require_straight_cells(self.V.mesh)
+            self._conditions.require_anchors(self._material)
+            load = self._right_hand_side()
+        u, p = fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
+        unknowns.assign(self._linear.solve(load, report), [u, p])
+        return u, p

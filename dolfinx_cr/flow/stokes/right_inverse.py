@@ -10,22 +10,25 @@ from dolfinx_cr.common.parallel import errors_on_all_ranks, global_sum
 from dolfinx_cr.common.subspace import EnrichedLagrange
 from dolfinx_cr.flow.load import divergence_source
 from dolfinx_cr.flow.stokes.problem import StokesProblem
-from dolfinx_cr.flow.stokes.system import StokesSystem
 
 
 class _GivenDivergence(StokesProblem):
     divergence: Field
 
-    def _mass_source(self, system: StokesSystem) -> np.ndarray:
-        source = divergence_source(system, self.divergence)
-        constant = source - system.remove_constants(source.copy())
-        whole, part = np.sqrt(global_sum(system.comm, [source @ source, constant @ constant]))
+    def _right_hand_side(self) -> np.ndarray:
+        load, operator = super()._right_hand_side(), self._operator
+        source = divergence_source(operator.velocity_cells, self.Q, self.divergence)
+        dofs = operator.unknowns.fields[1].dofs[..., 0]
+        load[dofs] = source
+        means = source - self._system.constants.spread_imbalance(load.copy())[dofs]
+        squares = [np.square(operator.leading.basis.moments(v)).sum() for v in (source, means)]
+        whole, part = np.sqrt(global_sum(self.V.mesh.comm, squares))
         if part > 1e-8 * whole:
             raise ValueError(
                 f"g must have zero mean on each connected piece, but its mean makes up "
                 f"{part / whole:.2g} of its norm; subtract the mean."
             )
-        return source
+        return load
 
 
 def divergence_right_inverse(

@@ -37,6 +37,25 @@ void cell_product(int64_t count, int64_t n, const double *a, const int32_t *dofs
     }
 }
 
+/* y += A x for the block of the rows [top, bottom) and the columns [left, right). */
+void block_product(int64_t count, int64_t n, const double *a, const int32_t *dofs, int64_t top,
+                   int64_t bottom, int64_t left, int64_t right, const double *x, double *y,
+                   double *restrict work)
+{
+    for (int64_t cell = 0; cell < count; cell++, a += n * n, dofs += n) {
+        int is_zero = 1;
+        for (int64_t j = left; j < right; j++) is_zero &= (work[j] = x[dofs[j]]) == 0;
+        for (int64_t i = top; i < bottom && !is_zero; i++) {
+            const double *row = a + i * n;
+            double sum = 0;
+            look_ahead(row + left, right - left);
+#pragma omp simd reduction(+ : sum)
+            for (int64_t j = left; j < right; j++) sum += row[j] * work[j];
+            y[dofs[i]] += sum;
+        }
+    }
+}
+
 /* Add each row's diagonal entry, and its norm within its own diagonal block. The blocks start at
  * the rows `starts`, which end with n. */
 void block_sizes(int64_t count, int64_t n, const double *a, const int32_t *dofs,

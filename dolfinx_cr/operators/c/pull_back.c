@@ -1,6 +1,7 @@
 /* Vector coefficients to and from `count` cells of n nodes, through a matrix B for each cell.
  *
- * maps holds the matrices row by row, and local is indexed (cell, node, row of B). dim is 2 or 3. */
+ * nodes holds the place of each first component. maps holds the matrices row by row, and
+ * local is indexed (cell, node, row of B). dim is 2 or 3. */
 #include "../../multifrontal/c/fronts.h"
 
 INLINE void through_cells(int dim, int is_adding, int64_t count, int64_t n, const int32_t *nodes,
@@ -10,7 +11,7 @@ INLINE void through_cells(int dim, int is_adding, int64_t count, int64_t n, cons
         double B[3][3];
         EACH(a, dim) EACH(c, dim) B[a][c] = maps[is_adding ? c * dim + a : a * dim + c];
         for (int64_t i = 0; i < n; i++, local += dim) {
-            double *own = u + (int64_t)nodes[i] * dim;
+            double *own = u + nodes[i];
             double *source = is_adding ? local : own, *target = is_adding ? own : local;
             EACH(a, dim) {
                 double sum = is_adding ? target[a] + B[a][0] * source[0] : B[a][0] * source[0];

@@ -5,10 +5,15 @@ from functools import cache
 import numpy as np
 
 from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.operators.coefficients import Transport
+from dolfinx_cr.operators.pressure_basis import PressureBasis
+from dolfinx_cr.operators.stokes.cells import VelocityCells
+from dolfinx_cr.operators.stokes.divergence import CompiledDivergence
 from dolfinx_cr.operators.stokes.material import Material
-from dolfinx_cr.operators.stokes.term import CellOperator
+from dolfinx_cr.operators.stokes.term import StokesTerm
 
 
 @cache
@@ -37,67 +42,86 @@ def _combinations(factors: np.ndarray, terms: np.ndarray, size: int) -> CellMatr
     return lambda cells: (by_cell[cells].reshape(-1, len(terms)) @ terms).reshape(-1, size, size)
 
 
-class AffineOperator(CellOperator):
+def _product(table: np.ndarray, u: np.ndarray) -> np.ndarray:
+    flat = table.reshape(-1, len(u)) @ u.reshape(len(u), -1)
+    return flat.reshape(table.shape[:2] + u.shape[1:])
+
+
+def _transposed_product(table: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    flat = table.reshape(-1, table.shape[2])
+    return (flat.T @ flux.reshape(len(flat), -1)).reshape(-1, *flux.shape[2:])
+
+
+class AffineTerm(StokesTerm):
     """Stores only the geometry, and applies the operator without matrices.
 
     In subscripts, a and b are reference axes, c and e components, m polynomials, k cells.
-
-    Attributes:
-        divergence_maps: The weight of each reference derivative in B, indexed (a, c, k).
     """
 
-    def __init__(self, reference: ReferenceCell, material: Material):
-        self.reference, self._symmetric = reference, material.symmetric
+    def __init__(
+        self, unknowns: Unknowns, cells: VelocityCells, material: Material, is_compiled: bool
+    ):
+        super().__init__(unknowns, cells, material)
         inverse, determinant = invert(affine_jacobians(cell_vertices(material.mesh)))
-        self.determinant = np.abs(determinant)
-        if not np.all(self.determinant > 0):
+        self._determinant = determinant = np.abs(determinant)
+        if not np.all(determinant > 0):
             raise ValueError("A cell has zero measure or NaN coordinates; repair the mesh.")
-        self.viscosity = np.full(len(inverse), material.viscosity.constant)
-        self.reaction = np.full(len(inverse), material.reaction.constant)
+        constants = material.viscosity.constant, material.reaction.constant
+        self.transport = Transport(*(np.full(len(inverse), value) for value in constants))
+        self.basis = PressureBasis(self._pressure, determinant)
+        self.integrals = np.outer(determinant, self._shapes @ self._shapes.sum(axis=0))
         self._inverse = K = np.ascontiguousarray(inverse.transpose(1, 2, 0))
-        self._viscous = self.viscosity * self.determinant
+        self._viscous = self.transport.viscosity * determinant
+        self._reactive = self.transport.reaction * determinant
         self._metric = np.einsum("ack,bck->abk", K, K) * self._viscous
-        self.divergence_maps = -K * np.sqrt(self.pressure_weight * self.determinant)
-
-    def _derivatives(self, u: np.ndarray, count: int | None = None) -> np.ndarray:
-        table = self.reference.derivatives[:, :count]
-        flat = table.reshape(-1, len(u)) @ u.reshape(len(u), -1)
-        return flat.reshape(table.shape[:2] + u.shape[1:])
-
-    def _test_with_derivatives(self, flux: np.ndarray) -> np.ndarray:
-        table = self.reference.derivatives[:, : flux.shape[1]].reshape(-1, self.reference.num_dofs)
-        return (table.T @ flux.reshape(len(table), -1)).reshape(-1, *flux.shape[2:])
+        # The weight of each reference derivative in B, indexed (a, c, k).
+        self._maps = -K * determinant
+        self._table = self._shapes @ self.reference.derivatives[:, : len(self._shapes)]
+        self._compiled = None
+        if is_compiled:
+            first = self._velocity.dofs[..., 0]
+            self._compiled = CompiledDivergence(self._table, first, unknowns.num_local, self._maps)
 
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        derivatives, B = self._derivatives(u), self.divergence_maps[..., cells]
+        table, B = self.reference.derivatives, self._maps[..., cells]
+        derivatives = _product(table, u)
         flux = np.einsum("abk,bmck->amck", self._metric[..., cells], derivatives)
-        if self._symmetric:
+        if self._material.symmetric:
             K = self._inverse[..., cells]
             transposed = np.einsum("bck,bmek->emck", K, derivatives)
             flux += np.einsum("aek,emck->amck", K * self._viscous[cells], transposed)
-        flux[:, : len(p)] += B[:, None] * p[:, None]
-        result = self._test_with_derivatives(flux)
-        if self.reaction[0]:
-            mass = np.tensordot(self.reference.mass, u, 1)
-            result += mass * (self.reaction[cells] * self.determinant[cells])
-        return result, np.einsum("ack,amck->mk", B, derivatives[:, : len(p)])
+        flux[:, : len(p)] += B[:, None] * (self._shapes.T @ p)[:, None]
+        result = _transposed_product(table, flux)
+        if self._reactive[0]:
+            result += np.tensordot(self.reference.mass, u, 1) * self._reactive[cells]
+        return result, self._shapes @ np.einsum("ack,amck->mk", B, derivatives[:, : len(p)])
 
-    def divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
-        derivatives = self._derivatives(u, self.reference.num_pressures)
-        return np.einsum("ack,amck->mk", self.divergence_maps[..., cells], derivatives)
+    def divergence(self, cells: slice, dofs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if self._compiled:
+            return self._compiled.divergence(cells, x)
+        derivatives = _product(self._table, x.take(dofs))
+        return np.einsum("ack,amck->mk", self._maps[..., cells], derivatives)
 
-    def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        return self._test_with_derivatives(self.divergence_maps[:, None, :, cells] * p[:, None])
+    def add_gradient(self, cells: slice, p: np.ndarray, dofs: np.ndarray, y: np.ndarray) -> None:
+        if self._compiled:
+            self._compiled.add_gradient(cells, p, y)
+        else:
+            flux = self._maps[:, None, :, cells] * p[:, None]
+            np.add.at(y, dofs.ravel(), _transposed_product(self._table, flux).ravel())
+
+    def divergence_matrices(self, cells: np.ndarray) -> np.ndarray:
+        B = np.einsum("ack,ami->kmci", self._maps[..., cells], self._table)
+        return B.reshape(*B.shape[:2], self._velocity.height)
 
     def _scalar_factors(self, cells: slice) -> np.ndarray:
         metric = self._metric[..., cells].reshape(self.reference.dim**2, -1)
-        return np.vstack([metric, self.reaction[cells] * self.determinant[cells]])
+        return np.vstack([metric, self._reactive[cells]])
 
     def diagonal(self, cells: slice) -> np.ndarray:
         diagonals = _scalar_terms(self.reference)[:, :: self.reference.num_dofs + 1]
         return diagonals.T @ self._scalar_factors(cells)
 
-    def scalar_matrices(self) -> CellMatrices:
+    def laplace_matrices(self) -> CellMatrices:
         return _combinations(
             self._scalar_factors(slice(None)),
             _scalar_terms(self.reference),
@@ -108,17 +132,12 @@ class AffineOperator(CellOperator):
         dim, terms = self.reference.dim, _vector_terms(self.reference)
         factors = np.zeros((dim, dim, len(terms) // dim, len(penalty)))
         factors[range(dim), range(dim), : dim**2 + 1] = self._scalar_factors(slice(None))
-        B, K, shape = self.divergence_maps, self._inverse, (dim, dim, dim**2, len(penalty))
+        K, shape = self._inverse, (dim, dim, dim**2, len(penalty))
+        weighted = K * (penalty * self._determinant)
         projected = slice(dim**2 + 1, None) if self.reference.info.has_bubbles else slice(dim**2)
-        factors[:, :, projected] += np.einsum("ack,bek->ceabk", B * penalty, B).reshape(shape)
-        if self._symmetric:
+        factors[:, :, projected] += np.einsum("ack,bek->ceabk", weighted, K).reshape(shape)
+        if self._material.symmetric:
             factors[:, :, : dim**2] += np.einsum("aek,bck->ceabk", K * self._viscous, K).reshape(
                 shape
             )
         return _combinations(factors, terms, dim * self.reference.num_dofs)
-
-    def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        return p * np.sqrt(self.pressure_weight[cells] / self.determinant[cells])
-
-    def test_with_pressures(self, cells: slice, moments: np.ndarray) -> np.ndarray:
-        return self.to_reference(cells, moments)

@@ -3,32 +3,29 @@
 import numpy as np
 
 from dolfinx_cr.common.native import address, call, require_indices
-from dolfinx_cr.elements.reference import ReferenceCell
 
 
 class CompiledDivergence:
     """C maps a velocity to the reference cell, where one table gives its divergence.
 
-    Velocities are whole arrays of coefficients; pressures are indexed (polynomial, cell).
+    Velocities are whole vectors; pressures are indexed (dof, cell).
 
     Args:
-        reference: The element.
-        nodes: Those of each cell.
-        num_nodes: A bound on their numbers.
+        table: The reference derivatives, tested with the pressures: (axis, pressure, node).
+        first: The dof of the first component at each node of each cell; the others follow it.
+        size: The length of the vectors.
         maps: The weight of each derivative, indexed (reference axis, component, cell).
     """
 
-    def __init__(
-        self, reference: ReferenceCell, nodes: np.ndarray, num_nodes: int, maps: np.ndarray
-    ):
-        require_indices(nodes, 0, num_nodes, "nodes")
-        dim = self._dim = reference.dim
-        if nodes.shape[1:] != (reference.num_dofs,) or maps.shape != (dim, dim, len(nodes)):
+    def __init__(self, table: np.ndarray, first: np.ndarray, size: int, maps: np.ndarray):
+        dim = self._dim = len(table)
+        require_indices(first, 0, size - dim + 1, "dofs")
+        if first.shape[1:] != table.shape[2:] or maps.shape != (dim, dim, len(first)):
             raise ValueError("Each cell needs one row of nodes and one square matrix.")
-        self._nodes, self._size = np.ascontiguousarray(nodes, np.int32), num_nodes * dim
+        self._nodes = np.ascontiguousarray(first, np.int32)
+        self._size = size
         self._maps = np.ascontiguousarray(maps.transpose(2, 0, 1))
-        count = reference.num_pressures
-        self._table = reference.derivatives[:, :count].transpose(1, 2, 0).reshape(count, -1)
+        self._table = table.transpose(1, 2, 0).reshape(table.shape[1], -1)
 
     def _run(self, name: str, cells: slice, u: np.ndarray, local: np.ndarray) -> None:
         nodes, dim = self._nodes[cells], self._dim

@@ -6,12 +6,16 @@ import numpy as np
 
 from dolfinx_cr.common.geometry import invert, jacobians_at, num_owned_cells, orthonormal
 from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.operators.coefficients import Transport
 from dolfinx_cr.operators.facet_projection import facet_matrices
+from dolfinx_cr.operators.pressure_basis import PressureBasis
+from dolfinx_cr.operators.stokes.cells import VelocityCells
 from dolfinx_cr.operators.stokes.material import Material
-from dolfinx_cr.operators.stokes.term import CellOperator
+from dolfinx_cr.operators.stokes.term import StokesTerm
 
 
 class CellRule:
@@ -33,27 +37,27 @@ class CellRule:
         self.reaction = material.reaction.at(self.points)
 
 
-class GeneralOperator(CellOperator):
-    """Stores the cell matrices; ``is_projected`` adds the term of ``facet_projection``."""
+class GeneralTerm(StokesTerm):
+    """Stores the cell matrices, which include the term of ``facet_projection`` if need be."""
 
     def __init__(
-        self, reference: ReferenceCell, material: Material, rule: CellRule, is_projected: bool
+        self, unknowns: Unknowns, cells: VelocityCells, material: Material, rule: CellRule
     ):
-        self.reference, count = reference, num_owned_cells(material.mesh)
-        dim, size, pressures = reference.dim, reference.num_dofs, rule.pressures
-        self.determinant, self.viscosity, self.reaction = np.empty((3, count))
+        super().__init__(unknowns, cells, material)
+        count, pressures = num_owned_cells(material.mesh), len(self._shapes)
+        size, height = self.reference.num_dofs, self._velocity.height
+        self.transport = Transport(*np.empty((2, count)))
+        self.integrals = np.empty((count, pressures))
+        self._determinant = np.empty(count)
         self._scalar = np.empty((count, size, size))
-        self._transposed = np.empty((count, size * dim, size * dim)) if material.symmetric else None
-        self._divergence = np.empty((count, len(pressures), size * dim))
-        self._orthonormal = np.empty((count, len(pressures), len(pressures)))
-        parts = slices(count, max(1, 2**19 // rule.derivatives.size))
-        for part in parts:
+        self._transposed = np.empty((count, height, height)) if material.symmetric else None
+        self._divergence = np.empty((count, pressures, height))
+        self._inverse_roots = np.empty((count, pressures, pressures))
+        for part in slices(count, max(1, 2**19 // rule.derivatives.size)):
             self._integrate(part, material, rule)
-            if is_projected:
+            if cells.is_projected:
                 self._add_facet_term(part, material)
-        self._orthonormal *= np.sqrt(self.pressure_weight)[:, None, None]
-        for part in parts:
-            self._divergence[part] = self._orthonormal[part] @ self._divergence[part]
+        self.basis = PressureBasis(self._pressure, self._determinant, self._inverse_roots)
 
     def _integrate(self, part: slice, material: Material, rule: CellRule) -> None:
         cells, size = np.arange(part.start, part.stop), self.reference.num_dofs
@@ -66,9 +70,9 @@ class GeneralOperator(CellOperator):
         material.require_valid(viscosity, reaction)
         measure = np.abs(determinant) * rule.weights
         volume = measure.sum(axis=1)
-        self.determinant[part] = volume / rule.weights.sum()
-        self.viscosity[part] = (viscosity * measure).sum(axis=1) / volume
-        self.reaction[part] = (reaction * measure).sum(axis=1) / volume
+        self._determinant[part] = volume / rule.weights.sum()
+        self.transport.viscosity[part] = (viscosity * measure).sum(axis=1) / volume
+        self.transport.reaction[part] = (reaction * measure).sum(axis=1) / volume
 
         gradients = inverse.swapaxes(2, 3) @ rule.derivatives
         weighted = gradients * np.sqrt(viscosity * measure)[..., None, None]
@@ -81,15 +85,17 @@ class GeneralOperator(CellOperator):
             products = (flat.swapaxes(1, 2) @ flat).reshape(len(cells), *(2 * weighted.shape[2:]))
             shape = self._transposed[part].shape
             self._transposed[part] = products.transpose(0, 3, 2, 1, 4).reshape(shape)
-        tests = rule.pressures * measure[:, None]
+        pressures = self._shapes @ rule.pressures
+        tests = pressures * measure[:, None]
+        self.integrals[part] = tests.sum(axis=2)
         self._divergence[part] = -tests @ gradients.reshape(*measure.shape, -1)
-        self._orthonormal[part] = np.linalg.inv(np.linalg.cholesky(tests @ rule.pressures.T))
+        self._inverse_roots[part] = np.linalg.inv(np.linalg.cholesky(tests @ pressures.T))
 
     def _add_facet_term(self, part: slice, material: Material) -> None:
         reference, cells = self.reference, np.arange(part.start, part.stop)
         pressures = partial(orthonormal, reference.dim, reference.degree - 1)
         term = facet_matrices(material.mesh, cells, reference, pressures)
-        self._divergence[part] += term.reshape(self._divergence[part].shape)
+        self._divergence[part] += self._shapes @ term.reshape(self._divergence[part].shape)
 
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         by_cell = np.ascontiguousarray(u.T)
@@ -97,38 +103,41 @@ class GeneralOperator(CellOperator):
         if self._transposed is not None:
             flat = by_cell.reshape(len(by_cell), -1, 1)
             result += (self._transposed[cells] @ flat).reshape(result.shape)
-        return result.T + self.gradient(cells, p), self.divergence(cells, u)
+        return result.T + self._gradient(cells, p), self._local_divergence(cells, u)
 
-    def divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
+    def _local_divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
         return _multiply(self._divergence[cells], u.T.reshape(u.shape[2], -1).T)
 
-    def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
+    def divergence(self, cells: slice, dofs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self._local_divergence(cells, x.take(dofs))
+
+    def add_gradient(self, cells: slice, p: np.ndarray, dofs: np.ndarray, y: np.ndarray) -> None:
+        np.add.at(y, dofs.ravel(), self._gradient(cells, p).ravel())
+
+    def divergence_matrices(self, cells: np.ndarray) -> np.ndarray:
+        return self._divergence[cells]
+
+    def _gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
         flat = _multiply(self._divergence[cells].swapaxes(1, 2), p)
         return flat.reshape(self.reference.dim, -1, p.shape[1]).swapaxes(0, 1)
 
     def diagonal(self, cells: slice) -> np.ndarray:
         return np.einsum("kii->ik", self._scalar[cells])
 
-    def scalar_matrices(self) -> CellMatrices:
+    def laplace_matrices(self) -> CellMatrices:
         return lambda cells: self._scalar[cells]
 
     def augmented_matrices(self, penalty: np.ndarray) -> CellMatrices:
         return lambda cells: self._augmented(cells, penalty[cells])
 
     def _augmented(self, cells: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-        B, scalar = self._divergence[cells], self._scalar[cells]
+        B, scalar = self._inverse_roots[cells] @ self._divergence[cells], self._scalar[cells]
         matrices = B.swapaxes(1, 2) @ (B * penalty[:, None, None])
         if self._transposed is not None:
             matrices += self._transposed[cells]
         for rows in slices(matrices.shape[1], scalar.shape[1]):
             matrices[:, rows, rows] += scalar
         return matrices
-
-    def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        return _multiply(self._orthonormal[cells].swapaxes(1, 2), p)
-
-    def test_with_pressures(self, cells: slice, moments: np.ndarray) -> np.ndarray:
-        return _multiply(self._orthonormal[cells], moments)
 
 
 def _multiply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -1,71 +1,139 @@
-"""The Stokes operator cell by cell: what affine and general cells both provide.
+"""The term [A Bᵀ; B 0] of Stokes flow: what straight and curved cells have in common.
 
 Arrays of coefficients have the cell as their last axis, so that NumPy's inner loops are long:
-velocities are indexed (dof, component, cell) and pressures (polynomial, cell). Matrices are
-indexed (cell, row, column), with the rows of one component together.
-
-Pressures are expanded in polynomials that are orthonormal on each cell, times the square root
-of the cell's ``pressure_weight``. In this basis the Schur complement is near the identity,
-whatever the cell size and the viscosity.
+velocities are indexed (dof, component, cell) and pressures (dof, cell). Matrices are indexed
+(cell, row, column), with the rows of one component together.
 """
 
-from abc import ABC, abstractmethod
-from functools import cached_property
+from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_cr.elements.reference import ReferenceCell
+from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.operators.coefficients import Transport
+from dolfinx_cr.operators.pressure_basis import PressureBasis
+from dolfinx_cr.operators.stokes.cells import VelocityCells
+from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.operators.term import CellTerm
 
 
-class CellOperator(ABC):
-    """The operator on the owned cells.
+class StokesTerm(CellTerm):
+    """B is the negative divergence.
 
     Attributes:
-        determinant: Mean magnitude of the Jacobian determinant.
-        viscosity: Mean viscosity.
-        reaction: Mean reaction coefficient.
+        transport: The mean coefficients of each cell.
+        basis: The orthonormal pressures.
+        integrals: Those of the pressure's shape functions, indexed (cell, dof).
     """
 
-    reference: ReferenceCell
-    determinant: np.ndarray
-    viscosity: np.ndarray
-    reaction: np.ndarray
+    transport: Transport
+    basis: PressureBasis
+    integrals: np.ndarray
 
-    @cached_property
-    def pressure_weight(self) -> np.ndarray:
-        """The viscosity that a pressure varying within the cell works against."""
-        spacing = self.determinant ** (1 / self.reference.dim) / (4 * self.reference.degree)
-        return self.viscosity + self.reaction * spacing**2
+    def __init__(self, unknowns: Unknowns, cells: VelocityCells, material: Material):
+        self._velocity, self._pressure = unknowns.fields
+        super().__init__(unknowns, [self._velocity])
+        self.reference = cells.reference
+        self._material = material
+        self._shapes = self._pressure.V.ufl_element().basix_element.coefficient_matrix
+        places, pressures = unknowns.places[0].astype(np.intp), self._pressure.dofs[..., 0]
+        self._batches = [
+            (own, places[dofs] if cells.comm.size > 1 else dofs, pressures[own].T.astype(np.intp))
+            for own, dofs in cells.batches
+        ]
 
     @abstractmethod
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A u + Bᵀ p and B u, where B is the negative divergence."""
+        """A u + Bᵀ p and B u."""
 
     @abstractmethod
-    def divergence(self, cells: slice, u: np.ndarray) -> np.ndarray:
-        """B u."""
+    def divergence(self, cells: slice, dofs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """B u, for the velocity in a whole vector."""
 
     @abstractmethod
-    def gradient(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        """Bᵀ p."""
+    def add_gradient(self, cells: slice, p: np.ndarray, dofs: np.ndarray, y: np.ndarray) -> None:
+        """Add Bᵀ p to a whole vector."""
 
     @abstractmethod
     def diagonal(self, cells: slice) -> np.ndarray:
-        """Diagonal of the scalar matrices, indexed (dof, cell)."""
+        """That of the scalar matrices, indexed (dof, cell)."""
 
     @abstractmethod
-    def scalar_matrices(self) -> CellMatrices:
-        """Matrices of the Laplace and reaction terms for one component."""
+    def laplace_matrices(self) -> CellMatrices:
+        """Those of the Laplace and reaction terms for one component."""
 
     @abstractmethod
     def augmented_matrices(self, penalty: np.ndarray) -> CellMatrices:
-        """A + penalty BᵀB, with one penalty for each cell."""
+        """A + penalty Bᵀ M⁻¹ B, with the pressure's mass matrix and one penalty for each cell."""
 
     @abstractmethod
-    def to_reference(self, cells: slice, p: np.ndarray) -> np.ndarray:
-        """Expand pressures in the orthonormal polynomials of the reference cell."""
+    def divergence_matrices(self, cells: np.ndarray) -> np.ndarray:
+        """B on some cells."""
 
-    @abstractmethod
-    def test_with_pressures(self, cells: slice, moments: np.ndarray) -> np.ndarray:
-        """The transpose of ``to_reference``."""
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
+        # The sums get longer with the degree, and the reference matrices less accurate.
+        growth, rng = max(1, 2 ** (self.reference.degree / 3 - 1)), np.random.default_rng(0)
+        for cells, velocities, pressures in self._batches:
+            local = x.take(velocities), x.take(pressures)
+            if not (local[1].any() or local[0].any()):  # As for boundary values alone.
+                continue
+            momentum, mass = self.apply(cells, *local)
+            np.add.at(y, velocities.ravel(), momentum.ravel())
+            y[pressures] += mass
+            if sizes is not None:
+                # Under random signs the terms of a row do not cancel.
+                signs = (growth - 2 * growth * rng.integers(2, size=a.shape) for a in local)
+                momentum, mass = self.apply(cells, *map(np.multiply, local, signs))
+                np.add.at(sizes, velocities.ravel(), np.abs(momentum).ravel())
+                sizes[pressures] += np.abs(mass)
+
+    def add_block_product(
+        self, row: Unknown, column: Unknown, x: np.ndarray, y: np.ndarray
+    ) -> None:
+        assert row is not column
+        for cells, velocities, pressures in self._batches:
+            if row is self._pressure:
+                y[pressures] += self.divergence(cells, velocities, x)
+            else:
+                self.add_gradient(cells, x.take(pressures), velocities, y)
+
+    def add_block_sizes(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
+        own = np.zeros_like(diagonal)
+        for cells, velocities, _ in self._batches:
+            values = np.broadcast_to(self.diagonal(cells)[:, None], velocities.shape)
+            np.add.at(own, velocities.ravel(), values.ravel())
+        diagonal += own
+        sizes += own
+
+    @property
+    def resistance(self) -> np.ndarray:
+        """The viscosity that a pressure varying within each cell works against."""
+        reference, transport = self.reference, self.transport
+        spacing = self.basis.determinant ** (1 / reference.dim) / (4 * reference.degree)
+        return transport.viscosity + transport.reaction * spacing**2
+
+    def add_couplings(
+        self, field: Unknown, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        # The Schur complement is near the mass matrix over that.
+        schur = np.outer(self.basis.determinant / self.resistance, (self._shapes**2).sum(axis=1))
+        sums[field.dofs[..., 0]] += schur
+        sizes[field.dofs[..., 0]] += schur
+
+    def matrices(self, cells: np.ndarray) -> np.ndarray:
+        A = self.augmented_matrices(np.zeros(len(self.integrals)))(cells)
+        B = self.divergence_matrices(cells)
+        return np.block([[A, B.swapaxes(1, 2)], [B, np.zeros((*B.shape[:2], B.shape[1]))]])
+
+    def scalar_matrices(
+        self, field: Unknown, components: Sequence[int], sign: float
+    ) -> CellMatrices:
+        return self.laplace_matrices()
+
+    def is_vector_laplacian(self, field: Unknown) -> bool:
+        material = self._material
+        return material.is_constant and not material.reaction.constant and not material.symmetric

@@ -5,9 +5,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import cell_entities
+from dolfinx_cr.common.geometry import barycentric, cell_entities
 from dolfinx_cr.common.parallel import from_owners, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import LinearSolver, from_scipy
+from dolfinx_cr.common.unknowns import Unknown
+from dolfinx_cr.conditions.gauge import redundant_direction
+from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.multifrontal.condensation import Skeleton
 
 _SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor"}
@@ -31,6 +34,23 @@ _TWO_LEVELS = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 } | {f"mg_coarse_{key}": value for key, value in GAMG.items()}
+
+
+def coarse_functions(field: Unknown) -> np.ndarray:
+    """Their coefficients on the boundary of a cell, indexed (node, vertex, coarse field).
+
+    At even degree, the redundant direction times a smooth function has little energy, and no
+    smoother removes it. Those modes form a second coarse field beside the hat functions.
+    """
+    element, info = field.V.ufl_element().basix_element, element_info(field.V)
+    hats = barycentric(element.points).T
+    fields = [element.interpolation_matrix @ hats]
+    if info and info.is_redundant:
+        weights = np.abs(element.interpolation_matrix)
+        at_nodes = weights @ hats / weights.sum(axis=1, keepdims=True)
+        fields.append(redundant_direction(field.V.ufl_element())[:, None] * at_nodes)
+    local = np.stack(fields, axis=2)[: element.dim - len(element.entity_dofs[-1][0])]
+    return np.where(np.abs(local) > 1e-12, local, 0)
 
 
 def _prolongation(skeleton: Skeleton, local: np.ndarray) -> PETSc.Mat:

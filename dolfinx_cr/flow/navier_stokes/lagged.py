@@ -1,25 +1,28 @@
 """A sequence of similar nonlinear problems, such as time steps, that share factorisations."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.unknowns import Unknowns
-from dolfinx_cr.operators.coupling import Coupling
+from dolfinx_cr.conditions.flow import NAMES
+from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.problems.nonlinear import NonlinearProblem
 from dolfinx_cr.solvers.anderson import accelerate
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.stopping import EPSILON, Iteration, StoppingRule, ratios
+from dolfinx_cr.solvers.system import MakeConditions
 
 #: Corrections after which an old factorisation is given up, and a new one.
 OLD_LIMIT, NEW_LIMIT = 10, 30
 #: The weight of the pressure, whose scaling overrates smooth functions.
 PRESSURE_WEIGHT = 1e-3
-NAMES = ["the velocity", "the pressure"]
 
 
 class FlowStep(Iteration):
@@ -51,7 +54,7 @@ class FlowStep(Iteration):
         return np.maximum(sizes, sizes[0])
 
     def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
-        return self._equations.without(x, components[self._unknowns.field_of_component])
+        return self._equations.without(x, components)
 
     def rounding(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         return self._equations.rounding(x, direction)
@@ -70,6 +73,17 @@ class LaggedProblem(NonlinearProblem):
     _tested_regularisation = np.inf
     _rounding: tuple[np.ndarray, float] | None = None
 
+    def __init__(self, flow: Equations, wind: fem.Function, **options: Any):
+        self._flow = flow
+        super().__init__(flow.residuals(wind), [flow.u, flow.p], bcs=flow.bcs, **options)
+
+    def _unknowns(self, spaces: list[fem.FunctionSpace]) -> Unknowns:
+        return self._flow.unknowns
+
+    def _conditions(self) -> MakeConditions:
+        flow = self._flow
+        return lambda *_: flow.conditions
+
     @property
     def unknowns(self) -> Unknowns:
         """The layout of the vectors."""
@@ -78,15 +92,14 @@ class LaggedProblem(NonlinearProblem):
     def options(self) -> AbstractContextManager[object]:
         """Puts the user's options in force."""
         system = self._system
-        return user_options(system.comm, system.prefix, self._options, excused=self._used)
+        return user_options(system.comm, self._prefix, self._options, excused=self._used)
 
-    def prepare(self, load: np.ndarray, regularisation: float, coupling: Coupling | None) -> None:
-        """Set the load, the regularisation of the next factorisation, and a further term."""
-        system = self._system
-        system.coupling, system.probes.is_exact_if_curved = coupling, True
-        system.regularisation = regularisation
-        self._equations.load, self._equations.has_one_unit_per_field = load, True
-        self._equations.names = [NAMES[field] for field in self.unknowns.field_of_component]
+    def prepare(self, load: np.ndarray, regularisation: float) -> None:
+        """Set the load, and the regularisation of the next factorisation."""
+        self._operator.projection = projection = self._flow.projection
+        self._equations.linear_terms = [projection] if projection else []
+        self._equations.load = load
+        self._system.regularisation = regularisation
 
     def expire(self) -> None:
         """Have the next ``iterate`` start with a new factorisation."""
@@ -97,6 +110,7 @@ class LaggedProblem(NonlinearProblem):
         self._is_due = True
         solution = self._solve_from(x, report)
         self._used = set(self._options)
+        report.info.method = f"FGMRES with {report.info.method}"
         return solution
 
     def _factorise(self, x: np.ndarray, weights: np.ndarray) -> None:

@@ -11,18 +11,27 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import barycentric_gradients, cell_entities, cell_vertices, diameter
+from dolfinx_cr.common.geometry import (
+    barycentric_gradients,
+    cell_entities,
+    cell_vertices,
+    diameter,
+    facet_mask,
+)
 from dolfinx_cr.common.parallel import global_indices, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, from_scipy
-from dolfinx_cr.flow.stokes.system import StokesSystem
+from dolfinx_cr.conditions.flow import FlowConditions
+from dolfinx_cr.conditions.net_flux import sealed_rows
 from dolfinx_cr.solvers.preconditioners.multigrid import GAMG
+from dolfinx_cr.solvers.preconditioners.saddle_point import SaddlePoint
 
 
-def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
+def darcy_correction(saddle: SaddlePoint, conditions: FlowConditions, prefix: str) -> ArrayMap:
     """One multigrid cycle for that Laplacian, on the system's pressure vectors."""
-    mesh, dim = system.V.mesh, system.reference.dim
-    volume, length = system.operator.determinant / factorial(dim), diameter(mesh)
-    drag = system.operator.reaction + system.operator.viscosity / length**2
+    mesh, dim = saddle.unknowns.mesh, saddle.unknowns.mesh.topology.dim
+    sealed = facet_mask(mesh, conditions.walls.facets[sealed_rows(conditions.walls)])
+    volume, length = saddle.basis.determinant / factorial(dim), diameter(mesh)
+    drag = saddle.transport.reaction + saddle.transport.viscosity / length**2
     facets, index_map = (
         cell_entities(mesh, dim - 1)[: len(volume)],
         mesh.topology.index_map(dim - 1),
@@ -34,12 +43,14 @@ def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
     total = sum_over_sharers(
         index_map, np.bincount(facets.ravel(), resistance.ravel(), num_local(index_map))
     )
-    conductance = ~system.enclosure.sealed[facets] / total[facets]
+    conductance = ~sealed[facets] / total[facets]
 
     cells = np.repeat(np.arange(len(volume)), dim + 1)
     entries = np.sqrt(conductance).ravel(), (cells, global_indices(index_map)[facets].ravel())
     incidence = from_scipy(
-        system.comm, csr_array(entries, (len(volume), index_map.size_global)), index_map.size_local
+        saddle.unknowns.comm,
+        csr_array(entries, (len(volume), index_map.size_global)),
+        index_map.size_local,
     )
     laplacian = incidence.matMult(incidence.transpose(PETSc.Mat()))
     laplacian.scale(-1)
@@ -48,11 +59,11 @@ def darcy_correction(system: StokesSystem, prefix: str) -> ArrayMap:
     diagonal.array_w[:] = conductance.sum(axis=1) + 0.1 * volume / (drag * length**2)
     laplacian.setDiagonal(diagonal)
     solver = LinearSolver(laplacian, prefix, GAMG)
-    scale = np.sqrt(volume / system.operator.pressure_weight)
+    scale = np.sqrt(volume)
 
     def correction(residual: np.ndarray) -> np.ndarray:
         result = np.zeros_like(residual)
-        result[system.constants] = scale * solver.solve(scale * residual[system.constants])
-        return system.remove_constants(result)
+        result[:, 0] = scale * solver.solve(scale * residual[:, 0])
+        return result
 
     return correction

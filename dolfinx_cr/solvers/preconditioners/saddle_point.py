@@ -1,0 +1,96 @@
+"""A velocity and a pressure within a system, with the pressure in orthonormal polynomials."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import la
+
+from dolfinx_cr.common.unknowns import Unknown
+from dolfinx_cr.operators.coefficients import Transport, divergence_factors, read_transport
+from dolfinx_cr.operators.pressure_basis import PressureBasis
+from dolfinx_cr.operators.stokes.term import StokesTerm
+from dolfinx_cr.solvers.preconditioners.interface import Matrix
+from dolfinx_cr.solvers.preconditioners.nodes import Nodes
+
+
+class SaddlePoint:
+    """The blocks of [F Bᵀ; B 0]. Pressures are indexed (cell, polynomial).
+
+    The form's own factors on the divergence and the gradient are divided out, so that B F⁻¹ Bᵀ is
+    the Schur complement of the textbook: positive, and for Stokes flow near 1 / viscosity.
+
+    Attributes:
+        sign: That of the viscous term.
+    """
+
+    def __init__(self, matrix: Matrix, velocity: Nodes, pressure: Unknown):
+        self.term = term = matrix.operator.cells
+        self.unknowns = unknowns = term.unknowns
+        self.velocity = velocity
+        self.pressure = pressure
+        self._found = [c for c in matrix.constants.found if c.field is pressure]
+        self._dofs = pressure.dofs[..., 0].astype(np.intp)
+        self._input, self._output = unknowns.vector(), unknowns.vector()
+        self.sign = matrix.scaling.signs[unknowns.fields.index(velocity.field)]
+        self._factors: tuple[np.ndarray, np.ndarray] | None = None
+        if isinstance(term, StokesTerm):
+            self.basis = term.basis
+        else:
+            self.basis = PressureBasis(pressure)
+            of_divergence, of_gradient = divergence_factors(term, velocity.field, pressure)
+            self._factors = of_divergence[:, None], self.sign * of_gradient[:, None]
+
+    @cached_property
+    def transport(self) -> Transport:
+        """The coefficients of F, without its sign."""
+        if isinstance(self.term, StokesTerm):
+            return self.term.transport
+        return read_transport(self.term, self.velocity.field, self.sign)
+
+    def moments(self, residual: np.ndarray) -> np.ndarray:
+        """Test the pressure's rows of a vector with the orthonormal polynomials."""
+        moments = self.basis.moments(residual.take(self._dofs))
+        return moments if self._factors is None else moments / self._factors[0]
+
+    def put(self, vector: np.ndarray, p: np.ndarray) -> None:
+        """Set the pressure's coefficients in a vector."""
+        vector[self._dofs] = self.basis.coefficients(
+            p if self._factors is None else p / self._factors[1]
+        )
+
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        """Bᵀ p, indexed (node, component). The next call may overwrite the result."""
+        self.put(self._input.array, p)
+        self._output.array[:] = 0
+        velocity = self.velocity
+        self.term.add_block_product(
+            velocity.field, self.pressure, self._input.array, self._output.array
+        )
+        self._output.scatter_reverse(la.InsertMode.add)
+        return velocity.get(self._output.array)
+
+    def divergence(self, u: np.ndarray) -> np.ndarray:
+        """B u, without its free constants. It overwrites the last gradient."""
+        self.velocity.put(self._input.array, u)
+        self._input.scatter_forward()
+        rows = self._output.array
+        rows[self._dofs] = 0
+        self.term.add_block_product(self.pressure, self.velocity.field, self._input.array, rows)
+        return self.without_constants(self.moments(rows))
+
+    @cached_property
+    def _one(self) -> np.ndarray:
+        element = self.pressure.V.ufl_element().basix_element
+        one = element.interpolation_matrix.sum(axis=1)
+        if isinstance(self.term, StokesTerm):
+            return self.basis.moments(self.term.integrals)
+        mass = element.coefficient_matrix @ (one @ element.coefficient_matrix)
+        return self.basis.moments(np.outer(self.basis.determinant, mass))
+
+    def without_constants(self, p: np.ndarray) -> np.ndarray:
+        """Project out the constant of each enclosed piece."""
+        for constant in self._found:
+            pieces, one = constant.pieces, self._one
+            along, size = (pieces.sum(np.einsum("km,km->k", one, v)) for v in (p, one))
+            p = p - (constant.unseen * along / size)[pieces.of_cell, None] * one
+        return p
