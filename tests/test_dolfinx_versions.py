@@ -81,7 +81,8 @@ def test_a_newer_release_gets_one_warning(version, count):
 
 def test_private_names_stay_in_one_module_and_the_manual_lists_its_functions():
     private = re.compile(
-        r"_cpp|\bcpp\b|ufl_cargo|\bbc\.(g|function_space)\b|(?<!self)\._(?!_|workarounds|public)[a-z]"
+        r"_cpp|\bcpp\b|ufl_cargo|\bbc\.(g|function_space)\b"
+        r"|(?<!self)(?<!super\(\))\._(?!_|workarounds|public)[a-z]"
     )
     users = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())}
     assert users == {"internals.py"}

@@ -8,6 +8,7 @@ from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.solvers.equations import LinearEquations
 from dolfinx_cr.solvers.refinement import refine
 from dolfinx_cr.solvers.report import Report
+from dolfinx_cr.solvers.stopping import EPSILON, FEW_DIGITS, SPREAD, StoppingRule
 
 NO_CONVERGENCE = "the iteration did not converge with the cell tree"
 
@@ -62,9 +63,24 @@ class LinearSolve:
         image, terms = self._system.operator.product(x)
         return load - image, terms + np.abs(load)
 
+    def _require_regular(self, x: np.ndarray, rule: StoppingRule) -> None:
+        """Refuse a solution so large that the data are lost in the rounding of its terms.
+
+        It has drifted along a kernel, and that rounding then hides all that it lacks.
+        """
+        system, equations = self._system, self._equations
+        is_limited = np.any(np.maximum(rule.steps, rule.noise) > FEW_DIGITS * rule.sizes)
+        if not is_limited or any(c.stiffness.any() for c in system.constants.found):
+            return
+        scale = system.scaling.columns
+        data = np.abs(equations.load * system.free * scale) + np.abs(equations.values / scale)
+        if EPSILON * equations.norms(x / scale).max() > SPREAD**2 * equations.norms(data).max():
+            raise ConvergenceError("The solution has grown without bound.")
+
     def _refine(self, x: np.ndarray, report: Report) -> np.ndarray:
         with report.phase("iteration"):
             rule = refine(self._equations, x, self._tolerance, report)
+            self._require_regular(x, rule)
             rule.conclude(x, report)
             report.info.residual = self._equations.relative_residual(x, rule.residual)
         return x

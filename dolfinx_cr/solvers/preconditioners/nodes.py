@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 
 from dolfinx_cr.common.dofs import component_dofs
-from dolfinx_cr.common.parallel import any_rank
+from dolfinx_cr.common.parallel import any_rank, lasting_comm
 from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.layout import Layout
@@ -39,7 +39,7 @@ class Nodes:
         self.places[self._of_cell] = dofs
         count = int(is_first[: unknowns.num_owned].sum())
         ghosts = self.places[count:, 0]
-        start = unknowns.comm.exscan(count) or 0
+        start = lasting_comm(unknowns.comm).exscan(count) or 0
         numbers = unknowns.spread(start + number[: unknowns.num_owned].astype(np.int64))[ghosts]
         owners = unknowns.index_map.owners[ghosts - unknowns.num_owned]
         self._index_map = IndexMap(unknowns.comm, count, numbers.astype(np.int64), owners, 0)
