@@ -79,10 +79,7 @@ def _decouple(matrices: np.ndarray, fixed: np.ndarray) -> None:
 
 def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """L⁻¹ for matrices L Lᵀ. Unlike the full inverse, it loses only half the digits."""
-    try:
-        factors = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        raise PivotError from None
+    factors = np.linalg.cholesky(matrices)
     inverse = np.zeros_like(factors)
     for row in range(matrices.shape[1]):
         inverse[:, row, :row] = -(factors[:, row, None, :row] @ inverse[:, :row, :row])[:, 0]
@@ -92,38 +89,56 @@ def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
 
 
 class Condensation:
-    """A positive definite operator, reduced to the skeleton.
+    """An operator, reduced to the skeleton.
 
     Args:
         skeleton: The numbering.
         cell_matrices: The operator.
-        symmetric: Whether to store only the upper triangle.
+        upper: Whether to store only the upper triangle.
+        definite: Whether it is symmetric and positive definite.
 
     Attributes:
         matrix: The Schur complement, in which the fixed dofs are decoupled.
     """
 
-    def __init__(self, skeleton: Skeleton, cell_matrices: CellMatrices, *, symmetric: bool):
+    def __init__(
+        self, skeleton: Skeleton, cell_matrices: CellMatrices, *, upper: bool, definite: bool = True
+    ):
         layout, self._skeleton = skeleton.layout, skeleton
         self._outer = layout.num_outer * layout.block
         self._dofs = (skeleton.nodes[:, None] * layout.block + np.arange(layout.block)).ravel()
         self._fixed = np.flatnonzero(layout.fixed)
         self._vectors: dict[int, la.Vector] = {}
-        self.matrix = skeleton.create_matrix(symmetric)
+        self.matrix = skeleton.create_matrix(upper)
+        self._is_definite = definite
         with errors_on_all_ranks(layout.comm):
             self._factors = [self._condense(batch, cell_matrices) for batch in skeleton.batches]
         self.matrix.assemble()
-        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, definite)
 
-    def _condense(self, batch: slice, cell_matrices: CellMatrices) -> tuple[np.ndarray, np.ndarray]:
-        """Add a batch to the matrix; return L⁻¹ and L⁻¹ K_ib, where K_ii = L Lᵀ."""
+    def _eliminate(self, matrices: np.ndarray) -> list[np.ndarray]:
+        """L⁻¹, L⁻¹ K_ib and, without symmetry, the transpose of K_bi, where K_ii = L U.
+
+        U is Lᵀ, or else the identity.
+        """
+        outer = self._outer
+        inner, right = matrices[:, outer:, outer:], matrices[:, outer:, :outer]
+        try:
+            inverse = _inverse_cholesky(inner) if self._is_definite else np.linalg.inv(inner)
+        except np.linalg.LinAlgError:
+            raise PivotError from None
+        if self._is_definite:
+            return [inverse, inverse @ right]
+        return [inverse, inverse @ right, matrices[:, :outer, outer:].swapaxes(1, 2)]
+
+    def _condense(self, batch: slice, cell_matrices: CellMatrices) -> list[np.ndarray]:
+        """Add a batch to the matrix; return its factors, with the cell as their last axis."""
         layout, cells = self._skeleton.layout, np.arange(batch.start, batch.stop)
         nodes, block, outer = layout.nodes[batch], layout.block, self._outer
         size = nodes.shape[1] * block
         rows = self._skeleton.rows[nodes[:, : layout.num_outer]]
         constrained = layout.fixed[nodes].reshape(len(nodes), size)
-        inverse = np.empty((len(nodes), size - outer, size - outer))
-        coupling = np.empty((len(nodes), size - outer, outer))
+        factors = []
         for part in slices(len(cells), max(1, 2**19 // size**2)):
             # Node by node, so that the outer rows come first and in PETSc's blocks.
             matrices = cell_matrices(cells[part]).reshape(
@@ -133,12 +148,11 @@ class Condensation:
             _decouple(matrices, constrained[part])
             schur = matrices[:, :outer, :outer]
             if size > outer:
-                inverse[part] = _inverse_cholesky(matrices[:, outer:, outer:])
-                np.matmul(inverse[part], matrices[:, outer:, :outer], out=coupling[part])
-                schur = schur - np.ascontiguousarray(coupling[part].swapaxes(1, 2)) @ coupling[part]
+                factors.append(own := self._eliminate(matrices))
+                schur = schur - np.ascontiguousarray(own[-1].swapaxes(1, 2)) @ own[1]
             values = schur.reshape(len(schur), -1)
             self.matrix.setValuesBlockedRCV(rows[part], rows[part], values, addv=True)
-        return inverse.transpose(1, 2, 0).copy(), coupling.transpose(1, 2, 0).copy()
+        return [np.concatenate(f).transpose(1, 2, 0).copy() for f in zip(*factors, strict=True)]
 
     def _entries(self, batch: slice, count: int) -> list[np.ndarray]:
         """Places in the flat right-hand sides, (dof, column, cell), outer and inner."""
@@ -158,8 +172,9 @@ class Condensation:
         rows[len(b) :] = 0
         rows[self._fixed] = 0
         eliminated = []
-        for batch, (inverse, coupling) in zip(batches, self._factors, strict=True):
-            if len(inverse):
+        for batch, factors in zip(batches, self._factors, strict=True):
+            if factors:
+                inverse, coupling = factors[0], factors[-1]
                 outer, inner = self._entries(batch, count)
                 eliminated.append(np.einsum("ijk,jck->ick", inverse, x.take(inner)))
                 np.add.at(
@@ -168,8 +183,9 @@ class Condensation:
         vector.scatter_reverse(la.InsertMode.add)
         rows[self._dofs] = solve_skeleton(rows.take(self._dofs, axis=0))
         vector.scatter_forward()
-        for batch, (inverse, coupling), y in zip(batches, self._factors, eliminated, strict=False):
+        for batch, factors, y in zip(batches, self._factors, eliminated, strict=False):
+            inverse, coupling = factors[:2]
             outer, inner = self._entries(batch, count)
             y -= np.einsum("ibk,bck->ick", coupling, x.take(outer))
-            x[inner] = np.einsum("ijk,ick->jck", inverse, y)
+            x[inner] = np.einsum("ijk,ick->jck", inverse, y) if self._is_definite else y
         return rows[: len(b)]

@@ -122,7 +122,7 @@ class SkeletonSolver(DirectSolver):
     def factorise(self, matrices: CellMatrices) -> None:
         self._parts = None
         free_dropped_objects(self.layout.comm)
-        condensation = Condensation(self._skeleton, matrices, symmetric=True)
+        condensation = Condensation(self._skeleton, matrices, upper=True)
         dim = self.layout.mesh.topology.dim
         self._parts = condensation, cholesky(condensation.matrix, self._prefix, dim, self._exact)
 

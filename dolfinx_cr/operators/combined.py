@@ -132,9 +132,12 @@ class CombinedTerm(CellTerm):
         terms = np.mean([block.terms[:, c::count, c::count] for c in components], axis=0)
         return replace(block, terms=sign * terms).matrices
 
-    def tested(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        whole = self._whole
-        return np.tensordot(whole.factors, tests @ whole.terms @ trials.T, 1)
+    def tested(
+        self, row: Unknown, column: Unknown, tests: np.ndarray, trials: np.ndarray
+    ) -> np.ndarray:
+        if (block := self._block(row.rows, column.rows)) is None:
+            return np.zeros((len(self.dofs), len(tests), len(trials)))
+        return np.tensordot(block.factors, tests @ block.terms @ trials.T, 1)
 
     def is_vector_laplacian(self, field: Unknown) -> bool:
         block, count = self._block(field.rows, field.rows), field.dofs.shape[2]

@@ -26,12 +26,15 @@ from dolfinx_cr.operators.compiler import (
 )
 from dolfinx_cr.operators.facet_projection import FacetProjection
 from dolfinx_cr.operators.kernels import Kernels
+from dolfinx_cr.operators.matrix_free import MatrixFreeTerm
 from dolfinx_cr.operators.operator import Operator
 from dolfinx_cr.operators.reference_tensors import fitted_term, has_constant_coefficients
 from dolfinx_cr.operators.sparse import Entries, SparseTerm
 from dolfinx_cr.operators.stored import StoredTerm
 
 _LOCAL = ("cell", "exterior_facet")
+#: The iterative path keeps no cell matrices that take more bytes in all, and for each unknown.
+MOST_BYTES, MOST_EACH = 2**28, 800
 
 
 class FormOperator(Operator):
@@ -90,25 +93,38 @@ class FormOperator(Operator):
 
     def assemble(self) -> None:
         self._data = data_digest(self.blocks)
-        old = vars(self).pop("leading", None)
-        stored = old if isinstance(old, StoredTerm) and not self.reason else None
+        unknowns, old = self.unknowns, vars(self).pop("leading", None)
+        is_too_large = self.saves_memory and self._is_too_large()
+        stored = old if isinstance(old, StoredTerm) and not (self.reason or is_too_large) else None
         del old
-        free_dropped_objects(self.unknowns.comm)
+        free_dropped_objects(unknowns.comm)
         if self.reason:
             self.leading, self.further = self._assembled(), []
             return
-        unknowns = self.unknowns
         if self._kernels is None:
             local = self._only(_LOCAL)
             self._is_affine = has_constant_coefficients([form for *_, form in local], unknowns)
             self._kernels = Kernels(local, unknowns, self.compiler, not self._is_affine)
+            self._on_cells = Action(local, unknowns, self.compiler)
         self.further = [*self._on_facets, *filter(None, [self.projection])]
         with errors_on_all_ranks(unknowns.comm):
-            if self._is_affine and (fitted := fitted_term(self._kernels, unknowns)):
+            fitted = fitted_term(self._kernels, unknowns) if self._is_affine else None
+        # The products of a matrix-free term are collective, so all ranks must have one or none.
+        is_too_large = is_too_large and any_rank(unknowns.comm, fitted is None)
+        with errors_on_all_ranks(unknowns.comm):
+            if is_too_large:
+                self.leading = MatrixFreeTerm(unknowns, self._kernels, self._on_cells)
+            elif fitted:
                 self.leading = fitted
             else:
                 self.leading = stored = stored or StoredTerm(unknowns, self._kernels.by_component)
                 self._kernels.fill(stored.values)
+
+    def _is_too_large(self) -> bool:
+        unknowns, topology = self.unknowns, self.unknowns.mesh.topology
+        size = 8 * unknowns.rows[-1].stop ** 2 * topology.index_map(topology.dim).size_global
+        has_vectors = any(field.dofs.shape[2] > 2 for field in unknowns.fields)
+        return has_vectors and size > max(MOST_BYTES, MOST_EACH * unknowns.index_map.size_global)
 
     @cached_property
     def _local_blocks(self) -> list[LocalBlock]:

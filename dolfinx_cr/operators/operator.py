@@ -1,6 +1,7 @@
 """An operator is a sum of terms, and no solver knows what they are."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Operator(ABC):
         is_symmetric: Whether it is known to be so without a test.
         has_form: Whether ``apply_form`` avoids the rounding of the matrix's entries.
         is_own_form: Whether ``apply`` is ``apply_form`` already.
+        saves_memory: Whether the next ``assemble`` is to give up some speed for that.
     """
 
     leading: LeadingTerm
@@ -32,6 +34,7 @@ class Operator(ABC):
     is_symmetric = False
     has_form = True
     is_own_form = True
+    saves_memory = False
 
     def __init__(self, unknowns: Unknowns):
         self.unknowns = unknowns
@@ -76,23 +79,30 @@ class Operator(ABC):
             term.add_product(x, *pair, transposed)
         return self._collected(pair)
 
-    def apply(
-        self, x: np.ndarray, *, transposed: bool = False, local_only: bool = False
-    ) -> np.ndarray:
-        """A x alone, or the product with the local terms."""
+    def _local_terms(self) -> list[Term]:
+        return [term for term in self.further if term.is_local]
+
+    def _sum(self, terms: Iterable[Term], x: np.ndarray, transposed: bool) -> np.ndarray:
         x, y = self.unknowns.spread(x), np.zeros(self.unknowns.num_local)
-        for term in (self.leading, *self.further):
-            if term.is_local or not local_only:
-                term.add_product(x, y, None, transposed)
+        for term in (self.leading, *terms):
+            term.add_product(x, y, None, transposed)
         return self.unknowns.collect(y)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """A x alone."""
+        return self._sum(self.further, x, False)
+
+    def apply_cells(self, x: np.ndarray, *added: Term, transposed: bool = False) -> np.ndarray:
+        """The product with the ``cell_matrices``."""
+        return self._sum([*self._local_terms(), *added], x, transposed)
 
     def apply_form(self, x: np.ndarray) -> np.ndarray:
         """A x by the equations themselves, with nothing fitted."""
         return self.apply(x)
 
-    def cell_matrices(self) -> CellMatrices | np.ndarray:
-        """Those of the sum of the local terms."""
-        leading, others = self.cells, [term for term in self.further if term.is_local]
+    def cell_matrices(self, *added: Term) -> CellMatrices | np.ndarray:
+        """Those of the sum of the local terms and of some more."""
+        leading, others = self.cells, [*self._local_terms(), *added]
         if not others:
             return leading.all_matrices()
 

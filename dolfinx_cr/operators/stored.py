@@ -12,6 +12,14 @@ from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES, CellMatrices
 from dolfinx_cr.operators.term import CellTerm
 
 
+def tested_blocks(blocks: np.ndarray, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """tests blocks trialsᵀ, for each cell."""
+    result = np.empty((len(blocks), len(tests), len(trials)))
+    for part in slices(len(blocks), max(1, CHUNK_ENTRIES // tests.shape[1] // trials.shape[1])):
+        result[part] = tests @ blocks[part] @ trials.T
+    return result
+
+
 class StoredTerm(CellTerm):
     """A dense matrix for each cell.
 
@@ -74,16 +82,11 @@ class StoredTerm(CellTerm):
     def scalar_matrices(
         self, field: Unknown, components: Sequence[int], sign: float
     ) -> CellMatrices:
-        rows = self.rows(field)
-        step = int(np.diff(rows[:, 0]).max(initial=1))
-        parts = [slice(rows[0, c], rows[-1, c] + 1, step) for c in components]
+        parts = [self.component_rows(field, component) for component in components]
         share = sign / len(parts)
         return lambda cells: share * reduce(np.add, (self.values[cells, p, p] for p in parts))
 
-    def tested(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        count, size = self.dofs.shape
-        result = np.empty((count, len(tests), len(trials)))
-        for part in slices(count, max(1, CHUNK_ENTRIES // size**2)):
-            image = self.values[part].reshape(-1, size) @ trials.T
-            result[part] = tests @ image.reshape(-1, size, len(trials))
-        return result
+    def tested(
+        self, row: Unknown, column: Unknown, tests: np.ndarray, trials: np.ndarray
+    ) -> np.ndarray:
+        return tested_blocks(self.values[:, row.rows, column.rows], tests, trials)

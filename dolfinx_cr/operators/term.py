@@ -64,6 +64,11 @@ class CellTerm(LeadingTerm):
         rows, shape = np.arange(field.rows.start, field.rows.stop), field.dofs.shape[1:]
         return rows.reshape(shape[::-1]).T if field in self._by_component else rows.reshape(shape)
 
+    def component_rows(self, field: Unknown, component: int) -> slice:
+        """Those of one component."""
+        rows = self.rows(field)[:, component]
+        return slice(rows[0], rows[-1] + 1, int(np.diff(rows).max(initial=1)))
+
     @cached_property
     def dofs(self) -> np.ndarray:
         """The dof of each row, indexed (cell, row)."""
@@ -93,8 +98,10 @@ class CellTerm(LeadingTerm):
     ) -> CellMatrices:
         """The mean of the blocks that link each of some components with itself, times a sign."""
 
-    def tested(self, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
-        """The matrices between some functions (function, row): (cell, test, trial)."""
+    def tested(
+        self, row: Unknown, column: Unknown, tests: np.ndarray, trials: np.ndarray
+    ) -> np.ndarray:
+        """The block of two fields on some functions (function, row): (cell, test, trial)."""
         raise NotImplementedError
 
     def is_vector_laplacian(self, field: Unknown) -> bool:

@@ -37,6 +37,7 @@ class LinearProblem(Problem):
             the form leaves a constant free.
         tolerance: The algebraic error to reach, relative to the size of each component; by default
             near rounding, or ``ksp_rtol`` if that is given.
+        solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by the work and the memory.
 
     Attributes:
         bcs: The conditions, which may be changed between solves.
@@ -59,6 +60,7 @@ class LinearProblem(Problem):
         entity_maps: Sequence[EntityMap] | None = None,
         flux_tolerance: float = 1e-6,
         tolerance: float | None = None,
+        solver: str = "auto",
     ):
         blocks = as_blocks(a, "a")
         linear = as_vector(L, len(blocks), "L")
@@ -78,6 +80,7 @@ class LinearProblem(Problem):
             petsc_options,
             flux_tolerance,
             tolerance,
+            solver,
         )
         self._linear = SteeredSolve(self._system, self._users, flux_tolerance, tolerance)
         self._read_options(self._users.ksp)

@@ -89,13 +89,16 @@ class SteeredSolve(LinearSolve):
         try:
             if self.is_watched and users.has_own_preconditioner:
                 first = self._first_pass(residual, report)
+                if users.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                    users.require_limit(report)
                 # Not every method can work with our factor, as MINRES cannot.
                 self._last = first if users.ksp.getConvergedReason() > 0 else self._last
             else:
                 equations.start_with(residual)
             return self._refine(self._last, report)
         except ConvergenceError as error:
-            if self._other is None and not isinstance(error, RoundingError):
+            is_direct = report.info.solver == "direct"
+            if self._other is None and is_direct and not isinstance(error, RoundingError):
                 self._other = self._some_solution(residual)
             raise
 
@@ -115,7 +118,7 @@ class SteeredSolve(LinearSolve):
             return self._last
         if kind is RoundingError or cause.endswith(SINGULAR):
             raise kind(cause)
-        raise ConvergenceError(f"{cause} {SINGULAR}")
+        raise ConvergenceError(f"{cause} {self._system.advice(report)}")
 
     def _some_solution(self, residual: np.ndarray) -> np.ndarray | None:
         """One that meets the equations although they do not determine it, if there is any."""

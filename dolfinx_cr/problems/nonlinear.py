@@ -70,6 +70,7 @@ class NonlinearProblem(Problem):
         entity_maps: Sequence[EntityMap] | None = None,
         flux_tolerance: float = 1e-6,
         tolerance: float | None = None,
+        solver: str = "auto",
     ):
         functions = list(u) if isinstance(u, Sequence) else [u]
         if not all(isinstance(function, fem.Function) for function in functions):
@@ -94,8 +95,10 @@ class NonlinearProblem(Problem):
             petsc_options,
             flux_tolerance,
             tolerance,
+            solver,
         )
         self._equations = NonlinearEquations(self._system, self._users, self._residuals, functions)
+        self._system.choice.is_linearised = True
         self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
         self._newton = NonlinearSolver(

@@ -83,6 +83,7 @@ class Problem:
         options: Mapping[str, Any] | None,
         flux_tolerance: float,
         tolerance: float | None,
+        solver: str,
     ):
         if not prefix:
             raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
@@ -93,7 +94,7 @@ class Problem:
         self._prefix = prefix
         self._operator = FormOperator(blocks, self._unknowns(spaces), compiler)
         prefixes = Prefixes(prefix, prefix + "correction_", prefix + "interface_")
-        self._system = system = System(self._operator, self._conditions(), prefixes, "direct")
+        self._system = system = System(self._operator, self._conditions(), prefixes, solver)
         self._functions = functions
         self._is_blocked = is_blocked
         self._kind = kind
@@ -133,6 +134,11 @@ class Problem:
                 users.ksp.setTolerances(rtol=STOCK_RTOL)
                 if "pc_type" not in self._given:
                     defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+            if (has_chosen or users.is_default) and self._system.choice.solver != "auto":
+                raise ValueError(
+                    "The PETSc options choose a preconditioner, and so does solver=; leave out "
+                    "one. Ours take the prefixes velocity_, pressure_ and field_."
+                )
             if has_chosen or users.is_default:
                 users.ksp.setType("gmres")
                 users.ksp.setTolerances(max_it=STOCK_MAX_IT)
@@ -167,11 +173,13 @@ class Problem:
             Progress(system.comm, title) as progress,
         ):
             report = Report(progress)
-            self.info, report.info.unknowns = report.info, system.unknowns.index_map.size_global
+            self.info = report.info
+            report.info.unknowns = system.unknowns.index_map.size_global
             if not self._users.has_own_preconditioner:
                 system.assemble_from_now_on(REASON)
                 self._attach()
-            yield report
+            with report.timer("other"):
+                yield report
             if report.info.factorisation:
                 report.info.method = f"FGMRES with {report.info.method}"
         self._used = set(self._options)

@@ -70,6 +70,7 @@ class UsersSolver(Corrector, NullSpaces):
     """
 
     is_default = False
+    _limit = MAX_ITERATIONS
 
     def __init__(
         self, system: System, operator: FormOperator, preconditioner: Blocks | None, kind: Any
@@ -139,7 +140,10 @@ class UsersSolver(Corrector, NullSpaces):
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
         ksp, info = self.ksp, report.info
         if self.has_own_preconditioner:
-            self._system.prepare(report, may_lag=may_lag)
+            chosen = self._system.prepare(report, may_lag=may_lag)
+            if self._is_limit_ours():
+                self._limit = chosen.krylov["ksp_max_it"]
+                ksp.setTolerances(max_it=self._limit)
         else:
             self.attach()
             # The user has changed the preconditioner by hand, and our limit does not fit it.
@@ -152,7 +156,12 @@ class UsersSolver(Corrector, NullSpaces):
 
     def _is_limit_ours(self) -> bool:
         is_given = "ksp_max_it" in PETSc.Options(self._system.prefixes.own)
-        return self.ksp.getTolerances()[3] == MAX_ITERATIONS and not is_given
+        return self.ksp.getTolerances()[3] == self._limit and not is_given
+
+    def require_limit(self, report: Report) -> None:
+        """After a run that took all iterations: the user's limit binds the iterative path."""
+        if report.info.solver == "iterative" and not self._is_limit_ours():
+            self.require_convergence(report)
 
     def run(self, right: np.ndarray, report: Report) -> np.ndarray:
         """One solve as the user has set it up, whatever its outcome."""

@@ -1,32 +1,143 @@
-"""Which preconditioner to try, and which after that one has failed."""
+"""Which preconditioner to try, and which after that one has failed.
 
-from collections.abc import Iterator
+The estimates decide only the speed, as every path solves to the same accuracy.
+"""
 
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_cr.common.geometry import is_simplicial
+from dolfinx_cr.common.memory import available_memory
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.elements.family import element_info
+from dolfinx_cr.multifrontal.cost import Cost
 from dolfinx_cr.operators.stokes.term import StokesTerm
 from dolfinx_cr.solvers.preconditioners.augmented import AugmentedLagrangian
 from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.preconditioners.factors import AssembledFactor, TreeFactor
 from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner
 from dolfinx_cr.solvers.preconditioners.pressure_cg import PressureCG, fits_pressure_cg
+from dolfinx_cr.solvers.preconditioners.roles import UnservedError, find_roles
+
+SOLVERS = ("auto", "direct", "iterative")
+#: Below the first number of unknowns, the direct path needs no estimate. Above the second, it
+#: seldom pays in 3D.
+SMALL, LARGE = 20_000, 500_000
+#: Bytes for an entry of a factor, with the workspace; MUMPS with pivoting needs several times more.
+ENTRY_BYTES, PIVOTING = 11, 3
+#: In operations of a factorisation that take as long: a solve for each entry of its factor, and for
+#: each unknown an iteration with multigrid and a product with the terms on interior facets.
+SOLVE_WORK, ITERATION_WORK, FACET_WORK = 25, 8_000, 12_000
+
+type Kind = type[Preconditioner]
 
 
-def candidates(matrix: Matrix, solver: str) -> Iterator[type[Preconditioner]]:
-    """Those for ``"direct"``, ``"iterative"`` or ``"auto"``, the quickest first."""
-    operator = matrix.operator
+def require_solver(solver: str) -> None:
+    """Refuse an unknown name."""
+    if solver not in SOLVERS:
+        raise ValueError(f"Unknown solver {solver!r}; use 'auto', 'direct' or 'iterative'.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The preconditioners in the order in which to try them, and why the first is first."""
+
+    kinds: list[Kind]
+    why: str
+
+
+def _direct_kinds(matrix: Matrix) -> list[Kind]:
     if matrix.conditions.basis is not None:
-        yield AugmentedLagrangian
-        return
-    if not operator.reason:
-        is_stokes = isinstance(operator.leading, StokesTerm)
-        is_scalar = fits_pressure_cg(matrix)
-        if is_stokes and solver != "direct":
-            dim = operator.unknowns.mesh.topology.dim
-            most = 5e6 if dim == 2 else 1e6 if is_scalar else 1.5e5
-            size = dim * operator.unknowns.spaces[0].dofmap.index_map.size_global
-            if solver == "iterative" or size > most:
-                yield BlockTriangular
-                return
-        if is_scalar:
-            yield PressureCG
-        yield AugmentedLagrangian if is_stokes else TreeFactor
-    yield AssembledFactor
+        return [AugmentedLagrangian]
+    if matrix.operator.reason:
+        return [AssembledFactor]
+    coupled = AugmentedLagrangian if isinstance(matrix.operator.leading, StokesTerm) else TreeFactor
+    return [*([PressureCG] if fits_pressure_cg(matrix) else []), coupled, AssembledFactor]
+
+
+def _gibibytes(size: float) -> str:
+    return f"{size / 2**30:.2g} GiB"
+
+
+class Choice:
+    """That for one mesh. It looks at the free memory once, before any factor takes some.
+
+    Attributes:
+        solver: What the user has asked for.
+        is_linearised: Whether each matrix serves one step of Newton's method.
+    """
+
+    is_linearised = False
+
+    def __init__(self, solver: str):
+        self.solver = solver
+        self._cost: Cost | None = None
+        self._memory: float | None = None
+
+    def is_likely_iterative(self, unknowns: Unknowns) -> bool:
+        """A guess before the matrix is known."""
+        is_large = unknowns.mesh.topology.dim == 3 and unknowns.index_map.size_global > LARGE
+        return self.solver == "iterative" or (self.solver == "auto" and is_large)
+
+    def _direct_needs(self, matrix: Matrix, kind: Kind, solves: int) -> tuple[float, float]:
+        """Work and bytes."""
+        operator, unknowns = matrix.operator, matrix.operator.unknowns
+        self._cost = self._cost or Cost(unknowns.mesh)
+        dofs = [
+            np.array([d[0] for d in f.V.ufl_element().num_entity_dofs]) for f in unknowns.fields
+        ]
+        if kind is PressureCG:
+            operations, entries = self._cost.of(dofs[0] / 3, True)
+            return operations + solves * 60 * SOLVE_WORK * entries, ENTRY_BYTES * entries
+        operations, entries = self._cost.of(np.sum(dofs, axis=0), matrix.is_symmetric)
+        per_solve = 3 * SOLVE_WORK * entries / 2
+        if not operator.is_local:
+            per_solve = 3 * (
+                per_solve + FACET_WORK * unknowns.index_map.size_global / unknowns.comm.size
+            )
+        factor = PIVOTING if kind is AssembledFactor else 1
+        return factor * operations + solves * per_solve, factor * ENTRY_BYTES * entries
+
+    def _iterative_work(self, matrix: Matrix, solves: int) -> float:
+        operator, unknowns = matrix.operator, matrix.operator.unknowns
+        to_rounding = (80 if matrix.is_symmetric else 130) if matrix.scaling.constraints else 30
+        iterations = 15 + solves * to_rounding / (3 if self.is_linearised else 1)
+        each = ITERATION_WORK + FACET_WORK * (not operator.is_local)
+        return iterations * each * unknowns.index_map.size_global / unknowns.comm.size
+
+    def plan(self, matrix: Matrix, solves: int) -> Plan:
+        """That for so many right-hand sides."""
+        operator, unknowns = matrix.operator, matrix.operator.unknowns
+        if self.solver == "iterative":
+            return Plan([BlockTriangular], "it was asked for")
+        direct, size = _direct_kinds(matrix), unknowns.index_map.size_global
+        if self.solver == "direct":
+            return Plan(direct, "it was asked for")
+        if operator.reason or len(direct) == 1 or not is_simplicial(unknowns.mesh):
+            return Plan(direct, "the iterative path does not serve this problem")
+        if size < SMALL:
+            return Plan([*direct, BlockTriangular], "the problem is small")
+        if self._memory is None:
+            self._memory = available_memory(unknowns.comm)
+        if unknowns.mesh.topology.dim == 2 and 4e3 * size < self._memory * unknowns.comm.size:
+            return Plan([*direct, BlockTriangular], "in 2D it is quicker, and it fits")
+        needs = {kind: self._direct_needs(matrix, kind, solves) for kind in direct}
+        fitting = [kind for kind in direct if needs[kind][1] < self._memory]
+        work, memory = needs[direct[0]]
+        ratio = work / self._iterative_work(matrix, solves)
+        why = f"the direct path needs about {ratio:.2g} times the work of the iterative one"
+        if direct[0] not in fitting:
+            why = (
+                f"a factorisation needs about {_gibibytes(memory)} on each rank, and "
+                f"{_gibibytes(self._memory)} are free"
+            )
+        elif ratio <= 1:
+            return Plan([*fitting, BlockTriangular], why)
+        try:
+            flow = find_roles(matrix).flow
+            if flow and (info := element_info(flow[0].V)) and info.may_be_unstable:
+                raise UnservedError("the pair may have spurious modes")
+        except UnservedError as error:
+            return Plan(direct, f"the iterative path does not serve this form: {error}")
+        return Plan([BlockTriangular, *fitting], why)

@@ -44,11 +44,18 @@ class Corrector(ABC):
 
 
 class OwnCorrector(Corrector):
-    """The system's preconditioner, in a Krylov method where it falls short."""
+    """The system's preconditioner, in a Krylov method where it falls short.
+
+    Attributes:
+        ahead: The gain that the next correction of this linear solve will ask for, if known.
+    """
+
+    ahead = 0.0
 
     def __init__(self, system: System):
         self._system = system
         self._krylov: tuple[type, Krylov] | None = None
+        self._next: np.ndarray | None = None
 
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
         self._system.prepare(report, may_lag=may_lag)
@@ -83,27 +90,44 @@ class OwnCorrector(Corrector):
                 ),
             )
         self._uncounted = Report(report.progress)
-        return system.scaling.columns * self._krylov[1].solve(right, reduction, report)
+        krylov, columns = self._krylov[1], system.scaling.columns
+        if not self.ahead or chosen.solver == "direct":
+            return columns * krylov.solve(right, reduction, report)
+        step, following = krylov.solve_in_two(right, reduction, self.ahead, report)
+        self._next = columns * following
+        return columns * step
 
     def solve(
         self, residual: np.ndarray, reduction: float, report: Report, estimate: np.ndarray | None
     ) -> np.ndarray:
         system, chosen = self._system, self._system.preconditioner
+        step, self._next = self._next, None
         if chosen is None:
             return self.estimate(residual, report)
-        if (weights := chosen.weights(residual)) is not None:
+        if step is not None:
+            left, floor = residual - system.multiply(step), 0.0
+        elif (weights := chosen.weights()) is not None:
             self._weights = weights
             return self._run(chosen, weights * residual, reduction, report)
-        step = self.estimate(residual, report) if estimate is None else estimate
-        with np.errstate(invalid="ignore", over="ignore"):
-            image, terms = system.operator.product(step)
-            terms += np.abs(residual)
-            self._weights = weights = system.row_weights(terms, step)
-            left = weights * (residual - system.balanced(image))
-            rows = left, weights * residual, weights * terms * system.free
-            now, first, size = np.sqrt(global_sum(system.comm, [v @ v for v in rows]))
-        target = max(reduction * first, 4 * EPSILON * size)
+        else:
+            step = self.estimate(residual, report) if estimate is None else estimate
+            with np.errstate(invalid="ignore", over="ignore"):
+                image, terms = system.operator.product(step)
+                terms += np.abs(residual)
+                self._weights = system.row_weights(terms, step)
+                left, floor = residual - system.balanced(image), self._norm(terms * system.free)
+        now, first = self._norm(left), self._norm(residual)
+        target = max(reduction * first, 4 * EPSILON * floor)
         # A step that is not finite is the caller's to report.
         if not now > target:
             return step
-        return step + self._run(chosen, left, target / now, report)
+        return step + self._run(chosen, self._weights * left, target / now, report)
+
+    def _norm(self, residual: np.ndarray) -> float:
+        with np.errstate(invalid="ignore", over="ignore"):
+            weighted = self._weights * residual
+            return float(np.sqrt(global_sum(self._system.comm, weighted @ weighted)))
+
+    def forget(self) -> None:
+        """Drop what was computed ahead."""
+        self.ahead, self._next = 0.0, None

@@ -41,6 +41,7 @@ class Equations(Iteration):
     def use(self, corrector: Corrector, *, is_plain: bool = False) -> None:
         """Correct in this way from now on."""
         self.corrector = corrector
+        self.own.forget()
         self.is_plain = is_plain
         self.strictness, self._has_looked = 1.0, False
         self._estimated: tuple[np.ndarray, np.ndarray] | None = None
@@ -103,6 +104,29 @@ class Equations(Iteration):
         return self._step(
             residual, lambda left: self.corrector.solve(left, reduction, self.report, known)
         )
+
+    def rough_solution(self, residual: np.ndarray) -> np.ndarray:
+        """A correction that is right to a digit or two in each component, however small."""
+        self.announce(MEASURING)
+        step = self.correction(residual, MEASURING**2)
+        self.announce(0.0)
+        given = self.system.given_dofs
+        for count in range(4):
+            left = residual - self.system.operator.apply(step)
+            left[given] = 0
+            change = self.correction(left, MEASURING ** (2 if count else 1))
+            step += change
+            sizes, changes = self.norms(step), self.norms(change)
+            if np.all(changes <= 0.1 * self.shared_sizes(sizes, ratios(changes, sizes))):
+                break
+        return step
+
+    def announce(self, reduction: float) -> None:
+        self.own.ahead = reduction
+
+    @property
+    def is_costly(self) -> bool:
+        return self.corrector is self.own and self.report.info.solver == "iterative"
 
     def drop_blind_method(self) -> bool:
         system = self.system

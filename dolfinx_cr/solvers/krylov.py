@@ -1,6 +1,6 @@
 """PETSc's Krylov methods on functions of arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -12,6 +12,9 @@ from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.petsc import ArrayMap, ConvergenceError, Shell, reason_name
 from dolfinx_cr.solvers.report import Report
+
+#: One run cannot gain more; the outer iteration restarts from the true residual.
+LEAST_REDUCTION = 1e-13
 
 
 class Krylov:
@@ -26,13 +29,8 @@ class Krylov:
         self.ksp = ksp
         self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
         # The monitor must not refer to self: PETSc would hide that cycle from the collector.
-        self._reports = reports = list[Report]()
-
-        def show(_: PETSc.KSP, count: int, norm: float) -> None:
-            for report in reports:
-                report.show_iteration(count, norm)
-
-        ksp.setMonitor(show)
+        self._watchers = watchers = list[Callable[[PETSc.KSP, int, float], None]]()
+        ksp.setMonitor(lambda *state: [watch(*state) for watch in watchers])
 
     @classmethod
     def create(
@@ -62,20 +60,40 @@ class Krylov:
             self._preconditioner = Shell(preconditioner)
             self._preconditioner.precondition(self.ksp)
 
+    def solve_in_two(
+        self, b: np.ndarray, first: float, second: float, report: Report
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Two corrections in a row, which shrink the residual by these factors, from one run.
+
+        A restart between them would forget the slow errors that the first has found.
+        """
+        norms, found = list[float](), list[np.ndarray]()
+
+        def keep_first(ksp: PETSc.KSP, _: int, norm: float) -> None:
+            norms.append(norm)
+            if not found and norm <= first * norms[0]:
+                found.append(ksp.buildSolution().array_r.copy())
+
+        self._watchers.append(keep_first)
+        # The first passes its mark by a little.
+        whole = self.solve(b, 0.7 * first * second, report)
+        return (found[0], whole - found[0]) if found else (whole, np.zeros_like(whole))
+
     def solve(self, b: np.ndarray, reduction: float, report: Report) -> np.ndarray:
         """Shrink the residual by this factor. The next call overwrites the result."""
         if self._vectors is None:
             self._vectors = self.matrix.createVecs()
         x, right = self._vectors
-        self._reports[:] = [report]
-        right.array_w[:], x.array_w[:], own = b, 0, self.ksp.getTolerances()
-        # One run cannot gain more; the outer iteration restarts from the true residual.
-        self.ksp.setTolerances(rtol=max(reduction, 1e-13), atol=0, divtol=1e300)
+        self._watchers.append(lambda _, count, norm: report.show_iteration(count, norm))
+        right.array_w[:] = b
+        x.array_w[:] = 0
+        own = self.ksp.getTolerances()
+        self.ksp.setTolerances(rtol=max(reduction, LEAST_REDUCTION), atol=0, divtol=1e300)
         try:
             self.ksp.solve(right, x)
         finally:
             self.ksp.setTolerances(*own)
-            self._reports.clear()
+            self._watchers.clear()
         report.info.iterations += self.ksp.getIterationNumber()
         reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
         # After a breakdown the outer iteration judges the result by its true residual.

@@ -9,8 +9,7 @@ from dolfinx_cr.solvers.equations import LinearEquations
 from dolfinx_cr.solvers.refinement import refine
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON, FEW_DIGITS, SPREAD, StoppingRule
-
-NO_CONVERGENCE = "the iteration did not converge with the cell tree"
+from dolfinx_cr.solvers.system import NO_CONVERGENCE
 
 
 class LinearSolve:

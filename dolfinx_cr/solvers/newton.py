@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.solvers.equations import NonlinearEquations
+from dolfinx_cr.solvers.preconditioners.roles import UnservedError
 from dolfinx_cr.solvers.refinement import LONGEST_RUN, Zeroing, is_determined
 from dolfinx_cr.solvers.stopping import (
     EPSILON,
@@ -23,7 +24,7 @@ from dolfinx_cr.solvers.stopping import (
     random_signs,
     ratios,
 )
-from dolfinx_cr.solvers.system import SINGULAR
+from dolfinx_cr.solvers.system import NO_CONVERGENCE, SINGULAR
 
 ADVICE = (
     "Start from a better guess, such as the solution for a milder parameter, and check that the "
@@ -92,12 +93,12 @@ class Newton:
             if is_due:
                 self._linearise(may_lag=rule.worst < SHORT)
             # No more accurate than the next error will be, or need be.
-            reduction = np.clip(max(expected, rule.goal / expected), 1e-6, MEASURING / 10)
+            loosest = MEASURING if equations.is_costly else MEASURING / 10
+            reduction = np.clip(max(expected, rule.goal / expected), 1e-6, loosest)
             reduction = MEASURING if slow and not is_due else reduction
-            if is_due and not count:
-                # The first step takes up all offsets, whose inexact solve would swamp the rest.
-                reduction = LONGEST_RUN
-            plain, step = self._corrections(residual, reduction)
+            # The first step takes up all offsets, whose inexact solve would swamp the rest.
+            is_first = is_due and not count
+            plain, step = self._corrections(residual, LONGEST_RUN if is_first else reduction)
             if self._is_final(residual, step):
                 return self.x + step
             length, contraction, residual = self._damp(residual, plain, step, is_fresh=is_due)
@@ -127,6 +128,8 @@ class Newton:
         self._equations.report.info.newton_steps += 1
         try:
             self._equations.linearise(self.x, may_lag=may_lag)
+        except UnservedError:
+            raise
         except ValueError as error:
             raise NewtonError(f"{error} {ADVICE}") from None
         except ConvergenceError:
@@ -144,7 +147,10 @@ class Newton:
             try:
                 with equations.report.timer("iteration"):
                     plain = equations.estimate(residual)
-                    step = equations.correction(residual, reduction)
+                    if equations.is_costly and reduction == LONGEST_RUN:
+                        step = equations.rough_solution(residual)
+                    else:
+                        step = equations.correction(residual, reduction)
                 if np.isfinite(equations.norms(step)).all():
                     return plain, step
                 cause = "The correction has NaN or infinite values."
@@ -153,13 +159,14 @@ class Newton:
             if equations.corrector is not equations.own:
                 raise NewtonError(f"{cause} Try it without petsc_options.")
             if not self._fall_back():
-                raise NewtonError(self._singular())
+                is_iterative = equations.report.info.solver == "iterative"
+                advice = equations.system.advice(equations.report)
+                raise NewtonError(f"{cause} {advice}" if is_iterative else self._singular())
 
     def _fall_back(self) -> bool:
         equations = self._equations
         equations.update(self.x)
-        reason = "the iteration did not converge with the cell tree"
-        if not equations.system.fall_back(reason, equations.report):
+        if not equations.system.fall_back(NO_CONVERGENCE, equations.report):
             return False
         try:
             equations.linearise(self.x)

@@ -25,14 +25,20 @@ def refine(
 ) -> StoppingRule:
     """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
     rule = StoppingRule(iteration, tolerance)
+    if is_frugal := iteration.is_costly and tolerance is not None and tolerance > rule.believed:
+        # The error may fall several times more slowly than the residual.
+        rule.leaves = 5 * SHORTEST_RUN
     expected, slow = 1.0, 0
     zeroing = Zeroing(rule)
     for count in range(MAX_PASSES):
         # One long run gets near the aim, and a short one then measures what is left.
-        is_near = expected <= rule.aim or rule.idle
-        reduction = np.clip(1 if is_near else rule.aim / expected / 100, LONGEST_RUN, SHORTEST_RUN)
+        is_near = rule.leaves * expected <= rule.aim or rule.idle
+        wanted = 1 if is_near else rule.aim / rule.leaves / expected / (50 if is_frugal else 100)
+        reduction = np.clip(wanted, LONGEST_RUN, SHORTEST_RUN)
         residual = iteration.residual(x)
+        iteration.announce(SHORTEST_RUN if reduction < SHORTEST_RUN else 0.0)
         step = iteration.correction(residual, reduction)
+        iteration.announce(0.0)
         if rule.is_met(x, residual, step):
             if not is_determined(rule, x, residual, step):
                 break

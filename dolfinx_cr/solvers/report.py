@@ -19,7 +19,7 @@ class SolveInfo:
         iterations: Corrections and Krylov iterations in all.
         residual: Norm of the true residual, relative to that of the solution.
         removed_flux: Net flux taken out of the Dirichlet data.
-        timings: Seconds by phase. Phases that were reused do not appear.
+        timings: Seconds by phase, which add up to the whole. Those that were reused do not appear.
         factorisation: On the direct path, ``"cell tree"`` or ``"MUMPS"``.
         reason: Why a user's form did not take the cell tree; empty if it did.
         newton_steps: Steps of Newton's method, for a nonlinear problem.
@@ -29,6 +29,7 @@ class SolveInfo:
         error: Estimated algebraic error of the worst component, relative to its size. Components
             that are zero do not count.
         zero: Names those: they are zero, or too small to tell from the rounding of the rest.
+        choice: Why this path ran.
     """
 
     solver: str = ""
@@ -46,6 +47,7 @@ class SolveInfo:
     rejected_steps: int = 0
     error: float = 0.0
     zero: list[str] = field(default_factory=list)
+    choice: str = ""
 
 
 class Report:
@@ -55,7 +57,9 @@ class Report:
     has_warned = False
 
     def __init__(self, progress: Progress):
-        self.info, self.progress = SolveInfo(), progress
+        self.info = SolveInfo()
+        self.progress = progress
+        self._timed = 0.0
 
     def show_iteration(self, count: int, residual: float) -> None:
         """Show the progress of a run of iterations that is not counted yet."""
@@ -68,7 +72,11 @@ class Report:
 
     @contextmanager
     def timer(self, name: str) -> Iterator[None]:
-        """Time a phase that is too brief to show."""
-        start = time.perf_counter()
-        yield
-        self.info.timings[name] = self.info.timings.get(name, 0.0) + time.perf_counter() - start
+        """Time a phase that is too brief to show. Phases within it count for themselves."""
+        start = time.perf_counter() - self._timed
+        try:
+            yield
+        finally:
+            seconds = time.perf_counter() - self._timed - start
+            self._timed += seconds
+            self.info.timings[name] = self.info.timings.get(name, 0.0) + seconds

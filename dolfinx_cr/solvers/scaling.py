@@ -86,8 +86,8 @@ def is_symmetric(operator: Operator, scaling: Scaling, free: np.ndarray) -> bool
     if any_rank(unknowns.comm, np.any(np.abs(sample - sample.swapaxes(1, 2)) > 1e-9)):
         return False
     x = np.random.default_rng(unknowns.comm.rank).random(len(rows)) - 0.5
-    image = rows * operator.apply(columns * x, local_only=True)
-    other = columns * operator.apply(rows * x, transposed=True, local_only=True)
+    image = rows * operator.apply_cells(columns * x)
+    other = columns * operator.apply_cells(rows * x, transposed=True)
     return not any_rank(unknowns.comm, np.any(np.abs(image - other) > 1e-11 * (1 + np.abs(image))))
 
 

@@ -93,6 +93,15 @@ class Iteration(ABC):
         """What rounding does to each component although it is the same in every residual."""
         return 0.0
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether each digit of a correction takes several iterations."""
+        return False
+
+    def announce(self, reduction: float) -> None:
+        """Note that a correction for this gain will follow the next one; for 0, that none will."""
+        return
+
     def drop_blind_method(self) -> bool:
         """Change a method that leaves some error almost whole; returns whether it did.
 
@@ -127,9 +136,11 @@ class StoppingRule:
         rate: The last correction over the one before, for the worst of them.
         idle: Corrections in a row by which none of the worst has halved.
         solves: How many solves, as of earlier steps in time, have left rounding in the solution.
+        leaves: The share of the last correction that is taken for the error after it.
     """
 
     solves = 1
+    leaves = 1.0
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
         self.iteration, self.tolerance = iteration, tolerance
@@ -213,7 +224,7 @@ class StoppingRule:
             return is_near_rounding
         # An unchecked correction may be any small share of the error, and is cheap to repeat.
         is_checked = is_near_rounding or not self.iteration.is_plain
-        return is_checked and max(worst, left) <= self.tolerance
+        return is_checked and max(self.leaves * worst, left) <= self.tolerance
 
     def sample_noise(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Change the last bits of x, which rounds the residual anew, and correct the difference."""
@@ -289,7 +300,7 @@ class StoppingRule:
         Returns:
             The absolute error of each component that is not zero.
         """
-        seen, names = np.maximum(self.steps, self.noise), self.iteration.names
+        seen, names = np.maximum(self.leaves * self.steps, self.noise), self.iteration.names
         known = self._known_errors(x, seen)
         errors = ratios(known, self.sizes if sizes is None else sizes)
         is_zero = zero | (self.sizes < UNDERFLOW / EPSILON)

@@ -12,9 +12,11 @@ from dolfinx_cr.conditions.conditions import Conditions
 from dolfinx_cr.conditions.flow import EnclosedPressure, FlowConditions
 from dolfinx_cr.conditions.free_constants import FreeConstants
 from dolfinx_cr.operators.operator import Operator
-from dolfinx_cr.solvers.choice import candidates
+from dolfinx_cr.solvers.choice import Choice, Plan, require_solver
+from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.preconditioners.factors import AssembledFactor, TreeFactor
 from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner, Prefixes
+from dolfinx_cr.solvers.preconditioners.roles import UnservedError
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION, Scaling, is_symmetric, unit_ratios
 from dolfinx_cr.solvers.stopping import EPSILON, random_signs, ratios
@@ -26,6 +28,12 @@ SINGULAR = (
     "The matrix is probably singular, so that the problem has no solution: look for a missing "
     "boundary condition, dofs that no integral reaches, or a pair of spaces that inf_sup finds "
     "unstable. Or its coefficients or lengths differ too much for double precision."
+)
+NO_CONVERGENCE = "the iteration did not converge with {}"
+TOO_HARD = (
+    'Try solver="direct", or a larger ksp_max_it. The iterative path slows down under strong '
+    "convection on coarse cells, on stretched cells, and for nearly incompressible solids. If the "
+    "direct path fails too, look for a missing boundary condition."
 )
 NOT_UNIQUE = (
     "The matrix is singular, and this is one of many solutions. Look for a missing boundary "
@@ -65,7 +73,10 @@ class System:
         require_real_double(unknowns.mesh.geometry.x.dtype)
         self.comm = unknowns.comm
         self.prefixes = prefixes
-        self.solver = solver
+        require_solver(solver)
+        self.choice = Choice(solver)
+        self._plan: Plan | None = None
+        self._solves = 0
         self.preconditioner: Preconditioner | None = None
         self.version = 0
         self._make_conditions = make_conditions
@@ -77,6 +88,7 @@ class System:
         self._prepared = -1
         self._failed: list[type[Preconditioner]] = []
         self._cause = ""
+        self._lacks_memory = False
         self._ratios: np.ndarray | None = None
 
     def hold(self, dofs: np.ndarray | None) -> None:
@@ -121,8 +133,10 @@ class System:
                 return
         self._is_assembled = False
         self.version += 1
-        self._ratios = None
+        self._ratios = self._plan = None
+        self._solves = 0
         with report.phase("assembly"):
+            operator.saves_memory = self.choice.is_likely_iterative(self.unknowns)
             operator.assemble()
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
             self.scaling = scaling = Scaling(operator, self.free, self.regularisation)
@@ -152,53 +166,80 @@ class System:
 
         Its regularisation is the cause. Two steps of the power method find such an error.
         """
-        scaling = self.scaling
-        if not isinstance(self.preconditioner, TreeFactor):
+        scaling, factor = self.scaling, self.preconditioner
+        if not isinstance(factor, TreeFactor):
             return False
         if not scaling.constraints or self.constants.is_curvature_seen:
             return False
         error, sizes = scaling.columns * self.free * random_signs(len(self.free)), []
         for _ in range(2):
-            image = self.balanced(self.operator.apply(error, local_only=True))
+            image = self.balanced(self.operator.apply_cells(error, *factor.stand_ins))
             error = error - self.precondition(image, Report(report.progress))
             self.constants.shift_to_zero_mean(error)
             sizes.append(self.unknowns.by_component(error / scaling.columns).max())
         return bool(sizes[1] > max(sizes[0] / 2, EPSILON**0.5))
 
+    def use(self, solver: str) -> None:
+        """Change the path, as between a steady solve and steps in time."""
+        if solver != self.choice.solver:
+            self.choice.solver = solver
+            self._plan = None
+
     def _choose(self) -> type[Preconditioner] | None:
-        kinds = candidates(self.matrix, self.solver)
-        return next((kind for kind in kinds if kind not in self._failed), None)
+        if self._plan is None:
+            self._plan = self.choice.plan(self.matrix, max(1, self._solves))
+        kinds = [kind for kind in self._plan.kinds if kind not in self._failed]
+        # What LU with pivoting cannot solve is singular, and a Krylov method would not notice.
+        is_singular = AssembledFactor in self._failed and not self._lacks_memory
+        return None if is_singular or not kinds else kinds[0]
 
     def fall_back(self, cause: str, report: Report) -> bool:
-        """Give up the present preconditioner; returns whether there is another to try."""
-        kind = type(self.preconditioner) if self.preconditioner else self._choose()
-        self._failed += [kind] if kind else []
+        """Give up the present preconditioner; returns whether there is another to try.
+
+        Braces in the ``cause`` stand for its name.
+        """
+        return self.preconditioner is not None and self._give_up(
+            type(self.preconditioner), cause, report
+        )
+
+    def _give_up(self, kind: type[Preconditioner], cause: str, report: Report) -> bool:
+        self._failed.append(kind)
         if (following := self._choose()) is None:
             # Other data may well be solved by the faster ones.
             self._failed.clear()
+            self._lacks_memory = False
             return False
         self.preconditioner = None
-        self._cause = cause
+        path = "multigrid" if kind is BlockTriangular else "the cell tree"
+        self._cause = cause.replace("{}", path)
         if following is AssembledFactor and not self.operator.is_own_form:
-            self.assemble_from_now_on(cause)
+            self.assemble_from_now_on(self._cause)
             self.update(self._bcs or [], report)
         return True
 
     def prepare(self, report: Report, *, may_lag: bool = False) -> Preconditioner:
         """Make the preconditioner fit the operator; with ``may_lag``, an older one will do."""
+        self._solves += 1
+        if isinstance(self.preconditioner, BlockTriangular) and self._solves > 1:
+            # Enough right-hand sides pay for a factorisation.
+            self._plan = None
+        if not may_lag and type(self.preconditioner) is not self._choose():
+            self.preconditioner = None
         while self.preconditioner is None or (self._prepared != self.version and not may_lag):
-            if not self._set_up(report) and not self.fall_back(
-                "the cell matrices alone gave a zero pivot", report
-            ):
-                raise ConvergenceError(f"The factorisation failed. {SINGULAR}")
+            self._set_up(report)
+        self._choose()
+        assert self._plan is not None
         info, chosen = report.info, self.preconditioner
         info.solver = chosen.solver
         info.method = chosen.method
         info.factorisation = chosen.factorisation
-        info.reason = self.operator.reason or (self._cause if self._failed else "")
+        info.choice = self._cause if self._failed else self._plan.why
+        is_explained = self._failed or chosen.solver == "iterative"
+        info.reason = self.operator.reason or (info.choice if is_explained else "")
         return chosen
 
-    def _set_up(self, report: Report) -> bool:
+    def _set_up(self, report: Report) -> None:
+        """Try the first that has not failed, and give it up if it cannot be set up."""
         kind = self._choose() or AssembledFactor
         chosen = self.preconditioner if type(self.preconditioner) is kind else kind(self.prefixes)
         self.preconditioner = None
@@ -206,12 +247,39 @@ class System:
         report.info.solver = chosen.solver
         try:
             chosen.set_up(self.matrix, report)
+        except UnservedError as error:
+            failure: Callable[[str], Exception] = UnservedError
+            cause = f"the iterative path does not serve this form: {error}"
+            message = f'T{cause[1:]}. Use solver="direct".'
+            if self._lacks_memory:
+                failure, message = MemoryError, f"The factorisation does not fit, and {cause}."
+        except MemoryError as error:
+            failure, message, cause = MemoryError, str(error), "there was no memory for {}"
+            self._lacks_memory = True
+            # The further direct methods need more.
+            assert self._plan is not None
+            self._failed += [k for k in self._plan.kinds if k.solver == kind.solver != "iterative"]
         except ConvergenceError:
-            return False
-        self.preconditioner = chosen
-        self._prepared = self.version
-        report.info.factorisations += chosen.solver == "direct"
-        return True
+            failure, cause = ConvergenceError, "the cell matrices alone gave a zero pivot"
+            message = f"The factorisation failed. {SINGULAR}"
+        else:
+            self.preconditioner = chosen
+            self._prepared = self.version
+            report.info.factorisations += chosen.solver == "direct"
+            return
+        del chosen
+        if not self._give_up(kind, cause, report):
+            raise failure(message)
+
+    def advice(self, report: Report) -> str:
+        """What to do about a solve that has failed."""
+        if report.info.solver != "iterative":
+            return SINGULAR
+        return (
+            TOO_HARD
+            if self.choice.solver != "auto"
+            else f"{TOO_HARD} It ran since {report.info.choice}."
+        )
 
     def balanced(self, residual: np.ndarray) -> np.ndarray:
         """The free rows, less what free constants leave no solution to balance."""

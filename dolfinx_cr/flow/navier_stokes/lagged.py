@@ -101,6 +101,10 @@ class LaggedProblem(NonlinearProblem):
         self._equations.load = load
         self._system.regularisation = regularisation
 
+    def use(self, solver: str) -> None:
+        """Choose the path of the next solves."""
+        self._system.use(solver)
+
     def expire(self) -> None:
         """Have the next ``iterate`` start with a new factorisation."""
         self._is_due = True

@@ -41,6 +41,7 @@ class NavierStokesProblem:
         outlets: The boundary facets that resist backflow: where fluid enters there, the traction
             gains ½ (u · n) u. By default those without a condition or a traction.
         petsc_options: ``snes_*`` and ``ksp_*`` options for Newton's method, without the prefix.
+        solver: The path of ``solve``. ``evolve`` has only the direct one.
 
     Attributes:
         Q: The pressure space, discontinuous Lagrange of degree p - 1.
@@ -61,6 +62,7 @@ class NavierStokesProblem:
         quadrature_degree: int | None = None,
         petsc_options_prefix: str = "dolfinx_cr_flow_",
         petsc_options: Mapping[str, Any] | None = None,
+        solver: str = "auto",
     ):
         element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         require_ghost_cells(V.mesh)
@@ -79,7 +81,10 @@ class NavierStokesProblem:
             V, material, load, as_conditions(V, bcs), outlets, flux_tolerance
         )
         warn_of_set_up(element, load, self._equations.conditions)
-        self._solvers = Solvers(self._equations, petsc_options_prefix, options, flux_tolerance)
+        self._solvers = Solvers(
+            self._equations, petsc_options_prefix, options, flux_tolerance, solver
+        )
+        self._solver = solver
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
         self._last_run: tuple[Stepper, Watch, list[np.ndarray], bytes] | None = None
@@ -93,9 +98,10 @@ class NavierStokesProblem:
         return report
 
     @contextmanager
-    def _solving(self) -> Iterator[None]:
+    def _solving(self, report: Report, solver: str = "direct") -> Iterator[None]:
         self.solution = self._last_run = None
-        with one_blas_thread(), self._solvers.implicit.options():
+        self._solvers.implicit.use(solver)
+        with report.timer("other"), one_blas_thread(), self._solvers.implicit.options():
             yield
 
     def _velocity(self, data: FieldLike, name: str) -> np.ndarray:
@@ -130,9 +136,12 @@ class NavierStokesProblem:
             ConvergenceError: If no steady flow is found; it says how far the stages got.
         """
         equations, solvers = self._equations, self._solvers
-        with Progress(self.V.mesh.comm, "Navier-Stokes") as progress, self._solving():
-            report = self._report(progress)
-            equations.update()
+        with (
+            Progress(self.V.mesh.comm, "Navier-Stokes") as progress,
+            self._solving(report := self._report(progress), self._solver),
+        ):
+            with report.phase("data"):
+                equations.update()
             equations.conditions.require_anchors(equations.material)
             start = None if guess is None else solvers.padded(self._velocity(guess, "guess"))
             u, p = self._finish(find_steady_flow(solvers, start, report), is_steady=True)
@@ -170,6 +179,8 @@ class NavierStokesProblem:
         Raises:
             ConvergenceError: If a step cannot be made.
         """
+        if self._solver == "iterative":
+            raise ValueError('evolve has only the direct path; use solver="auto" or "direct".')
         start = require_number(start, "start")
         end, tolerance = require_number(end, "end"), require_number(tolerance, "tolerance", above=0)
         if end < start:
@@ -210,7 +221,7 @@ class NavierStokesProblem:
         """Those of the last run if this one takes up its state; the stepper needs its data too."""
         last, own = self._last_run, self._solvers.velocity
         comm, watch = self.V.mesh.comm, None
-        with self._solving():
+        with self._solving(report):
             if last is not None and last[0].history.times[0] == start:
                 stepper, last_watch, arrays, digest = last
                 stepper.time, stepper.report = time, report
@@ -247,7 +258,7 @@ class NavierStokesProblem:
                 progress.topic = f"t = {t:.6g} of {end:g}, "
                 progress.show(f"step {report.info.time_steps + 1}")
                 frozen_before = stepper.frozen_solves
-                with self._solving():
+                with self._solving(report):
                     try:
                         next(steps)
                     except ConvergenceError as error:

@@ -27,14 +27,19 @@ class Solvers:
     """
 
     def __init__(
-        self, equations: Equations, prefix: str, options: Mapping[str, Any], flux_tolerance: float
+        self,
+        equations: Equations,
+        prefix: str,
+        options: Mapping[str, Any],
+        flux_tolerance: float,
+        solver: str,
     ):
         self.equations, self.wind, self._rate = equations, equations.u, np.nan
         self._prefix, self._options, self._flux_tolerance = prefix, options, flux_tolerance
-        self.implicit = self._problem(equations.u)
+        self.implicit = self._problem(equations.u, solver)
         self.size, self.velocity = self.implicit.unknowns.num_owned, self.implicit.unknowns.owned[0]
 
-    def _problem(self, wind: fem.Function) -> LaggedProblem:
+    def _problem(self, wind: fem.Function, solver: str) -> LaggedProblem:
         return LaggedProblem(
             self.equations,
             wind,
@@ -42,12 +47,13 @@ class Solvers:
             petsc_options=self._options,
             jit_options=reordering_options(),
             flux_tolerance=self._flux_tolerance,
+            solver=solver,
         )
 
     @cached_property
     def _frozen(self) -> tuple[fem.Function, LaggedProblem]:
         wind = fem.Function(self.equations.V)
-        return wind, self._problem(wind)
+        return wind, self._problem(wind, "direct")
 
     def _assign(self, function: fem.Function, x: np.ndarray) -> None:
         function.x.array[self.velocity] = x[self.velocity]

@@ -69,7 +69,7 @@ class StokesProblem:
         viscosity: ν, positive: a number, ``Constant``, ``Function`` or UFL expression.
         pressure_robust: Test the force with the reconstructed function, so that its gradient
             part does not reach the velocity. Needs straight cells.
-        solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by size and dimension.
+        solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by the work and the memory.
         petsc_options_prefix: Prefix of this problem's PETSc options.
         petsc_options: Options without that prefix: ``ksp_*`` for the outer Krylov method and
             ``velocity_*`` for the solver of the velocity block.
@@ -148,8 +148,6 @@ class StokesProblem:
         return self._system.conditions
 
     def _check_settings(self, solver: str, tolerance: float | None, flux_tolerance: float) -> None:
-        if solver not in ("auto", "direct", "iterative"):
-            raise ValueError(f"Unknown solver {solver!r}; use 'auto', 'direct' or 'iterative'.")
         if self._subspace and solver == "iterative":
             raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
         if not 0 <= (tolerance or 0) < 1 or not 0 <= flux_tolerance <= 1:
@@ -184,7 +182,8 @@ class StokesProblem:
         ):
             report = Report(progress)
             try:
-                u, p = self._solve(report)
+                with report.timer("other"):
+                    u, p = self._solve(report)
             except RoundingError:
                 raise
             except ConvergenceError as error:

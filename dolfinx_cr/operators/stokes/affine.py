@@ -66,8 +66,8 @@ class AffineTerm(StokesTerm):
         self._determinant = determinant = np.abs(determinant)
         if not np.all(determinant > 0):
             raise ValueError("A cell has zero measure or NaN coordinates; repair the mesh.")
-        constants = material.viscosity.constant, material.reaction.constant
-        self.transport = Transport(*(np.full(len(inverse), value) for value in constants))
+        viscosity = np.full(len(inverse), material.viscosity.constant)
+        self.transport = Transport(viscosity, np.full(len(inverse), material.reaction.constant))
         self.basis = PressureBasis(self._pressure, determinant)
         self.integrals = np.outer(determinant, self._shapes @ self._shapes.sum(axis=0))
         self._inverse = K = np.ascontiguousarray(inverse.transpose(1, 2, 0))

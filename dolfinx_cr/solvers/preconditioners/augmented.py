@@ -71,7 +71,7 @@ class AugmentedLagrangian(Preconditioner):
     ) -> ArrayMap:
         """Factorise the Galerkin projection of the whole, uncondensed matrix."""
         skeleton = Skeleton(nodes.layout(fixed, condensed=False))
-        projected = Condensation(skeleton, matrices, symmetric=False).matrix.ptap(basis)
+        projected = Condensation(skeleton, matrices, upper=False).matrix.ptap(basis)
         projected.setOption(PETSc.Mat.Option.SPD, True)
         solver = cholesky(projected, self._prefixes.own + "velocity_", fixed.shape[1])
         self.factorisation = "MUMPS"
@@ -90,5 +90,5 @@ class AugmentedLagrangian(Preconditioner):
         saddle.put(step, self._penalty * (saddle.divergence(u) - mass))
         return step
 
-    def weights(self, residual: np.ndarray) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         return self._scaling.columns

@@ -1,61 +1,91 @@
-"""A block-triangular preconditioner with multigrid for the velocity."""
-
-from functools import partial
+"""The iterative path: a block-triangular preconditioner, with multigrid for each field."""
 
 import numpy as np
 
-from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.conditions.flow import FlowConditions
-from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
-from dolfinx_cr.operators.stokes.term import StokesTerm
-from dolfinx_cr.solvers.preconditioners.darcy import darcy_correction
-from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner
-from dolfinx_cr.solvers.preconditioners.multigrid import coarse_functions, multigrid
-from dolfinx_cr.solvers.preconditioners.nodes import Nodes, joined
+from dolfinx_cr.common.petsc import ArrayMap, free_dropped_objects
+from dolfinx_cr.conditions.constant import Constant
+from dolfinx_cr.operators.coefficients import read_transport
+from dolfinx_cr.solvers.preconditioners.field_cycles import FieldCycles
+from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner, Prefixes
+from dolfinx_cr.solvers.preconditioners.nodes import Nodes
+from dolfinx_cr.solvers.preconditioners.roles import find_roles
 from dolfinx_cr.solvers.preconditioners.saddle_point import SaddlePoint
+from dolfinx_cr.solvers.preconditioners.schur import SchurComplement
 from dolfinx_cr.solvers.report import Report
 
 
 class BlockTriangular(Preconditioner):
-    """For the Stokes term."""
+    """Further fields come first, then the pressure, and then the velocity."""
 
     solver = "iterative"
     method = "GMRES with multigrid"
     krylov = {
         "ksp_type": "gmres",
         "ksp_pc_side": "right",
-        "ksp_gmres_restart": 30,
-        "ksp_max_it": 5000,
+        "ksp_gmres_restart": 200,
+        "ksp_max_it": 1000,
     }
 
+    def __init__(self, prefixes: Prefixes):
+        super().__init__(prefixes)
+        self._schur = SchurComplement(prefixes.own + "pressure_")
+
     def set_up(self, matrix: Matrix, report: Report) -> None:
-        term, conditions, prefix = matrix.operator.cells, matrix.conditions, self._prefixes.own
-        assert isinstance(term, StokesTerm) and isinstance(conditions, FlowConditions)
-        velocity, pressure = term.unknowns.fields
-        nodes, parts = Nodes(term.unknowns, velocity), []
-        self._saddle = SaddlePoint(matrix, nodes, pressure)
-        self._scaling = matrix.scaling
-        self._resistance = term.resistance[:, None]
-        self._darcy = None
+        roles = find_roles(matrix)
+        self._matrix = matrix
+        self._others: list[tuple[Nodes, float, ArrayMap]] = []
+        self._flow: tuple[SaddlePoint, ArrayMap] | None = None
+        term, prefix = matrix.operator.cells, self._prefixes.own
+        unknowns = term.unknowns
+        free_dropped_objects(unknowns.comm)
         with report.phase("preconditioner"):
-            for group, layout in nodes.groups(conditions.fixed):
-                skeleton = Skeleton(layout)
-                condensed = Condensation(skeleton, term.laplace_matrices(), symmetric=False)
-                local = coarse_functions(velocity)
-                cycle = multigrid(condensed.matrix, skeleton, local, prefix + "velocity_")
-                parts.append((group, partial(condensed.solve, solve_skeleton=cycle.solve_columns)))
-            if any_rank(term.unknowns.comm, term.transport.reaction.any()):
-                self._darcy = darcy_correction(self._saddle, conditions, prefix + "pressure_")
-        self._cycle = joined(parts)
+            for field in roles.others:
+                nodes, sign = (
+                    Nodes(unknowns, field),
+                    matrix.scaling.signs[unknowns.fields.index(field)],
+                )
+                transport = read_transport(term, field, sign)
+                cycles = FieldCycles(matrix, nodes, transport, prefix + "field_")
+                self._others.append((nodes, sign, cycles.separate()))
+            if roles.flow:
+                nodes = Nodes(unknowns, roles.flow[0])
+                saddle = SaddlePoint(matrix, nodes, roles.flow[1])
+                cycles = FieldCycles(matrix, nodes, saddle.transport, prefix + "velocity_")
+                self._flow = saddle, cycles.shared()
+                self._schur.set_up(saddle, matrix.conditions)
+
+    def _pinned(self) -> list[Constant]:
+        return [c for c in self._matrix.constants.found if np.any(c.untested & ~c.unpinned)]
 
     def apply(self, residual: np.ndarray, reduction: float, report: Report) -> np.ndarray:
-        saddle, step = self._saddle, np.empty_like(residual)
         report.info.iterations += 1
-        mass = saddle.moments(residual)
-        p = -self._resistance * mass - (self._darcy(mass) if self._darcy else 0)
-        saddle.velocity.put(step, self._cycle(saddle.velocity.get(residual) - saddle.gradient(p)))
-        saddle.put(step, p)
+        term, step = self._matrix.operator.cells, np.zeros_like(residual)
+        unknowns, done = term.unknowns, list[Nodes]()
+
+        def left_for(nodes: Nodes) -> np.ndarray:
+            if not done:
+                return nodes.get(residual)
+            x, y = unknowns.spread(step), np.zeros(unknowns.num_local)
+            for earlier in done:
+                term.add_block_product(nodes.field, earlier.field, x, y)
+            return nodes.get(residual) - nodes.get(unknowns.collect(y))
+
+        for nodes, sign, cycle in self._others:
+            nodes.put(step, sign * cycle(left_for(nodes)))
+            done.append(nodes)
+        if self._flow:
+            saddle, cycle = self._flow
+            # A pressure that is pinned at one dof is solved for as if free, and shifted then.
+            for constant in self._pinned():
+                residual = constant.with_pinned_equation(residual)
+            p = -self._schur.solve(saddle.moments(residual))
+            u = cycle(left_for(saddle.velocity) - saddle.gradient(p))
+            saddle.velocity.put(step, u if saddle.sign > 0 else -u)
+            saddle.put(step, p)
+            for constant in self._pinned():
+                constant.shift_to_pin(step)
         return step
 
-    def weights(self, residual: np.ndarray) -> np.ndarray:
-        return self._scaling.columns
+    def weights(self) -> np.ndarray | None:
+        matrix = self._matrix
+        return matrix.scaling.columns if matrix.operator.is_symmetric else None

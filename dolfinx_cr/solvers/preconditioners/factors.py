@@ -9,9 +9,13 @@ from dolfinx_cr.common.petsc import (
     free_dropped_objects,
     spare_workspace,
 )
+from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.multifrontal.fronts import PivotError
 from dolfinx_cr.multifrontal.layout import Layout
 from dolfinx_cr.multifrontal.solver import TreeSolver
+from dolfinx_cr.operators.coefficients import read_transport
+from dolfinx_cr.operators.term import Term
+from dolfinx_cr.operators.upwinding import Upwinding
 from dolfinx_cr.solvers.matrices import AssembledMatrix
 from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner
 from dolfinx_cr.solvers.report import Report
@@ -23,10 +27,26 @@ def _anchors(matrix: Matrix, *, with_constraints: bool) -> np.ndarray:
     return marks * (1 - 2.0 * matrix.scaling.negative)
 
 
+def _stand_ins(matrix: Matrix) -> list[Term]:
+    operator, terms = matrix.operator, list[Term]()
+    if operator.is_local or matrix.is_symmetric:
+        return terms
+    for field, sign in zip(operator.unknowns.fields, matrix.scaling.signs, strict=True):
+        if element_info(field.V) and field.is_nodal and field not in matrix.scaling.constraints:
+            transport = read_transport(operator.cells, field, sign)
+            terms += [] if transport.wind is None else [Upwinding(field, transport, sign)]
+    return terms
+
+
 class TreeFactor(Preconditioner):
-    """The cell matrices on a tree: Cholesky's method with signs where it holds, and else LU."""
+    """The cell matrices on a tree: Cholesky's method with signs where it holds, and else LU.
+
+    Attributes:
+        stand_ins: The terms that the factor has in place of those on interior facets.
+    """
 
     factorisation = TreeSolver.name
+    stand_ins: list[Term]
     _solver: TreeSolver | None = None
     _negative: np.ndarray | None = None
     _has_signs = True
@@ -58,7 +78,8 @@ class TreeFactor(Preconditioner):
             with report.phase("factorisation"):
                 diagonal = scaling.shift + _anchors(matrix, with_constraints=False)
                 weights = scaling.rows, scaling.columns, diagonal / self._cells_at
-                matrices = matrix.operator.cell_matrices()
+                self.stand_ins = _stand_ins(matrix)
+                matrices = matrix.operator.cell_matrices(*self.stand_ins)
                 self._solver.factorise(matrices, [unknowns.spread(w) for w in weights])
             return
         except PivotError:

@@ -84,6 +84,6 @@ class Preconditioner(ABC):
         ``reduction`` is all that one that iterates by itself need gain.
         """
 
-    def weights(self, residual: np.ndarray) -> np.ndarray | None:
+    def weights(self) -> np.ndarray | None:
         """Those of the rows in the Krylov method's norm, if it knows better than the matrix."""
         return None

@@ -1,19 +1,19 @@
-"""Multigrid for a condensed scalar operator: smoothing, then GAMG on functions of the vertices."""
+"""Multigrid on a skeleton: smoothing, and algebraic multigrid on functions of the vertices."""
+
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from dolfinx_cr.common.geometry import barycentric, cell_entities
-from dolfinx_cr.common.parallel import from_owners, num_local, sum_over_sharers
-from dolfinx_cr.common.petsc import LinearSolver, from_scipy
-from dolfinx_cr.common.unknowns import Unknown
-from dolfinx_cr.conditions.gauge import redundant_direction
-from dolfinx_cr.elements.family import element_info
-from dolfinx_cr.multifrontal.condensation import Skeleton
+from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.common.petsc import LinearSolver, apply
+from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
+from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.multifrontal.layout import Layout
+from dolfinx_cr.solvers.preconditioners.coarse_space import CoarseSpace
+from dolfinx_cr.solvers.stopping import random_signs
 
-_SMOOTHER = {"ksp_type": "preonly", "pc_type": "sor"}
 GAMG = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
@@ -25,72 +25,78 @@ GAMG = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
 }
-_TWO_LEVELS = {
-    "ksp_type": "preonly",
-    "pc_type": "mg",
-    "pc_mg_levels": 2,
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-} | {f"mg_coarse_{key}": value for key, value in GAMG.items()}
+#: The first share of the diagonal that is added before an incomplete factorisation, and how often
+#: it may be doubled.
+SHIFT, DOUBLINGS = 0.1, 6
 
 
-def coarse_functions(field: Unknown) -> np.ndarray:
-    """Their coefficients on the boundary of a cell, indexed (node, vertex, coarse field).
+def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
+    return {"pc_type": "ilu"} if matrix.comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
 
-    At even degree, the redundant direction times a smooth function has little energy, and no
-    smoother removes it. Those modes form a second coarse field beside the hat functions.
+
+def _shifted(matrix: PETSc.Mat, prefix: str) -> PETSc.Mat:
+    """A copy with a larger diagonal, whose incomplete factors amplify no error (Manteuffel)."""
+    shifted, diagonal = matrix.copy(), matrix.getDiagonal()
+    comm, roots = matrix.comm.tompi4py(), np.sqrt(np.abs(diagonal.array_r))
+    for count in range(DOUBLINGS):
+        shifted.setDiagonal(diagonal * (1 + SHIFT * 2**count))
+        options = {"ksp_type": "preonly"} | _incomplete_lu(matrix)
+        smoother, error = LinearSolver(shifted, prefix, options), random_signs(len(roots)) / roots
+        sizes = []
+        for _ in range(8):
+            error = error - smoother.solve(apply(matrix, error))
+            sizes.append(global_sum(comm, np.sum(np.square(roots * error))))
+        if sizes[-1] <= sizes[-3]:
+            break
+    return shifted
+
+
+class Multigrid:
+    """One cycle for a sum of cell matrices, whose interior dofs are condensed.
+
+    Args:
+        layout: The unknowns.
+        matrices: The operator.
+        coarse: The coarse functions on a cell, indexed (outer node, vertex, coarse field).
+        prefix: Prefix of the PETSc options.
+        is_definite: Whether the matrices are symmetric and positive semidefinite.
+        has_wind: Whether they have a convective term.
+        is_simple: Whether Gauss-Seidel smooths them well enough; else incomplete LU does.
     """
-    element, info = field.V.ufl_element().basix_element, element_info(field.V)
-    hats = barycentric(element.points).T
-    fields = [element.interpolation_matrix @ hats]
-    if info and info.is_redundant:
-        weights = np.abs(element.interpolation_matrix)
-        at_nodes = weights @ hats / weights.sum(axis=1, keepdims=True)
-        fields.append(redundant_direction(field.V.ufl_element())[:, None] * at_nodes)
-    local = np.stack(fields, axis=2)[: element.dim - len(element.entity_dofs[-1][0])]
-    return np.where(np.abs(local) > 1e-12, local, 0)
 
+    def __init__(
+        self,
+        layout: Layout,
+        matrices: CellMatrices,
+        coarse: np.ndarray,
+        prefix: str,
+        *,
+        is_definite: bool = True,
+        has_wind: bool = False,
+        is_simple: bool = True,
+    ):
+        skeleton = Skeleton(layout)
+        self._condensation = Condensation(skeleton, matrices, upper=False, definite=is_definite)
+        matrix, space = self._condensation.matrix, CoarseSpace(skeleton, coarse)
+        shifted = matrix if is_simple else _shifted(matrix, prefix + "trial_")
+        smoother = {"pc_type": "sor"} if is_simple else _incomplete_lu(matrix)
+        if space.prolongation.getSize()[1] == 0:
+            self._solver = LinearSolver(shifted, prefix, {"ksp_type": "preonly"} | smoother)
+            return
+        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1 + has_wind} | smoother
+        options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
+        options |= {f"mg_coarse_{key}": value for key, value in GAMG.items()}
+        galerkin = space.galerkin(matrix, has_wind)
 
-def _prolongation(skeleton: Skeleton, local: np.ndarray) -> PETSc.Mat:
-    """From the coarse functions that vanish at all fixed dofs to the skeleton."""
-    layout, comm, fixed = skeleton.layout, skeleton.layout.comm, skeleton.layout.fixed[:, 0]
-    fields, index_map = local.shape[2], layout.mesh.topology.index_map(0)
+        def add_coarse_space(pc: PETSc.PC) -> None:
+            if pc.getType() == "mg":
+                pc.setMGInterpolation(1, space.prolongation)
+                pc.getMGCoarseSolve().setOperators(galerkin)
+                pc.getMGSmoother(1).setOperators(matrix, shifted)
 
-    # Any one cell at a node gives its row, because the coarse functions are single-valued.
-    nodes = layout.nodes[:, : len(local)]
-    source = np.zeros(len(fixed), dtype=np.intp)
-    source[nodes.ravel()] = np.arange(nodes.size)
-    cell, dof = np.divmod(source[skeleton.nodes], len(local))
-    vertices, values = cell_entities(layout.mesh, 0)[cell], local[dof]
+        self._solver = LinearSolver(matrix, prefix, options, add_coarse_space)
 
-    held = fixed[skeleton.nodes, None] & values.any(axis=2)
-    kept = (
-        sum_over_sharers(index_map, np.bincount(vertices[held], minlength=num_local(index_map)))
-        == 0
-    )
-    count = int(kept[: index_map.size_local].sum())
-    number = from_owners(index_map, (comm.exscan(count) or 0) + np.cumsum(kept) - 1)
-    rows, corner, field = np.nonzero(values * kept[vertices][..., None])
-    total = comm.allreduce(count) * fields
-    matrix = csr_array(
-        (values[rows, corner, field], (rows, number[vertices[rows, corner]] * fields + field)),
-        shape=(len(values), total),
-    )
-    return from_scipy(comm, matrix, count * fields, (1, fields))
-
-
-def multigrid(
-    matrix: PETSc.Mat, skeleton: Skeleton, local: np.ndarray, prefix: str
-) -> LinearSolver:
-    """One V-cycle; ``local`` holds the coarse functions on a cell: (outer node, vertex, field)."""
-    prolongation = _prolongation(skeleton, local)
-    if prolongation.getSize()[1] == 0:
-        return LinearSolver(matrix, prefix, _SMOOTHER)
-
-    def add_coarse_space(pc: PETSc.PC) -> None:
-        if pc.getType() == "mg":
-            pc.setMGInterpolation(1, prolongation)
-
-    return LinearSolver(matrix, prefix, _TWO_LEVELS, add_coarse_space)
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Apply it to (owned dof, column). The next call overwrites the result."""
+        return self._condensation.solve(b, self._solver.solve_columns)

@@ -76,11 +76,12 @@ class PressureCG(Preconditioner):
         ]
 
     def set_up(self, matrix: Matrix, report: Report) -> None:
-        with report.phase("analysis"):
-            self._solvers = self._solvers or self._analyse(matrix)
+        if self._solvers is None:
+            with report.phase("analysis"):
+                self._solvers = self._analyse(matrix)
+        with report.phase("factorisation"):
             velocity, pressure = matrix.operator.unknowns.fields
             self._saddle = saddle = SaddlePoint(matrix, self._nodes, pressure)
-        with report.phase("factorisation"):
             for group, solver in self._solvers:
                 matrices = saddle.term.scalar_matrices(velocity, group, saddle.sign)
                 solver.factorise(matrices)

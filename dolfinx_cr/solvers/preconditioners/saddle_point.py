@@ -17,7 +17,8 @@ class SaddlePoint:
     """The blocks of [F Bᵀ; B 0]. Pressures are indexed (cell, polynomial).
 
     The form's own factors on the divergence and the gradient are divided out, so that B F⁻¹ Bᵀ is
-    the Schur complement of the textbook: positive, and for Stokes flow near 1 / viscosity.
+    the Schur complement of the textbook: positive, and for Stokes flow near 1 / viscosity. A
+    continuous pressure is the mean of the cells' values; ``divergence`` is not for such a one.
 
     Attributes:
         sign: That of the viscous term.
@@ -32,6 +33,10 @@ class SaddlePoint:
         self._dofs = pressure.dofs[..., 0].astype(np.intp)
         self._input, self._output = unknowns.vector(), unknowns.vector()
         self.sign = matrix.scaling.signs[unknowns.fields.index(velocity.field)]
+        self._shares: np.ndarray | None = None
+        if not pressure.is_discontinuous:
+            counts = np.bincount(self._dofs.ravel(), minlength=unknowns.num_local).astype(float)
+            self._shares = 1 / unknowns.spread(unknowns.collect(counts))[self._dofs]
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
         if isinstance(term, StokesTerm):
             self.basis = term.basis
@@ -49,18 +54,28 @@ class SaddlePoint:
 
     def moments(self, residual: np.ndarray) -> np.ndarray:
         """Test the pressure's rows of a vector with the orthonormal polynomials."""
-        moments = self.basis.moments(residual.take(self._dofs))
+        if self._shares is None:
+            moments = self.basis.moments(residual.take(self._dofs))
+        else:
+            moments = self.basis.moments(self.unknowns.spread(residual)[self._dofs] * self._shares)
         return moments if self._factors is None else moments / self._factors[0]
 
     def put(self, vector: np.ndarray, p: np.ndarray) -> None:
         """Set the pressure's coefficients in a vector."""
-        vector[self._dofs] = self.basis.coefficients(
-            p if self._factors is None else p / self._factors[1]
-        )
+        values = self.basis.coefficients(p if self._factors is None else p / self._factors[1])
+        if self._shares is None:
+            vector[self._dofs] = values
+            return
+        unknowns = self.unknowns
+        sums = np.bincount(self._dofs.ravel(), (values * self._shares).ravel(), unknowns.num_local)
+        is_own = unknowns.field_of[: unknowns.num_owned] == unknowns.fields.index(self.pressure)
+        np.copyto(vector[: len(is_own)], unknowns.collect(sums.astype(float)), where=is_own)
 
     def gradient(self, p: np.ndarray) -> np.ndarray:
         """Bᵀ p, indexed (node, component). The next call may overwrite the result."""
         self.put(self._input.array, p)
+        if self._shares is not None:
+            self._input.scatter_forward()
         self._output.array[:] = 0
         velocity = self.velocity
         self.term.add_block_product(
@@ -91,6 +106,8 @@ class SaddlePoint:
         """Project out the constant of each enclosed piece."""
         for constant in self._found:
             pieces, one = constant.pieces, self._one
-            along, size = (pieces.sum(np.einsum("km,km->k", one, v)) for v in (p, one))
+            # The form's factor may vary, and the sum that vanishes is that of its own rows.
+            tests = one if self._factors is None else one * self._factors[0]
+            along, size = (pieces.sum(np.einsum("km,km->k", tests, v)) for v in (p, one))
             p = p - (constant.unseen * along / size)[pieces.of_cell, None] * one
         return p
