@@ -1,6 +1,7 @@
 """What is run, and which ratios are compared with which targets."""
 
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 from benchmarks.flow import WARM_UP
@@ -28,7 +29,8 @@ class Case:
 
     @property
     def problem(self) -> str:
-        return "2D-3" if "cylinder" in self.function else f"{self.dim}D"
+        names = {"cylinder": "2D-3", "step": "step", "duct": "3D-1Z"}
+        return next((v for k, v in names.items() if k in self.function), f"{self.dim}D")
 
     @property
     def name(self) -> str:
@@ -249,6 +251,74 @@ def iterative() -> list[Target]:
     return targets
 
 
+def flow_3d(label: str, function: str, degree: int, n: int, **options: Any) -> Case:
+    return Case(label, f"iterative_flows.{function}", 3, degree, n, options)
+
+
+def iterations() -> list[Target]:
+    """On meshes of about a thousand cells, and with seven to nine times as many."""
+    targets = []
+    for degree, (label, shape, options, most) in product(
+        (2, 3),
+        [
+            ("Stokes", "pipe", {}, 100),
+            ("Brinkman", "pipe", {"reaction": 1e4}, 100),
+            ("Oseen, Re = 100", "pipe", {"reynolds": 100}, 100),
+            ("Oseen, Re = 400", "pipe", {"reynolds": 400}, 200),
+            ("Newton, Re = 100", "cavity", {"reynolds": 100}, 100),
+            ("Newton, Re = 400", "cavity", {"reynolds": 400}, 200),
+        ],
+    ):
+        sizes = (5, 9) if shape == "pipe" else (5, 10)
+        small, large = (flow_3d(label, "linear", degree, n, shape=shape, **options) for n in sizes)
+        title = f"{label}, p={degree}: iterations"
+        targets += [
+            Target(title, "iterations", (small,), None, most=most),
+            Target(f"{title}, 8 × the cells", "iterations", (large,), small, most=1.3),
+            Target(f"{title}, 3 ranks", "iterations", (replace(small, ranks=3),), small, most=1.3),
+        ]
+    return targets
+
+
+def scaling() -> list[Target]:
+    targets = []
+    for degree, middle, small, large in [(2, 20, 17, 34), (3, 14, 13, 26)]:
+        form, problem = (
+            replace(flow_3d(label, function, degree, middle, shape="cavity"), repeats=3)
+            for label, function in [("Stokes form", "linear"), ("StokesProblem", "stokes")]
+        )
+        eighth, whole = (flow_3d("cavity", "cavity", degree, n) for n in (small, large))
+        eighth, title = replace(eighth, repeats=3), f"cavity, p={degree}"
+        targets += [
+            Target(f"p={degree}: Stokes form / StokesProblem", "seconds", (form,), problem, most=2),
+            Target(f"{title}: 1 rank / 2", "seconds", (eighth,), replace(eighth, ranks=2), 1.5),
+            Target(f"{title}: 8 × the size", "seconds_per_unknown", (whole,), eighth, most=1.5),
+            Target(f"{title}: kB for each unknown", "kilobytes_each", (whole,), None, most=2.5),
+        ]
+    return targets
+
+
+def steady() -> list[Target]:
+    """On the step, the peer's Newton method fails with the stages 200 and 500 alone."""
+    step = Case("dolfinx_cr", "steady_flows.step", 2, 4, 70, repeats=3)
+    stock = replace(step, label="Taylor-Hood MUMPS", options={"stages": [100, 200, 400, 600]})
+    targets = [faster("backward step: Taylor-Hood", (stock,), step, 1 / 1.5)]
+    for degree, peers in [(2, [(2, 0), (2, 1)]), (3, [(3, 0), (4, 0)])]:
+        stocks = tuple(
+            Case(
+                f"Taylor-Hood {name}" + ", refined" * refinements,
+                "steady_flows.duct",
+                *(3, own, 20),
+                {"peer": name, "refinements": refinements},
+                limit=PEER_LIMIT_IN_TIME,
+            )
+            for (own, refinements), name in product(peers, ("MUMPS", "field split"))
+        )
+        duct = Case("dolfinx_cr", "steady_flows.duct", 3, degree, 20)
+        targets.append(faster(f"3D-1Z, p={degree}: Taylor-Hood", stocks, duct))
+    return targets
+
+
 def size() -> list[Target]:
     cases = {"10 million unknowns in 2D": ours(2, 4, 423), "3 million in 3D": ours(3, 2, 32)}
     return [
@@ -419,6 +489,19 @@ def quick() -> list[Target]:
             ),
             in_time("dolfinx_cr", "cylinder.ours", 2, WARM_UP, tolerance=0.1),
         ),
+        Target(
+            "iterations in a pipe",
+            "iterations",
+            (flow_3d("Stokes", "linear", 2, 4, shape="pipe"),),
+            None,
+            most=100,
+        ),
+        Target(
+            "the step in creeping flow",
+            "seconds",
+            (Case("Taylor-Hood", "steady_flows.step", 2, 2, WARM_UP, {"stages": [1]}),),
+            Case("dolfinx_cr", "steady_flows.step", 2, 2, WARM_UP),
+        ),
         Target("iterative error / direct", "error", (parallel,), base, 0.999, 1.001),
         Target(
             "textbook constant / ours", "constant", (textbook,), inf_sup_base, 1 - 1e-7, 1 + 1e-7
@@ -438,6 +521,9 @@ SUITES = {
         accuracy,
         inf_sup,
         iterative,
+        iterations,
+        scaling,
+        steady,
         size,
         reading,
     )

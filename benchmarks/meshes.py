@@ -2,8 +2,10 @@
 
 import io
 import itertools
+import os
 import subprocess
 import sys
+import tempfile
 from functools import cache
 
 import numpy as np
@@ -43,5 +45,33 @@ def _write_graded_square(n: int) -> None:
     sys.stdout.buffer.write(output.getvalue())
 
 
+@cache
+def unstructured(shape: str, n: int) -> str:
+    """The file of a ``"pipe"`` or a ``"cavity"`` with cells of size 1 / n, made once for a run."""
+    from mpi4py import MPI  # Here, as the processes that make meshes must not join in.
+
+    path = os.path.join(tempfile.gettempdir(), f"dolfinx_cr_{shape}_{n}.vol")
+    if MPI.COMM_WORLD.rank == 0 and not os.path.exists(path):
+        command = [sys.executable, "-m", "benchmarks.meshes", str(n), shape, path]
+        subprocess.run(command, check=True, env={"PATH": os.environ["PATH"]})
+    MPI.COMM_WORLD.barrier()
+    return path
+
+
+def _write_unstructured(n: int, shape: str, path: str) -> None:
+    from netgen import occ
+
+    is_pipe = shape == "pipe"
+    solid = occ.Cylinder((0, 0, 0), occ.Z, 0.5, 3) if is_pipe else occ.Box((0, 0, 0), (1, 1, 1))
+    solid.faces.name = "wall"
+    solid.faces.Max(occ.Z).name = "outlet" if is_pipe else "lid"
+    if is_pipe:
+        solid.faces.Min(occ.Z).name = "inlet"
+    occ.OCCGeometry(solid).GenerateMesh(maxh=1 / n).Save(path)
+
+
 if __name__ == "__main__":
-    _write_graded_square(int(sys.argv[1]))
+    if len(sys.argv) > 2:
+        _write_unstructured(int(sys.argv[1]), *sys.argv[2:])
+    else:
+        _write_graded_square(int(sys.argv[1]))

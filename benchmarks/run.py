@@ -41,12 +41,13 @@ def run_once(case: Case, check: bool, scratch: str) -> dict[str, Any]:
     result = asdict(case) | json.loads(output.stdout.splitlines()[-1]) | {"stopped": False}
     # A bound on the manufactured solution's interpolation error, with a floor for rounding.
     bound = 20 * (2 / case.n) ** case.degree + 1e-7
-    if case.problem == "2D-3":
+    if case.problem in ("2D-3", "step", "3D-1Z"):
         bound = math.inf if case.n == WARM_UP else 0.1
     if result["error"] is not None and not result["error"] < bound:
         raise SystemExit(f"{case.name}: the error {result['error']:.1e} is too large")
     result["seconds_per_unknown"] = result["seconds"] / result["unknowns"]
     result["memory_per_unknown"] = (result["memory_gib"] - result["idle_gib"]) / result["unknowns"]
+    result["kilobytes_each"] = result["memory_gib"] * 2**30 / 1e3 / result["unknowns"]
     return result
 
 
@@ -139,7 +140,8 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
                 x, y = [r["error"] for r in rows], [r["seconds"] for r in rows]
                 axes.loglog(x, y, "osD^v<>ph*"[index % 10], color=f"C{index}", label=label)
                 axes.legend(fontsize="small")
-        error = "relative error of the largest lift" if problem == "2D-3" else "H1 error"
+        names = {"2D-3": "the largest lift", "step": "the reattachment", "3D-1Z": "the drag"}
+        error = f"relative error of {names[problem]}" if problem in names else "H1 error"
         axes.set(title=problem, xlabel=error, ylabel="seconds from mesh to solution")
     figure.savefig(path, dpi=100)
 

@@ -48,6 +48,7 @@ def test_plain_ufl(run):
         ("moffatt", [16.567, 36268], 2e-3),
         ("duct", 16 * 0.0351442537, 1e-3),
         ("fast_cavity", -0.3885698, 5e-3),
+        ("step", [6.10, 4.85, 10.48], 1e-2),
     ],
 )
 @pytest.mark.sweep(3)

@@ -11,6 +11,14 @@ def slices(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def as_index(places: np.ndarray) -> np.ndarray | slice:
+    """Flat indices, or a slice if they are consecutive, which NumPy follows far more quickly."""
+    flat = places.ravel()
+    if len(flat) and np.all(np.diff(flat) == 1):
+        return slice(int(flat[0]), int(flat[-1]) + 1)
+    return flat.astype(np.intp)
+
+
 def distinct(values: np.ndarray) -> np.ndarray:
     """Like ``numpy.unique``, whose hash table takes 40 times as long for a million integers."""
     ordered = np.sort(values, axis=None)

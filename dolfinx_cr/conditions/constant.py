@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_cr.common.parallel import any_rank, global_sum
 from dolfinx_cr.common.pieces import Pieces
+from dolfinx_cr.common.rows import as_index
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.conditions.gauge import gauged_constant
 from dolfinx_cr.operators.operator import Pair
@@ -91,9 +92,13 @@ class Constant:
         self, target: np.ndarray, heights: np.ndarray, weights: np.ndarray | None = None
     ) -> None:
         """Add a function with these heights; ``weights`` replace the coefficients of one."""
-        dofs = self.ones.indices
-        shape = self.ones.data if weights is None else weights.take(dofs)
-        target[dofs] += np.repeat(heights, np.diff(self.ones.indptr)) * shape
+        shape = self.ones.data if weights is None else weights[self._index]
+        each = heights if len(heights) == 1 else np.repeat(heights, np.diff(self.ones.indptr))
+        target[self._index] += each * shape
+
+    @cached_property
+    def _index(self) -> np.ndarray | slice:
+        return as_index(self.ones.indices)
 
     def vector(self, heights: np.ndarray) -> np.ndarray:
         """Owned coefficients of the function that has one height on each piece."""

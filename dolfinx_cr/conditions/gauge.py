@@ -1,5 +1,6 @@
 """Removal of the redundant coefficient of even-degree spaces."""
 
+import math
 import weakref
 
 import numpy as np
@@ -50,13 +51,16 @@ def gauge_dofs(V: fem.FunctionSpace, fixed: np.ndarray | None = None) -> np.ndar
     pieces = connected_pieces(V.mesh, 0)
     element = V.ufl_element()
     dofs = component_dofs(V, slice(num_owned_cells(V.mesh)))
-    cells = pieces.first_cells(input_cell_numbers(V.mesh)[: len(dofs)])
-    needed = np.ones((len(cells), element.block_size), dtype=bool)
+    needed = np.ones((pieces.count, element.block_size), dtype=bool)
     if fixed is not None:
+        touched = np.flatnonzero(fixed.take(dofs))
+        cells, components = touched // math.prod(dofs.shape[1:]), touched % element.block_size
         for component in range(element.block_size):
-            anchored = pieces.touching(fixed, dofs[..., component])
-            needed[:, component] = ~anchored[pieces.of_cell[cells]]
-    return dofs[cells, _gauge_node(element)][needed]
+            needed[:, component] = ~pieces.containing(cells[components == component])
+    if not needed.any():
+        return np.zeros(0, dtype=np.int32)
+    cells = pieces.first_cells(input_cell_numbers(V.mesh)[: len(dofs)])
+    return dofs[cells, _gauge_node(element)][needed[pieces.of_cell[cells]]]
 
 
 def gauge(V: fem.FunctionSpace) -> list[fem.DirichletBC]:

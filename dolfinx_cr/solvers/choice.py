@@ -24,6 +24,8 @@ SOLVERS = ("auto", "direct", "iterative")
 #: Below the first number of unknowns, the direct path needs no estimate. Above the second, it
 #: seldom pays in 3D.
 SMALL, LARGE = 20_000, 500_000
+#: A bound on the bytes for each unknown, in 2D and for a scalar factor below that size.
+MOST_EACH = 4000
 #: Bytes for an entry of a factor, with the workspace; MUMPS with pivoting needs several times more.
 ENTRY_BYTES, PIVOTING = 11, 3
 #: In operations of a factorisation that take as long: a solve for each entry of its factor, and for
@@ -120,8 +122,9 @@ class Choice:
             return Plan([*direct, BlockTriangular], "the problem is small")
         if self._memory is None:
             self._memory = available_memory(unknowns.comm)
-        if unknowns.mesh.topology.dim == 2 and 4e3 * size < self._memory * unknowns.comm.size:
-            return Plan([*direct, BlockTriangular], "in 2D it is quicker, and it fits")
+        is_quick = unknowns.mesh.topology.dim == 2 or (direct[0] is PressureCG and size < LARGE)
+        if is_quick and MOST_EACH * size < self._memory * unknowns.comm.size:
+            return Plan([*direct, BlockTriangular], "its factor is small")
         needs = {kind: self._direct_needs(matrix, kind, solves) for kind in direct}
         fitting = [kind for kind in direct if needs[kind][1] < self._memory]
         work, memory = needs[direct[0]]

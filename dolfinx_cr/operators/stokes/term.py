@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_cr.common.rows import as_index
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.fronts import CellMatrices
 from dolfinx_cr.operators.coefficients import Transport
@@ -40,7 +41,7 @@ class StokesTerm(CellTerm):
         self._shapes = self._pressure.V.ufl_element().basix_element.coefficient_matrix
         places, pressures = unknowns.places[0].astype(np.intp), self._pressure.dofs[..., 0]
         self._batches = [
-            (own, places[dofs] if cells.comm.size > 1 else dofs, pressures[own].T.astype(np.intp))
+            (own, places[dofs] if cells.comm.size > 1 else dofs, as_index(pressures[own]))
             for own, dofs in cells.batches
         ]
 
@@ -72,24 +73,27 @@ class StokesTerm(CellTerm):
     def divergence_matrices(self, cells: np.ndarray) -> np.ndarray:
         """B on some cells."""
 
+    def _local(self, p: np.ndarray) -> np.ndarray:
+        return p.reshape(-1, len(self._shapes)).T
+
     def add_product(
         self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
     ) -> None:
         # The sums get longer with the degree, and the reference matrices less accurate.
         growth, rng = max(1, 2 ** (self.reference.degree / 3 - 1)), np.random.default_rng(0)
         for cells, velocities, pressures in self._batches:
-            local = x.take(velocities), x.take(pressures)
+            local = x.take(velocities), self._local(x[pressures])
             if not (local[1].any() or local[0].any()):  # As for boundary values alone.
                 continue
             momentum, mass = self.apply(cells, *local)
             np.add.at(y, velocities.ravel(), momentum.ravel())
-            y[pressures] += mass
+            y[pressures] += mass.T.ravel()
             if sizes is not None:
                 # Under random signs the terms of a row do not cancel.
                 signs = (growth - 2 * growth * rng.integers(2, size=a.shape) for a in local)
                 momentum, mass = self.apply(cells, *map(np.multiply, local, signs))
                 np.add.at(sizes, velocities.ravel(), np.abs(momentum).ravel())
-                sizes[pressures] += np.abs(mass)
+                sizes[pressures] += np.abs(mass).T.ravel()
 
     def add_block_product(
         self, row: Unknown, column: Unknown, x: np.ndarray, y: np.ndarray
@@ -97,9 +101,9 @@ class StokesTerm(CellTerm):
         assert row is not column
         for cells, velocities, pressures in self._batches:
             if row is self._pressure:
-                y[pressures] += self.divergence(cells, velocities, x)
+                y[pressures] += self.divergence(cells, velocities, x).T.ravel()
             else:
-                self.add_gradient(cells, x.take(pressures), velocities, y)
+                self.add_gradient(cells, self._local(x[pressures]), velocities, y)
 
     def add_block_sizes(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
         own = np.zeros_like(diagonal)
@@ -109,20 +113,17 @@ class StokesTerm(CellTerm):
         diagonal += own
         sizes += own
 
-    @property
-    def resistance(self) -> np.ndarray:
-        """The viscosity that a pressure varying within each cell works against."""
-        reference, transport = self.reference, self.transport
-        spacing = self.basis.determinant ** (1 / reference.dim) / (4 * reference.degree)
-        return transport.viscosity + transport.reaction * spacing**2
-
     def add_couplings(
         self, field: Unknown, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
     ) -> None:
-        # The Schur complement is near the mass matrix over that.
-        schur = np.outer(self.basis.determinant / self.resistance, (self._shapes**2).sum(axis=1))
-        sums[field.dofs[..., 0]] += schur
-        sizes[field.dofs[..., 0]] += schur
+        # The Schur complement is near the mass matrix over what a rough pressure works against.
+        reference, transport = self.reference, self.transport
+        spacing = self.basis.determinant ** (1 / reference.dim) / (4 * reference.degree)
+        resistance = transport.viscosity + transport.reaction * spacing**2
+        schur = np.outer(self.basis.determinant / resistance, (self._shapes**2).sum(axis=1))
+        dofs = as_index(field.dofs)
+        sums[dofs] += schur.ravel()
+        sizes[dofs] += schur.ravel()
 
     def matrices(self, cells: np.ndarray) -> np.ndarray:
         A = self.augmented_matrices(np.zeros(len(self.integrals)))(cells)

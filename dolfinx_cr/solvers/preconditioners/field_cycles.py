@@ -45,7 +45,7 @@ class FieldCycles:
             self._prefix,
             is_definite=self._matrix.is_symmetric,
             has_wind=self._has_wind,
-            is_simple=False,
+            is_simple=not self._has_wind and layout.mesh.topology.dim == 2,
         )
 
     def _scalar(self, groups: list[tuple[list[int], Layout]]) -> ArrayMap:

@@ -11,10 +11,21 @@ from dolfinx_cr.common.geometry import (
     cell_vertices,
     diameter,
 )
-from dolfinx_cr.common.parallel import from_owners, sum_over_sharers
+from dolfinx_cr.common.parallel import from_owners, global_sum, sum_over_sharers
 from dolfinx_cr.multifrontal.layout import Layout
 from dolfinx_cr.operators.coefficients import Transport
 from dolfinx_cr.solvers.preconditioners.multigrid import Multigrid
+
+
+def wall_friction(mesh: Mesh, determinant: np.ndarray, walls: np.ndarray) -> float:
+    """The mean drag of the marked facets for unit viscosity, from the hydraulic radius."""
+    dim = mesh.topology.dim
+    cells, local = np.nonzero(walls[cell_entities(mesh, dim - 1)[: len(determinant)]])
+    slopes = barycentric_gradients(cell_vertices(mesh, cells))[np.arange(len(cells)), local]
+    area = dim * determinant[cells] @ np.linalg.norm(slopes, axis=1)
+    area, volume = global_sum(mesh.comm, [area, determinant.sum()])
+    # The factor is 2 for a pipe, and 1.4 for a cube.
+    return float(1.7 * (area / volume) ** 2 + diameter(mesh) ** -2)
 
 
 def mobility(

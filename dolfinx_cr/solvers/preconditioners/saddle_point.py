@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import la
 
+from dolfinx_cr.common.rows import as_index
 from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.operators.coefficients import Transport, divergence_factors, read_transport
 from dolfinx_cr.operators.pressure_basis import PressureBasis
@@ -30,7 +31,8 @@ class SaddlePoint:
         self.velocity = velocity
         self.pressure = pressure
         self._found = [c for c in matrix.constants.found if c.field is pressure]
-        self._dofs = pressure.dofs[..., 0].astype(np.intp)
+        self._dofs = pressure.dofs[..., 0]
+        self._index = as_index(self._dofs)
         self._input, self._output = unknowns.vector(), unknowns.vector()
         self.sign = matrix.scaling.signs[unknowns.fields.index(velocity.field)]
         self._shares: np.ndarray | None = None
@@ -55,7 +57,7 @@ class SaddlePoint:
     def moments(self, residual: np.ndarray) -> np.ndarray:
         """Test the pressure's rows of a vector with the orthonormal polynomials."""
         if self._shares is None:
-            moments = self.basis.moments(residual.take(self._dofs))
+            moments = self.basis.moments(residual[self._index].reshape(self._dofs.shape))
         else:
             moments = self.basis.moments(self.unknowns.spread(residual)[self._dofs] * self._shares)
         return moments if self._factors is None else moments / self._factors[0]
@@ -64,7 +66,7 @@ class SaddlePoint:
         """Set the pressure's coefficients in a vector."""
         values = self.basis.coefficients(p if self._factors is None else p / self._factors[1])
         if self._shares is None:
-            vector[self._dofs] = values
+            vector[self._index] = values.ravel()
             return
         unknowns = self.unknowns
         sums = np.bincount(self._dofs.ravel(), (values * self._shares).ravel(), unknowns.num_local)
@@ -89,7 +91,7 @@ class SaddlePoint:
         self.velocity.put(self._input.array, u)
         self._input.scatter_forward()
         rows = self._output.array
-        rows[self._dofs] = 0
+        rows[self._index] = 0
         self.term.add_block_product(self.pressure, self.velocity.field, self._input.array, rows)
         return self.without_constants(self.moments(rows))
 

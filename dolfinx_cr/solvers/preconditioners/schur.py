@@ -15,19 +15,19 @@ import numpy as np
 from dolfinx import la
 
 from dolfinx_cr.common.geometry import barycentric, diameter, facet_mask, orthonormal
-from dolfinx_cr.common.parallel import global_max, global_sum
+from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
 from dolfinx_cr.conditions.conditions import Conditions
 from dolfinx_cr.conditions.net_flux import sealed_rows
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.solvers.preconditioners.facet_polynomials import FacetPolynomials
 from dolfinx_cr.solvers.preconditioners.laplacian import PressureLaplacian, polynomial_derivatives
-from dolfinx_cr.solvers.preconditioners.mobility import mobility
+from dolfinx_cr.solvers.preconditioners.mobility import mobility, wall_friction
 from dolfinx_cr.solvers.preconditioners.saddle_point import SaddlePoint
 
 #: Darcy's term is left out if the smoothest pressure has at least this eigenvalue without it.
 COMPACT = 0.04
-#: Coefficients that differ by less than this factor count as the same.
-ALIKE = 1.5
+#: Coefficients count as unchanged within the first factor, and as uniform within the second.
+ALIKE, CONTRAST = 1.5, 30
 #: The approximation bounds the Schur complement from above; this centres the spectrum on one.
 OVERRELAXATION = 2.0
 
@@ -72,80 +72,85 @@ class PressureConvection:
 class SchurComplement:
     """It keeps its Laplacians while viscosity and reaction stay alike, as in Newton's method."""
 
+    _darcy: PressureLaplacian | None
+    _plain: PressureLaplacian | None
+    _convection: PressureConvection | None
+    _viscosity: np.ndarray
+
     def __init__(self, prefix: str):
         self._prefix = prefix
         self._conditions: Conditions | None = None
 
-    def _follow_friction(self, drags: np.ndarray) -> None:
-        saddle, conditions = self._saddle, self._conditions
-        assert conditions is not None
-        mesh, velocity = saddle.unknowns.mesh, saddle.velocity.field
-        self._drags = drags
+    def _follow_friction(self, conditions: Conditions) -> None:
+        saddle = self._saddle
+        mesh, transport, sizes = saddle.unknowns.mesh, saddle.transport, saddle.basis.determinant
+        self._conditions = conditions
         self._laplacians: dict[bool, PressureLaplacian] = {}
         self._traces: FacetPolynomials | None = None
         self._is_open, walls = facet_mask(mesh, None), facet_mask(mesh, [])
-        if given := conditions.facets.get(velocity):
+        if given := conditions.facets.get(saddle.velocity.field):
             self._is_open = self._is_open & ~facet_mask(mesh, given.facets[sealed_rows(given)])
             walls = facet_mask(mesh, given.facets[given.held.all(axis=1)])
-        sizes = saddle.basis.determinant
-        self._mobility = mobility(mesh, sizes, saddle.transport, walls, self._prefix)
-        values = 1, self._mobility, self._mobility * saddle.transport.viscosity
-        volume, speed, area = global_sum(saddle.unknowns.comm, [np.sum(sizes * v) for v in values])
-        self._mean_drag = volume / speed
-        self._is_compact = area / volume * (np.pi / diameter(mesh)) ** 2 > COMPACT
+        drag = transport.reaction + transport.viscosity * wall_friction(mesh, sizes, walls)
+        # That of the smoothest pressure, without Darcy's term.
+        eigenvalues = (np.pi / diameter(mesh)) ** 2 * transport.viscosity / drag
+        self._is_compact = not any_rank(mesh.comm, np.any(eigenvalues < COMPACT))
+        if self._is_compact:
+            self._mobility = 1 / drag
+        else:
+            self._mobility = mobility(mesh, sizes, transport, walls, self._prefix)
+        volume, flow = global_sum(mesh.comm, [sizes.sum(), sizes @ self._mobility])
+        self._mean_drag = volume / flow
 
     def _facet_polynomials(self) -> FacetPolynomials:
         V = self._saddle.velocity.field.V
-        self._traces = self._traces or FacetPolynomials(
-            V.mesh, V.ufl_element().embedded_subdegree - 1
-        )
+        degree = V.ufl_element().embedded_subdegree
+        self._traces = self._traces or FacetPolynomials(V.mesh, degree - 1)
         return self._traces
 
     def _laplacian(self, *, is_plain: bool) -> PressureLaplacian:
         if is_plain not in self._laplacians:
-            saddle = self._saddle
             self._laplacians[is_plain] = PressureLaplacian(
-                saddle.velocity.field,
+                self._saddle.velocity.field,
                 self._facet_polynomials(),
-                saddle.pressure.height,
+                self._saddle.pressure.height,
                 np.ones_like(self._mobility) if is_plain else self._mobility,
                 self._is_open,
                 self._prefix,
             )
         return self._laplacians[is_plain]
 
+    def _follow_wind(self, drag: np.ndarray) -> None:
+        saddle = self._saddle
+        mesh, sizes = saddle.unknowns.mesh, saddle.basis.determinant
+        self._convection = PressureConvection(saddle, self._facet_polynomials())
+        self._plain = self._laplacian(is_plain=True)
+        lengths = sizes ** (1 / mesh.topology.dim)
+        speeds = np.abs(saddle.transport.fluxes()).sum(axis=1) * lengths / sizes
+        # Upwinding adds a viscosity of about the wind times the spacing of the nodes.
+        degree = saddle.velocity.field.V.ufl_element().embedded_subdegree
+        self._viscosity = self._viscosity + (speeds * lengths / (10 * degree**2))[:, None]
+        # Unless a porous part stands out, one Laplacian does for both terms.
+        drag = drag + global_max(mesh.comm, speeds) / diameter(mesh)
+        if global_max(mesh.comm, drag) * global_max(mesh.comm, 1 / drag) < CONTRAST:
+            self._drag = self._mean_drag
+
     def set_up(self, saddle: SaddlePoint, conditions: Conditions) -> None:
         """Follow the coefficients of the velocity block."""
-        transport, mesh, comm = saddle.transport, saddle.unknowns.mesh, saddle.unknowns.comm
+        transport, mesh = saddle.transport, saddle.unknowns.mesh
         self._saddle = saddle
-        viscosity, reaction = transport.viscosity, transport.reaction
         # A weaker reaction than this is lost beside the friction of any wall.
-        drags = np.log([viscosity, reaction + 30 * viscosity / diameter(mesh) ** 2])
-        if conditions is not self._conditions or (
-            global_max(comm, np.abs(drags - self._drags)) > np.log(ALIKE)
-        ):
-            self._conditions = conditions
-            self._follow_friction(drags)
-        self._viscosity = viscosity[:, None]
-        self._darcy = self._plain = self._convection = None
+        drag = transport.reaction + 30 * transport.viscosity / diameter(mesh) ** 2
+        levels = np.log([transport.viscosity, drag])
+        is_known = conditions is self._conditions
+        if not is_known or global_max(mesh.comm, np.abs(levels - self._levels)) > np.log(ALIKE):
+            self._levels: np.ndarray = levels
+            self._follow_friction(conditions)
+        self._viscosity = transport.viscosity[:, None]
         self._drag = 0.0
+        self._darcy = self._plain = self._convection = None
         if transport.wind is not None:
-            self._convection = PressureConvection(saddle, self._facet_polynomials())
-            self._plain = self._laplacian(is_plain=True)
-            # Upwinding adds a viscosity of about the wind times the spacing of the nodes.
-            degree = saddle.velocity.field.V.ufl_element().embedded_subdegree
-            lengths = saddle.basis.determinant ** (1 - 2 / mesh.topology.dim)
-            spread = np.abs(transport.fluxes()).sum(axis=1) / (10 * degree**2 * lengths)
-            self._viscosity = (viscosity + spread)[:, None]
-            # Unless a porous part stands out, one Laplacian does for both terms.
-            speed = global_max(
-                comm,
-                np.abs(transport.fluxes()).max(axis=1)
-                / saddle.basis.determinant ** (1 - 1 / mesh.topology.dim),
-            )
-            drag = np.log(np.exp(drags[1]) + speed / diameter(mesh))
-            if global_max(comm, drag, -np.inf) + global_max(comm, -drag, -np.inf) < np.log(30):
-                self._drag = self._mean_drag
+            self._follow_wind(drag)
         if not (self._is_compact or self._drag):
             self._darcy = self._laplacian(is_plain=False)
 
