@@ -27,6 +27,7 @@ def _set_up(shape: str, degree: int, n: int) -> tuple[fem.FunctionSpace, list[An
 def _outcome(problem: Any, start: float) -> Outcome:
     info = problem.info
     figures = {"unknowns": info.unknowns, "iterations": info.iterations, "phases": info.timings}
+    figures["trial_iterations"] = info.trial_iterations
     return figures | {"seconds": time.perf_counter() - start}, lambda: info.error
 
 

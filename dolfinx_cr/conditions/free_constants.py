@@ -119,10 +119,14 @@ class FreeConstants:
         means = constant.plain_sums(self._integrals * x) / self._volumes(constant)
         constant.add(x, -means * pieces)
 
-    def shift_to_zero_mean(self, x: np.ndarray, *, constraints_only: bool = False) -> np.ndarray:
-        """Subtract the mean of each free constant, in place."""
+    def shift_to_zero_mean(
+        self, x: np.ndarray, *, constraints_only: bool = False, with_weak: bool = False
+    ) -> np.ndarray:
+        """Subtract in place the mean of each free constant, and maybe of each weakly fixed one."""
         for constant in self._chosen(constraints_only):
-            self._shift(constant, x, constant.is_free)
+            self._shift(
+                constant, x, constant.unseen & constant.unpinned if with_weak else constant.is_free
+            )
         return x
 
     def shift_steps(self, step: np.ndarray) -> np.ndarray:

@@ -33,8 +33,6 @@ from dolfinx_cr.operators.sparse import Entries, SparseTerm
 from dolfinx_cr.operators.stored import StoredTerm
 
 _LOCAL = ("cell", "exterior_facet")
-#: The iterative path keeps no cell matrices that take more bytes in all, and for each unknown.
-MOST_BYTES, MOST_EACH = 2**28, 800
 
 
 class FormOperator(Operator):
@@ -94,7 +92,7 @@ class FormOperator(Operator):
     def assemble(self) -> None:
         self._data = data_digest(self.blocks)
         unknowns, old = self.unknowns, vars(self).pop("leading", None)
-        is_too_large = self.saves_memory and self._is_too_large()
+        is_too_large = self._is_too_large()
         stored = old if isinstance(old, StoredTerm) and not (self.reason or is_too_large) else None
         del old
         free_dropped_objects(unknowns.comm)
@@ -124,7 +122,7 @@ class FormOperator(Operator):
         unknowns, topology = self.unknowns, self.unknowns.mesh.topology
         size = 8 * unknowns.rows[-1].stop ** 2 * topology.index_map(topology.dim).size_global
         has_vectors = any(field.dofs.shape[2] > 2 for field in unknowns.fields)
-        return has_vectors and size > max(MOST_BYTES, MOST_EACH * unknowns.index_map.size_global)
+        return has_vectors and size > self.room * unknowns.comm.size
 
     @cached_property
     def _local_blocks(self) -> list[LocalBlock]:

@@ -25,7 +25,7 @@ class Operator(ABC):
         is_symmetric: Whether it is known to be so without a test.
         has_form: Whether ``apply_form`` avoids the rounding of the matrix's entries.
         is_own_form: Whether ``apply`` is ``apply_form`` already.
-        saves_memory: Whether the next ``assemble`` is to give up some speed for that.
+        room: The bytes that each rank may take for cell matrices; past them, speed is given up.
     """
 
     leading: LeadingTerm
@@ -34,7 +34,7 @@ class Operator(ABC):
     is_symmetric = False
     has_form = True
     is_own_form = True
-    saves_memory = False
+    room = float("inf")
 
     def __init__(self, unknowns: Unknowns):
         self.unknowns = unknowns

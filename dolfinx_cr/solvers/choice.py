@@ -77,10 +77,16 @@ class Choice:
         self._cost: Cost | None = None
         self._memory: float | None = None
 
-    def is_likely_iterative(self, unknowns: Unknowns) -> bool:
-        """A guess before the matrix is known."""
+    def _free_memory(self, unknowns: Unknowns) -> float:
+        if self._memory is None:
+            self._memory = available_memory(unknowns.comm)
+        return self._memory
+
+    def room_for_matrices(self, unknowns: Unknowns) -> float:
+        """Bytes on each rank. The iterative path needs more than as much again beside them."""
         is_large = unknowns.mesh.topology.dim == 3 and unknowns.index_map.size_global > LARGE
-        return self.solver == "iterative" or (self.solver == "auto" and is_large)
+        is_likely = self.solver == "iterative" or (self.solver == "auto" and is_large)
+        return self._free_memory(unknowns) / 3 if is_likely else np.inf
 
     def _direct_needs(self, matrix: Matrix, kind: Kind, solves: int) -> tuple[float, float]:
         """Work and bytes."""
@@ -120,20 +126,19 @@ class Choice:
             return Plan(direct, "the iterative path does not serve this problem")
         if size < SMALL:
             return Plan([*direct, BlockTriangular], "the problem is small")
-        if self._memory is None:
-            self._memory = available_memory(unknowns.comm)
+        free = self._free_memory(unknowns)
         is_quick = unknowns.mesh.topology.dim == 2 or (direct[0] is PressureCG and size < LARGE)
-        if is_quick and MOST_EACH * size < self._memory * unknowns.comm.size:
+        if is_quick and MOST_EACH * size < free * unknowns.comm.size:
             return Plan([*direct, BlockTriangular], "its factor is small")
         needs = {kind: self._direct_needs(matrix, kind, solves) for kind in direct}
-        fitting = [kind for kind in direct if needs[kind][1] < self._memory]
+        fitting = [kind for kind in direct if needs[kind][1] < free]
         work, memory = needs[direct[0]]
         ratio = work / self._iterative_work(matrix, solves)
         why = f"the direct path needs about {ratio:.2g} times the work of the iterative one"
         if direct[0] not in fitting:
             why = (
                 f"a factorisation needs about {_gibibytes(memory)} on each rank, and "
-                f"{_gibibytes(self._memory)} are free"
+                f"{_gibibytes(free)} are free"
             )
         elif ratio <= 1:
             return Plan([*fitting, BlockTriangular], why)

@@ -105,23 +105,34 @@ class OwnCorrector(Corrector):
         if chosen is None:
             return self.estimate(residual, report)
         if step is not None:
-            left, floor = residual - system.multiply(step), 0.0
-        elif (weights := chosen.weights()) is not None:
+            return self._checked(step, residual, reduction, report)
+        if (weights := chosen.weights()) is not None:
             self._weights = weights
             return self._run(chosen, weights * residual, reduction, report)
-        else:
-            step = self.estimate(residual, report) if estimate is None else estimate
-            with np.errstate(invalid="ignore", over="ignore"):
-                image, terms = system.operator.product(step)
-                terms += np.abs(residual)
-                self._weights = system.row_weights(terms, step)
-                left, floor = residual - system.balanced(image), self._norm(terms * system.free)
+        step = self.estimate(residual, report) if estimate is None else estimate
+        with np.errstate(invalid="ignore", over="ignore"):
+            image, terms = system.operator.product(step)
+            terms += np.abs(residual)
+            self._weights = system.row_weights(terms, step)
+            left, floor = residual - system.balanced(image), self._norm(terms * system.free)
         now, first = self._norm(left), self._norm(residual)
         target = max(reduction * first, 4 * EPSILON * floor)
         # A step that is not finite is the caller's to report.
         if not now > target:
             return step
         return step + self._run(chosen, self._weights * left, target / now, report)
+
+    def _checked(
+        self, step: np.ndarray, residual: np.ndarray, reduction: float, report: Report
+    ) -> np.ndarray:
+        """Complete a step that was computed ahead, and so knows nothing of the true residual."""
+        left, sizes = residual - self._system.multiply(step), self._system.unknowns.by_component
+        now, target = self._norm(left), reduction * self._norm(residual)
+        # What the matrix has rounded away may have a small residual, and yet a large correction.
+        rest = self.estimate(left, report)
+        if np.any(sizes(rest) > sizes(step) / 5):
+            return step + self.solve(left, reduction, report, rest)
+        return step + self.solve(left, target / now, report, rest) if now > target else step
 
     def _norm(self, residual: np.ndarray) -> float:
         with np.errstate(invalid="ignore", over="ignore"):

@@ -13,6 +13,7 @@ from dolfinx_cr.solvers.correctors import Corrector, NullSpaces, OwnCorrector
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON, MEASURING, SPREAD, Iteration, random_signs, ratios
 from dolfinx_cr.solvers.system import System
+from dolfinx_cr.solvers.trial import needed_reduction
 
 
 class Equations(Iteration):
@@ -28,6 +29,7 @@ class Equations(Iteration):
     values: np.ndarray
     load: np.ndarray | float = 0.0
     report: Report
+    _tried = -1, 1.0
 
     def __init__(self, system: System, null_spaces: NullSpaces):
         self.system = system
@@ -121,8 +123,28 @@ class Equations(Iteration):
                 break
         return step
 
+    def calibrate(self) -> bool:
+        system, report = self.system, self.report
+        if not self.is_costly:
+            return False
+        if self._tried[0] != system.version:
+            uncounted = Report(report.progress)
+            with report.phase("trial"):
+                try:
+                    needed = needed_reduction(
+                        system,
+                        lambda r, gain: self.own.solve(r, gain, uncounted, None),
+                        self.null_spaces.normalised,
+                    )
+                finally:
+                    report.info.trial_iterations += uncounted.info.iterations
+            self._tried = system.version, needed
+        is_stricter = self._tried[1] < self.strictness
+        self.strictness = min(self.strictness, self._tried[1])
+        return is_stricter
+
     def announce(self, reduction: float) -> None:
-        self.own.ahead = reduction
+        self.own.ahead = reduction * (self.strictness == 1)
 
     @property
     def is_costly(self) -> bool:

@@ -185,7 +185,18 @@ class Newton:
             return self._stalls.bit_count() == 1 and self._is_absorbed(residual, step)
         if is_met and not self._absorbed.any() and not is_determined(rule, self.x, residual, step):
             raise NewtonError(self._singular())
-        return is_met and self._is_confirmed(residual, step)
+        return is_met and self._was_accurate() and self._is_confirmed(residual, step)
+
+    def _was_accurate(self) -> bool:
+        """Whether the last correction was solved far enough to show every error."""
+        equations = self._equations
+        try:
+            return not equations.calibrate()
+        except ConvergenceError as error:
+            cause = f"{error} {equations.system.advice(equations.report)}"
+        if not self._fall_back():
+            raise NewtonError(cause)
+        return False
 
     def _is_confirmed(self, residual: np.ndarray, step: np.ndarray) -> bool:
         """Follow the corrections to come, unless the Jacobian is exact.

@@ -25,7 +25,9 @@ def refine(
 ) -> StoppingRule:
     """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
     rule = StoppingRule(iteration, tolerance)
-    if is_frugal := iteration.is_costly and tolerance is not None and tolerance > rule.believed:
+    iteration.calibrate()
+    is_frugal = iteration.is_costly and iteration.strictness == 1
+    if is_frugal := is_frugal and (tolerance or 0) > rule.believed:
         # The error may fall several times more slowly than the residual.
         rule.leaves = 5 * SHORTEST_RUN
     expected, slow = 1.0, 0

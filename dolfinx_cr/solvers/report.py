@@ -30,6 +30,7 @@ class SolveInfo:
             that are zero do not count.
         zero: Names those: they are zero, or too small to tell from the rounding of the rest.
         choice: Why this path ran.
+        trial_iterations: On the iterative path, those spent on a known error beside ``iterations``.
     """
 
     solver: str = ""
@@ -48,6 +49,7 @@ class SolveInfo:
     error: float = 0.0
     zero: list[str] = field(default_factory=list)
     choice: str = ""
+    trial_iterations: int = 0
 
 
 class Report:

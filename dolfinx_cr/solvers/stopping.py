@@ -98,6 +98,10 @@ class Iteration(ABC):
         """Whether each digit of a correction takes several iterations."""
         return False
 
+    def calibrate(self) -> bool:
+        """Find how far corrections must be solved to show any error; returns whether it is more."""
+        return False
+
     def announce(self, reduction: float) -> None:
         """Note that a correction for this gain will follow the next one; for 0, that none will."""
         return

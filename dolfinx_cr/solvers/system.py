@@ -136,7 +136,7 @@ class System:
         self._ratios = self._plan = None
         self._solves = 0
         with report.phase("assembly"):
-            operator.saves_memory = self.choice.is_likely_iterative(self.unknowns)
+            operator.room = self.choice.room_for_matrices(self.unknowns)
             operator.assemble()
         with report.phase("scaling"), np.errstate(invalid="ignore", over="ignore"):
             self.scaling = scaling = Scaling(operator, self.free, self.regularisation)
@@ -262,6 +262,8 @@ class System:
         except ConvergenceError:
             failure, cause = ConvergenceError, "the cell matrices alone gave a zero pivot"
             message = f"The factorisation failed. {SINGULAR}"
+            if kind is BlockTriangular:
+                cause, message = "multigrid could not be set up", "Multigrid could not be set up."
         else:
             self.preconditioner = chosen
             self._prepared = self.version

@@ -8,8 +8,17 @@ from dolfinx import fem
 from ufl import as_vector, div, dot, ds, dx, grad, inner, sym
 
 import dolfinx_cr as cr
-from dolfinx_cr.operators import form as form_module
-from support.flows import LU, force, interpolant, norm, polynomial_flow, smooth_flow, velocity_space
+from dolfinx_cr.solvers import choice
+from support.flows import (
+    LU,
+    force,
+    integrate,
+    interpolant,
+    norm,
+    polynomial_flow,
+    smooth_flow,
+    velocity_space,
+)
 from support.forms import mixed_space, stokes_form
 from support.meshes import all_but_right, build, curved_mesh, kuhn, shuffle, side, unit_mesh
 
@@ -153,8 +162,7 @@ def test_natural_convection_in_si_units(dim, family):
 @pytest.mark.sweep(3)
 def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved, is_matrix_free, monkeypatch):
     if is_matrix_free:
-        monkeypatch.setattr(form_module, "MOST_BYTES", 0)
-        monkeypatch.setattr(form_module, "MOST_EACH", 0)
+        monkeypatch.setattr(choice, "available_memory", lambda comm: 0)
     domain = curved_mesh(3, 2) if is_curved else unit_mesh(3, 2)
     V, (u, p) = velocity_space(domain, degree), smooth_flow(ufl.SpatialCoordinate(domain))
     f, bcs = force(u, p, 0.05) + grad(u) * u, [cr.dirichletbc(V, u)]
@@ -209,10 +217,6 @@ def test_iterations_hardly_grow_over_eight_times_the_cells(kind):
 
 
 def unserved(kind, domain):
-    if kind == "rotation":
-        V = velocity_space(domain, 2)
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        return inner(sym(grad(u)), grad(v)) * dx, div(v) * dx, []
     if kind in ("RT", "DG"):
         V = fem.functionspace(domain, (kind, 1))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -228,7 +232,6 @@ def unserved(kind, domain):
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [
-        ("rotation", "rigid rotation"),
         ("RT", "permutations|no CR or Lagrange"),
         ("DG", "is not the pressure"),
         ("Taylor-Hood", "needs a CR velocity"),
@@ -253,3 +256,60 @@ def test_bad_settings_and_a_limit_that_is_too_low_raise():
         with pytest.raises(cr.ConvergenceError, match='DIVERGED_.*solver="direct"'):
             problem.solve()
         assert not problem.u.x.array.any()
+
+
+def cellwise(domain, expression):
+    return interpolant(fem.functionspace(domain, ("DG", 0)), expression)
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("contrast", "tolerance"), [(1e11, None), (1e8, 1e-6)])
+def test_a_layer_that_conducts_far_better_has_the_right_level(contrast, tolerance):
+    domain = build(*shuffle(*kuhn(2, 24)))
+    V, x = fem.functionspace(domain, cr.CR(3, domain)), ufl.SpatialCoordinate(domain)[0]
+    k = cellwise(domain, ufl.conditional(abs(x - 0.5) < 0.25, fem.Constant(domain, contrast), 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [cr.dirichletbc(V, value, side(domain, 0, value)) for value in (0, 1)]
+    a, L = k * inner(grad(u), grad(v)) * dx, fem.Constant(domain, 0.0) * v * dx
+    found = cr.LinearProblem(a, L, bcs=bcs, solver="iterative", tolerance=tolerance).solve()
+    middle = ufl.min_value(ufl.max_value(x - 0.25, 0), 0.5)
+    exact = 2 * (x - middle + middle / contrast) / (1 + 1 / contrast)
+    assert norm(domain, found - exact) < (tolerance or 1e-8)
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize("kind", ["viscosity", "reaction"])
+@pytest.mark.sweep(3)
+def test_a_pocket_in_a_tight_surround_has_the_right_pressure(kind, tolerance):
+    """By symmetry, it has the mean of the pressures at the two ends."""
+    domain = build(*shuffle(*kuhn(2, 12)))
+    x, y = ufl.SpatialCoordinate(domain)
+    pocket = cellwise(
+        domain, ufl.conditional(ufl.max_value(abs(x - 0.5), abs(y - 0.5)) < 0.25, 1, 0)
+    )
+    V = velocity_space(domain, 2)
+    problem = cr.StokesProblem(
+        V,
+        0,
+        bcs=[cr.dirichletbc(V, 0, side(domain, 1, 0, 1))],
+        tractions=[(side(domain, 0, 0), (1000, 0))],
+        solver="iterative",
+        tolerance=tolerance,
+        **{kind: 1 + {"viscosity": 1e7, "reaction": 1e10}[kind] * (1 - pocket)},
+    )
+    level = 4 * integrate(domain, pocket * problem.solve()[1] * dx)
+    assert level == pytest.approx(500, abs=2000 * tolerance)
+
+
+@pytest.mark.parametrize("kind", ["rotation", "one direction"])
+def test_a_singular_matrix_raises_although_the_data_fit_it(kind):
+    domain = unit_mesh(2, 6) if kind == "rotation" else build(*shuffle(*kuhn(2, 6)))
+    V = velocity_space(domain, 2) if kind == "rotation" else fem.functionspace(domain, ("P", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    if kind == "rotation":
+        a, L = inner(sym(grad(u)), grad(v)) * dx, div(v) * dx
+    else:
+        a, L = u.dx(0) * v.dx(0) * dx, v.dx(0) * dx
+    with pytest.raises(cr.ConvergenceError, match='solver="direct"'):
+        cr.LinearProblem(a, L, solver="iterative").solve()

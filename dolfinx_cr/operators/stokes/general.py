@@ -89,7 +89,9 @@ class GeneralTerm(StokesTerm):
         tests = pressures * measure[:, None]
         self.integrals[part] = tests.sum(axis=2)
         self._divergence[part] = -tests @ gradients.reshape(*measure.shape, -1)
-        self._inverse_roots[part] = np.linalg.inv(np.linalg.cholesky(tests @ pressures.T))
+        # On a straight cell these are the reference polynomials, as preconditioners assume.
+        roots = np.linalg.cholesky(rule.pressures * measure[:, None] @ rule.pressures.T)
+        self._inverse_roots[part] = np.linalg.inv(self._shapes @ roots)
 
     def _add_facet_term(self, part: slice, material: Material) -> None:
         reference, cells = self.reference, np.arange(part.start, part.stop)

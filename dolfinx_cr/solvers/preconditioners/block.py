@@ -33,8 +33,9 @@ class BlockTriangular(Preconditioner):
     def set_up(self, matrix: Matrix, report: Report) -> None:
         roles = find_roles(matrix)
         self._matrix = matrix
+        vars(self).pop("_cycle", None)
         self._others: list[tuple[Nodes, float, ArrayMap]] = []
-        self._flow: tuple[SaddlePoint, ArrayMap] | None = None
+        self.saddle: SaddlePoint | None = None
         term, prefix = matrix.operator.cells, self._prefixes.own
         unknowns = term.unknowns
         free_dropped_objects(unknowns.comm)
@@ -51,7 +52,7 @@ class BlockTriangular(Preconditioner):
                 nodes = Nodes(unknowns, roles.flow[0])
                 saddle = SaddlePoint(matrix, nodes, roles.flow[1])
                 cycles = FieldCycles(matrix, nodes, saddle.transport, prefix + "velocity_")
-                self._flow = saddle, cycles.shared()
+                self.saddle, self._cycle = saddle, cycles.shared()
                 self._schur.set_up(saddle, matrix.conditions)
 
     def _pinned(self) -> list[Constant]:
@@ -73,19 +74,14 @@ class BlockTriangular(Preconditioner):
         for nodes, sign, cycle in self._others:
             nodes.put(step, sign * cycle(left_for(nodes)))
             done.append(nodes)
-        if self._flow:
-            saddle, cycle = self._flow
+        if saddle := self.saddle:
             # A pressure that is pinned at one dof is solved for as if free, and shifted then.
             for constant in self._pinned():
                 residual = constant.with_pinned_equation(residual)
             p = -self._schur.solve(saddle.moments(residual))
-            u = cycle(left_for(saddle.velocity) - saddle.gradient(p))
+            u = self._cycle(left_for(saddle.velocity) - saddle.gradient(p))
             saddle.velocity.put(step, u if saddle.sign > 0 else -u)
             saddle.put(step, p)
             for constant in self._pinned():
                 constant.shift_to_pin(step)
         return step
-
-    def weights(self) -> np.ndarray | None:
-        matrix = self._matrix
-        return matrix.scaling.columns if matrix.operator.is_symmetric else None

@@ -21,7 +21,7 @@ from dolfinx_cr.common.geometry import (
     jacobians_at,
     reference_normals,
 )
-from dolfinx_cr.common.parallel import from_owners, lasting_comm
+from dolfinx_cr.common.parallel import from_owners, global_max, lasting_comm
 from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.elements.definition import expand
 from dolfinx_cr.multifrontal.layout import Layout
@@ -85,8 +85,8 @@ class PressureLaplacian:
         mass = np.diag(1.0 * (np.arange(rows.shape[1]) >= rows.shape[1] - count))
         terms = np.concatenate([terms, mass[None]])
         metric = (inverse @ inverse.swapaxes(1, 2)).reshape(cells, dim**2)
-        factors = np.column_stack([metric, np.full(cells, 0.1 / diameter(mesh) ** 2)])
-        factors *= (np.abs(determinant) * mobility)[:, None]
+        leak = np.full(cells, 0.1 / diameter(mesh) ** 2 / global_max(mesh.comm, 1 / mobility))
+        factors = np.column_stack([metric * mobility[:, None], leak]) * np.abs(determinant)[:, None]
         layout, self._start = _layout(mesh, traces, cells, count, is_open)
         hats = expand(dim, 1, barycentric)
         coarse = (traces.moments(1) @ hats.T).reshape(-1, dim + 1, 1)

@@ -54,4 +54,5 @@ def mobility(
     load = sum_over_sharers(index_map, load)[: index_map.size_local, None]
     means = from_owners(index_map, cycle.solve(load)[:, 0])[own].mean(axis=1)
     # Fluid also moves within a cell whose facets are all at rest.
-    return np.maximum(means, 1 / (reaction + viscosity * np.square(slopes).sum(axis=(1, 2))))
+    least = 1 / (reaction + viscosity * np.square(slopes).sum(axis=(1, 2)))
+    return np.clip(means, least, 1 / reaction)

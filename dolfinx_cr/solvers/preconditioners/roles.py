@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_cr.common.geometry import bounding_box, is_simplicial, physical_points
+from dolfinx_cr.common.geometry import is_simplicial
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.operators.coefficients import divergence_factors
@@ -53,54 +52,6 @@ def _flow(matrix: Matrix, pressure: Unknown, others: list[Unknown]) -> tuple[Unk
     return found[0], pressure
 
 
-def _motions(matrix: Matrix, field: Unknown) -> list[np.ndarray]:
-    """The field's constants and rigid rotations, unless its conditions hold them all."""
-    unknowns, mesh = matrix.operator.unknowns, field.V.mesh
-    if facets := matrix.conditions.facets.get(field):
-        pieces = connected_pieces(mesh, mesh.topology.dim - 1)
-        if pieces.containing(facets.cells[facets.held.all(axis=1)]).all():
-            return []
-    element, count = field.V.ufl_element().basix_element, field.dofs.shape[2]
-    x = physical_points(mesh, slice(len(field.dofs)), element.points)
-    x -= bounding_box(mesh)[0]
-    unit = np.eye(count)
-    values = [np.broadcast_to(row, (*x.shape[:2], count)) for row in unit]
-    if count == mesh.topology.dim:
-        pairs = zip(*np.triu_indices(count, 1), strict=True)
-        values += [x[..., [a]] * unit[b] - x[..., [b]] * unit[a] for a, b in pairs]
-    motions = []
-    for value in [np.ones(1), *values]:
-        local = np.zeros(unknowns.num_local)
-        local[field.dofs] = element.interpolation_matrix @ value if value.ndim > 1 else value
-        motions.append(unknowns.collect(local))
-    return [motion / np.maximum(motions[0], 1) for motion in motions[1:]]
-
-
-def _has_unknown_kernel(matrix: Matrix, fields: list[Unknown]) -> bool:
-    """Whether a sum of such motions is free, beyond the constants that get zero mean.
-
-    A Krylov method would return one of the solutions without noticing.
-    """
-    operator, unknowns = matrix.operator, matrix.operator.unknowns
-    motions = [motion for field in fields for motion in _motions(matrix, field)]
-    if len(motions) < 2:
-        return False
-    pieces = connected_pieces(unknowns.mesh, unknowns.mesh.topology.dim - 1)
-    rows = matrix.scaling.columns * ~matrix.conditions.given[: unknowns.num_owned]
-    dofs, images = operator.cells.dofs, []
-    for motion in motions:
-        image, sizes = (
-            unknowns.spread(rows * v)[dofs] for v in operator.product(motion * (rows > 0))
-        )
-        norms = np.sqrt(pieces.sum(np.square(sizes).sum(axis=1)))
-        images.append(image / np.where(norms > 0, norms, 1)[pieces.of_cell, None])
-    gram = np.array([[pieces.sum(np.einsum("ki,ki->k", a, b)) for a in images] for b in images])
-    values = np.linalg.eigvalsh(gram.transpose(2, 0, 1))
-    count = np.sum(values < 1e-20 + 1e-14 * values[:, -1:])
-    known = sum((c.unseen & c.unpinned).sum() for c in matrix.constants.found if c.field in fields)
-    return bool(count > known)
-
-
 def find_roles(matrix: Matrix) -> Roles:
     """Raises ``UnservedError`` for a form that has no such structure."""
     operator, fields = matrix.operator, matrix.operator.unknowns.fields
@@ -119,6 +70,4 @@ def find_roles(matrix: Matrix) -> Roles:
         names = " and ".join(field.name for field in pressures)
         raise UnservedError(f"{names} are all discontinuous or without a term of their own")
     flow = _flow(matrix, pressures[0], others) if pressures else None
-    if _has_unknown_kernel(matrix, others):
-        raise UnservedError("the form leaves a rigid rotation or a sum of constants free")
     return Roles(flow, [field for field in others if flow is None or field is not flow[0]])
