@@ -70,7 +70,7 @@ def is_determined(
 
     Where they are singular it is a drift along their kernel, and says nothing of the error.
     """
-    doubtful = rule.errors > max(FEW_DIGITS, rule.tolerance or 0)
+    doubtful = rule.leaves * rule.errors > max(FEW_DIGITS, rule.tolerance or 0)
     if not doubtful.any():
         return True
     # The step must be well above the rounding of the residual, and yet in its linear range.

@@ -21,7 +21,7 @@ class Scaling:
         sizes: The size of each diagonal entry, after the larger fields have been eliminated.
         columns: Weights that make those sizes one.
         rows: The same, with a sign for each field that makes a Stokes system symmetric.
-        signs: Those signs.
+        signs: That of each field's own diagonal.
         shift: What to add to the scaled diagonal before a factorisation without pivot search.
         negative: Marks the dofs whose scaled pivots are negative.
         constraints: The fields whose own block is zero.
@@ -58,7 +58,7 @@ class Scaling:
         self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
         self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
-        self.signs = signs
+        self.signs = np.where(trace < 0, -1.0, 1.0)
         self.rows = unknowns.per_dof(signs[fields]) * self.columns
         self._unknowns = unknowns
 

@@ -78,7 +78,9 @@ def test_flow_forms(kind, dim, degree, n):
     W, x = mixed_space(domain, degree), ufl.SpatialCoordinate(domain)
     walls = None if kind in ("signs", "oseen") else all_but_right(domain)
     bcs = [cr.dirichletbc(W.sub(0), polynomial_flow(x, 2)[0], walls)]
-    assert_as_mumps(flow_form(kind, W), inner(x[1] * x, ufl.TestFunctions(W)[0]) * dx, bcs)
+    L = inner(x[1] * x, ufl.TestFunctions(W)[0]) * dx
+    # Beside a tight porous part, each correction has to be solved further.
+    assert_as_mumps(flow_form(kind, W), L, bcs, most=500 if kind == "brinkman" else 250)
 
 
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 2, 6), (3, 3, 2)])
@@ -151,7 +153,7 @@ def test_natural_convection_in_si_units(dim, family):
         problem = cr.NonlinearProblem(F, w, bcs=bcs, solver=solver)
         problem.solve()
         found.append((u, p, T - 300))
-        assert problem.info.solver == solver
+        assert problem.info.solver == solver and problem.info.iterations < 300
     for direct, iterative in zip(*found, strict=True):
         assert norm(domain, direct - iterative) < 1e-8 * norm(domain, direct)
 
