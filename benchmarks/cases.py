@@ -320,7 +320,8 @@ def steady() -> list[Target]:
 
 
 def size() -> list[Target]:
-    cases = {"10 million unknowns in 2D": ours(2, 4, 423), "3 million in 3D": ours(3, 2, 32)}
+    sizes = {"10 million unknowns in 2D": (2, 4, 423), "3 million in 3D": (3, 2, 32)}
+    cases = {what: ours(*size, solver="iterative") for what, size in sizes.items()}
     return [
         Target(f"GiB for {what}", "memory_gib", (case,), None, most=16)
         for what, case in cases.items()

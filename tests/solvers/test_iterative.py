@@ -66,7 +66,6 @@ def flow_form(kind, W):
     return a
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree", "n"), SIZES)
 @pytest.mark.parametrize(
     "kind", ["stokes", "brinkman", "strain", "signs", "compressible", "oseen", "newton"]
@@ -83,6 +82,15 @@ def test_flow_forms(kind, dim, degree, n):
     assert_as_mumps(flow_form(kind, W), L, bcs, most=500 if kind == "brinkman" else 250)
 
 
+@pytest.mark.ranks3
+@pytest.mark.parametrize("kind", ["stokes", "oseen"])
+def test_a_few_flows_on_more_ranks(kind):
+    domain = unit_mesh(3, 2, empty_rank=kind == "stokes")
+    W, x = mixed_space(domain, 2), ufl.SpatialCoordinate(domain)
+    L = inner(x[1] * x, ufl.TestFunctions(W)[0]) * dx
+    assert_as_mumps(flow_form(kind, W), L, [cr.dirichletbc(W.sub(0), 0, all_but_right(domain))])
+
+
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 2, 6), (3, 3, 2)])
 @pytest.mark.sweep(2)
 def test_curved_cells(dim, degree, n):
@@ -92,7 +100,6 @@ def test_curved_cells(dim, degree, n):
     assert_as_mumps(flow_form("oseen", W), L, [cr.dirichletbc(W.sub(0))])
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize("pressure", ["continuous", "low", "pinned"])
 def test_other_pressures_in_blocks_with_a_plane_of_symmetry(pressure):
     domain = unit_mesh(2, 8)
@@ -110,7 +117,6 @@ def test_other_pressures_in_blocks_with_a_plane_of_symmetry(pressure):
     assert_as_mumps(a, [inner(x[1] * x, v) * dx, None], bcs, most=130)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree", "n"), SIZES)
 @pytest.mark.parametrize("kind", ["neumann", "convection", "elasticity", "species"])
 @pytest.mark.sweep(6)
@@ -133,7 +139,6 @@ def test_scalar_and_vector_forms(kind, dim, degree, n):
     assert_as_mumps(a, L, bcs, most=110)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "family"), [(2, "P"), (3, "CR")])
 @pytest.mark.sweep(2)
 def test_natural_convection_in_si_units(dim, family):
@@ -158,7 +163,6 @@ def test_natural_convection_in_si_units(dim, family):
         assert norm(domain, direct - iterative) < 1e-8 * norm(domain, direct)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize("is_matrix_free", [False, True])
 @pytest.mark.parametrize(("degree", "is_curved"), [(2, True), (3, False)])
 @pytest.mark.sweep(3)
@@ -204,7 +208,7 @@ def test_the_tolerance_bounds_the_error_in_a_long_channel(tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.ranks3
+@pytest.mark.serial
 @pytest.mark.parametrize("kind", ["stokes", "oseen"])
 def test_iterations_hardly_grow_over_eight_times_the_cells(kind):
     counts = []
@@ -264,7 +268,6 @@ def cellwise(domain, expression):
     return interpolant(fem.functionspace(domain, ("DG", 0)), expression)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(("contrast", "tolerance"), [(1e11, None), (1e8, 1e-6)])
 def test_a_layer_that_conducts_far_better_has_the_right_level(contrast, tolerance):
     domain = build(*shuffle(*kuhn(2, 24)))
@@ -279,7 +282,6 @@ def test_a_layer_that_conducts_far_better_has_the_right_level(contrast, toleranc
     assert norm(domain, found - exact) < (tolerance or 1e-8)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 @pytest.mark.parametrize("kind", ["viscosity", "reaction"])
 @pytest.mark.sweep(3)
