@@ -19,7 +19,10 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_cr as cr
 from benchmarks.flow import CHANNEL, CYLINDER_VISCOSITY, WARM_UP, cylinder_errors, cylinder_times
-from dolfinx_cr.operators.compiler import reordering_options
+from dolfinx_cr.operators.compiler import kernel_flags
+
+#: With sums in any order, the compiler evaluates functions in vectors.
+REORDERING = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 
 type Result = tuple[dict[str, Any], Callable[[], float]]
 NU = CYLINDER_VISCOSITY
@@ -102,7 +105,7 @@ class _TaylorHood:
         self.gradient = self.divergence.T.tocsr()
         self._convection = fem.form(
             inner(grad(self.wind) * self.wind, v) * self.dx,
-            jit_options=reordering_options(),
+            jit_options={"cffi_extra_compile_args": kernel_flags() + REORDERING},
         )
         rim = fem.locate_dofs_topological(self.V, 1, self.data.facets("cylinder"))
         self._rim = 2 * rim + np.arange(2)[:, None]

@@ -17,3 +17,11 @@ def require_number(value: Any, name: str, *, above: float = -np.inf) -> float:
         bound = f" and above {above:g}" * bool(np.isfinite(above))
         raise ValueError(f"{name} must be finite{bound}, not {value}.")
     return float(value)
+
+
+def require_tolerances(tolerance: float | None, flux_tolerance: float) -> None:
+    """Refuse those of a problem unless they are shares."""
+    if not 0 <= flux_tolerance <= 1:
+        raise ValueError("flux_tolerance must lie between 0 and 1.")
+    if not 0 <= (tolerance or 0) < 1:
+        raise ValueError("tolerance must lie between 0 and 1.")

@@ -29,6 +29,7 @@ PACKAGE = Path(__file__).parents[1]
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
 #: What the C code takes from SciPy's BLAS and LAPACK, in double precision.
 ROUTINES = ("gemm", "syrk", "getrf")
+_REMEDY = "Install a C compiler, or name one in CC."
 
 
 @cache
@@ -89,12 +90,7 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
 
 @cache
 def _load() -> ctypes.PyDLL | str:
-    """The library, or a warning that says why there is none. It keeps the GIL, to see Ctrl-C."""
-    if not all(b"int *" in _argument_types(f"d{name}") for name in ROUTINES):
-        return (
-            "dolfinx_cr's direct solver needs a BLAS with 32-bit integers, which this SciPy lacks, "
-            "so it uses MUMPS, which is slower. Install SciPy from PyPI or conda-forge."
-        )
+    """The library, or why there is none. It keeps the GIL, to see Ctrl-C."""
     command = _command()
     name = library_name(command, _processor())
     # RuntimeError: there is no home folder.
@@ -111,10 +107,7 @@ def _load() -> ctypes.PyDLL | str:
         with tempfile.TemporaryDirectory() as private:
             return _compile_and_load(command, Path(private, name))
     except OSError as error:
-        return (
-            f"dolfinx_cr could not compile its direct solver ({error}), and uses MUMPS, which is "
-            "slower. Install a C compiler, or name one in CC."
-        )
+        return str(error)
 
 
 @cache
@@ -123,7 +116,7 @@ def _warn_once(reason: str) -> None:
         warn(reason)
 
 
-def failure(comm: MPI.Comm) -> str:
+def _compile_error(comm: MPI.Comm) -> str:
     """Why some rank has no library, or nothing if all have one. Rank 0 compiles for the others."""
     comm = lasting_comm(comm)
     if comm.rank == 0:
@@ -133,8 +126,27 @@ def failure(comm: MPI.Comm) -> str:
     return next(filter(None, comm.allgather(reason)), "")
 
 
+def require_library(comm: MPI.Comm) -> None:
+    """Raise unless every rank has it."""
+    if error := _compile_error(comm):
+        raise RuntimeError(f"dolfinx_cr could not compile its C code ({error}). {_REMEDY}")
+
+
+def failure(comm: MPI.Comm) -> str:
+    """Why the direct solver cannot run, as a warning; nothing if it can."""
+    if not all(b"int *" in _argument_types(f"d{name}") for name in ROUTINES):
+        return (
+            "dolfinx_cr's direct solver needs a BLAS with 32-bit integers, which this SciPy lacks, "
+            "so it uses MUMPS, which is slower. Install SciPy from PyPI or conda-forge."
+        )
+    return (error := _compile_error(comm)) and (
+        f"dolfinx_cr could not compile its direct solver ({error}), and uses MUMPS, which is "
+        f"slower. {_REMEDY}"
+    )
+
+
 def is_available(comm: MPI.Comm) -> bool:
-    """Whether every rank has the library; warns once if not."""
+    """Whether it can; warns once if not."""
     if reason := failure(comm):
         _warn_once(reason)
     return not reason

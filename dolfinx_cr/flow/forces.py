@@ -115,7 +115,7 @@ class ForceTests:
         ]
 
     def apply(self, load: np.ndarray) -> np.ndarray:
-        """This rank's part of each function's value under a load, given by its owned entries."""
+        """Each function's value under this rank's part of a load, which may lack the ghosts."""
         return np.array([v.x.array[: len(load)] @ load for v in self.functions])
 
 

@@ -153,15 +153,6 @@ def kernel_flags() -> list[str]:
     ]
 
 
-def reordering_options() -> dict[str, Any]:
-    """JIT options that also let sums be reordered, so that functions are evaluated in vectors.
-
-    They are for our own forms: a user's may rely on its brackets, or on the sign of a zero.
-    """
-    freedoms = "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"
-    return {_FLAGS: [*kernel_flags(), *freedoms]}
-
-
 class Compiler:
     """``dolfinx.fem.form`` with the user's options, exact tables and fast machine code."""
 

@@ -15,13 +15,13 @@ from dolfinx_cr.elements.polynomials import require_integer
 type Expr = ufl.core.expr.Expr
 
 
-def entering(wind: Expr, mesh: Mesh) -> Expr:
+def _entering(wind: Expr, mesh: Mesh) -> Expr:
     """The speed at which the wind enters through the boundary; zero where it leaves."""
     outward = dot(wind, ufl.FacetNormal(mesh))
     return (abs(outward) - outward) / 2
 
 
-def integrands(wind: Expr, u: Expr, v: Expr, mesh: Mesh, *, skew: bool) -> tuple[Expr, Expr, Expr]:
+def _integrands(wind: Expr, u: Expr, v: Expr, mesh: Mesh, *, skew: bool) -> tuple[Expr, Expr, Expr]:
     """Those over cells, interior facets and the boundary.
 
     With ``skew``, half of the cell term is integrated by parts. That is the same form, but it keeps
@@ -87,12 +87,12 @@ def convection(
         ufl.algorithms.estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(v)) + 1
     )
     wind = _as_ufl(mesh, wind, (mesh.geometry.dim,), "wind", order)
-    cells, facets, boundary = integrands(wind, u, v, mesh, skew=degree is not None)
+    cells, facets, boundary = _integrands(wind, u, v, mesh, skew=degree is not None)
     if inflow is not None:
-        boundary += entering(wind, mesh) * inner(u, v)
+        boundary += _entering(wind, mesh) * inner(u, v)
         if not (np.isscalar(inflow) and inflow == 0):
             inflow = _as_ufl(mesh, inflow, u.ufl_shape, "inflow value", order)
-            boundary -= entering(wind, mesh) * inner(inflow, v)
+            boundary -= _entering(wind, mesh) * inner(inflow, v)
     rule = {} if degree is None else {"degree": require_integer(degree, "quadrature degree", 1)}
     return (
         cells * ufl.dx(mesh, **rule)

@@ -1,7 +1,7 @@
 """A user's bilinear form as an operator."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -24,25 +24,18 @@ from dolfinx_cr.operators.compiler import (
     is_symbolic,
     mesh_digest,
 )
-from dolfinx_cr.operators.facet_projection import FacetProjection
 from dolfinx_cr.operators.kernels import Kernels
 from dolfinx_cr.operators.matrix_free import MatrixFreeTerm
-from dolfinx_cr.operators.operator import Operator
+from dolfinx_cr.operators.operator import NO_ENGINE, Operator
 from dolfinx_cr.operators.reference_tensors import fitted_term, has_constant_coefficients
-from dolfinx_cr.operators.sparse import Entries, SparseTerm
+from dolfinx_cr.operators.sparse import SparseTerm
 from dolfinx_cr.operators.stored import StoredTerm
 
 _LOCAL = ("cell", "exterior_facet")
 
 
 class FormOperator(Operator):
-    """FFCx's kernels fill a matrix for each cell. Interior facets are applied without a matrix.
-
-    Attributes:
-        projection: A further term, which UFL cannot express; the owner sets it.
-    """
-
-    projection: FacetProjection | None = None
+    """FFCx's kernels fill a matrix for each cell. Interior facets are applied without a matrix."""
 
     def __init__(self, blocks: Blocks, unknowns: Unknowns, compiler: Compiler):
         super().__init__(unknowns)
@@ -81,7 +74,7 @@ class FormOperator(Operator):
         kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
         if others := kinds - {*_LOCAL, "interior_facet"}:
             return f"the form has {others.pop()} integrals"
-        return "" if native.is_available(unknowns.comm) else "the C code is not available"
+        return "" if native.is_available(unknowns.comm) else NO_ENGINE
 
     def mesh_state(self) -> bytes:
         return mesh_digest(self.blocks)
@@ -104,14 +97,20 @@ class FormOperator(Operator):
             self._is_affine = has_constant_coefficients([form for *_, form in local], unknowns)
             self._kernels = Kernels(local, unknowns, self.compiler, not self._is_affine)
             self._on_cells = Action(local, unknowns, self.compiler)
-        self.further = [*self._on_facets, *filter(None, [self.projection])]
+        self.further = [*self._on_facets]
         with errors_on_all_ranks(unknowns.comm):
             fitted = fitted_term(self._kernels, unknowns) if self._is_affine else None
         # The products of a matrix-free term are collective, so all ranks must have one or none.
         is_too_large = is_too_large and any_rank(unknowns.comm, fitted is None)
         with errors_on_all_ranks(unknowns.comm):
             if is_too_large:
-                self.leading = MatrixFreeTerm(unknowns, self._kernels, self._on_cells)
+                kernels, action = self._kernels, self._on_cells
+                self.leading = MatrixFreeTerm(
+                    unknowns,
+                    kernels.by_component,
+                    partial(kernels.on_cells, kernels.read()),
+                    lambda x, y: action.add_product(x, y, None, False),
+                )
             elif fitted:
                 self.leading = fitted
             else:
@@ -133,14 +132,11 @@ class FormOperator(Operator):
         ]
 
     def pattern(self) -> SparseTerm:
-        """That of ``sparse``, whatever the data."""
         entries = [(b.rows, b.columns, np.zeros(len(b.rows))) for b in self._local_blocks]
         return SparseTerm(self.unknowns, entries)
 
     def _assembled(self) -> SparseTerm:
-        entries: list[Entries] = [(b.rows, b.columns, b.values()) for b in self._local_blocks]
-        if self.projection is not None:
-            entries.append(self.projection.entries)
+        entries = [(b.rows, b.columns, b.values()) for b in self._local_blocks]
         return SparseTerm(self.unknowns, entries)
 
     def sparse(self) -> SparseTerm:

@@ -13,6 +13,8 @@ from dolfinx_cr.operators.term import CellTerm, LeadingTerm, Term
 
 type Pair = tuple[np.ndarray, np.ndarray]
 
+NO_ENGINE = "the C code is not available"
+
 
 class Operator(ABC):
     """A matrix without conditions. Its methods are collective, and return owned entries.
@@ -41,7 +43,7 @@ class Operator(ABC):
         self.further: list[Term] = []
 
     @abstractmethod
-    def mesh_state(self) -> bytes:
+    def mesh_state(self) -> object:
         """Changes whenever this rank's coordinates do."""
 
     @abstractmethod
@@ -55,6 +57,10 @@ class Operator(ABC):
     @abstractmethod
     def sparse(self) -> SparseTerm:
         """The sum of all terms; its pattern never changes."""
+
+    def pattern(self) -> SparseTerm:
+        """That of ``sparse``, whatever the data."""
+        return self.sparse()
 
     @abstractmethod
     def integrals(self) -> np.ndarray:

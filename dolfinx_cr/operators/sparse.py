@@ -12,6 +12,11 @@ from dolfinx_cr.operators.term import LeadingTerm
 type Entries = tuple[np.ndarray, ...]
 
 
+def entries_of(dofs: np.ndarray, matrices: np.ndarray) -> Entries:
+    """Those of square matrices, each with its row of dofs."""
+    return tuple(a.ravel() for a in np.broadcast_arrays(dofs[..., None], dofs[:, None], matrices))
+
+
 class SparseTerm(LeadingTerm):
     """The sum of some entries.
 

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +14,11 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from dolfinx_cr.common.progress import Progress
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.operators.compiler import Blocks, Compiler, as_blocks, as_vector, spaces_of
 from dolfinx_cr.problems.nonlinear_solver import NonlinearSolver
 from dolfinx_cr.problems.problem import DEFAULT_PREFIX, Problem, as_functions
 from dolfinx_cr.solvers.equations import NonlinearEquations
-from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report
 
 
@@ -39,6 +40,22 @@ def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Func
     return blocks
 
 
+@dataclass(frozen=True)
+class _FormResidual:
+    """F, which reads the user's functions, as J does."""
+
+    unknowns: Unknowns
+    forms: Sequence[fem.Form | None]
+    functions: Sequence[fem.Function]
+
+    def move_to(self, x: np.ndarray) -> None:
+        self.unknowns.assign(x, self.functions)
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        self.move_to(x)
+        return self.unknowns.collect(self.unknowns.assemble(self.forms))
+
+
 class NonlinearProblem(Problem):
     """The problem F(u; v) = 0, with the arguments and results of DOLFINx's ``NonlinearProblem``.
 
@@ -51,8 +68,6 @@ class NonlinearProblem(Problem):
         u: The function or functions in F: the first guess, and then the solution.
         J: The Jacobian; by default the derivative of F.
     """
-
-    _limits: Limits | None = None
 
     def __init__(
         self,
@@ -97,12 +112,12 @@ class NonlinearProblem(Problem):
             tolerance,
             solver,
         )
-        self._equations = NonlinearEquations(self._system, self._users, self._residuals, functions)
-        self._system.choice.is_linearised = True
+        residual = _FormResidual(self._system.unknowns, self._residuals, functions)
+        self._equations = NonlinearEquations(self._system, self._users, residual)
         self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
         self._newton = NonlinearSolver(
-            self._equations, self._users, flux_tolerance, tolerance, self._limits, set_up
+            self._equations, self._users, flux_tolerance, tolerance, None, set_up
         )
         self._newton.steered.snes.on_matrices = self._users.ksp.on_matrices
         self._read_options(self._newton.steered.snes)
@@ -139,7 +154,12 @@ class NonlinearProblem(Problem):
         guesses = [function.x.array.copy() for function in self._functions]
         try:
             with self._solving("Newton") as report:
-                self._solve_from(unknowns.join(guesses)[: unknowns.num_owned], report)
+                self._equations.report, self._equations.bcs = report, self.bcs
+                is_steered = self._has_options("snes_", "ksp_", "pc_", "mat_")
+                start = unknowns.join(guesses)[: unknowns.num_owned]
+                self._last_x = self._newton.solve(start, is_steered or self._is_handed_out)
+                self._last_b = self._newton.last_residual
+                unknowns.assign(self._last_x, self._functions)
         except BaseException:
             for function, guess in zip(self._functions, guesses, strict=True):
                 function.x.array[:] = guess
@@ -150,12 +170,3 @@ class NonlinearProblem(Problem):
         with Progress(self._system.comm, "Newton") as progress:
             self._equations.report, self._equations.bcs = Report(progress), self.bcs
             self._newton.set_up(x)
-
-    def _solve_from(self, start: np.ndarray, report: Report) -> np.ndarray:
-        """Leave the solution in the functions, and return it."""
-        self._equations.report, self._equations.bcs = report, self.bcs
-        is_steered = self._is_handed_out or self._has_options("snes_", "ksp_", "pc_", "mat_")
-        self._last_x = self._newton.solve(start, is_steered)
-        self._last_b = self._newton.last_residual
-        self._system.unknowns.assign(self._last_x, self._functions)
-        return self._last_x

@@ -44,7 +44,7 @@ class NonlinearSolver:
         flux_tolerance: float,
         tolerance: float | None,
         limits: Limits | None,
-        set_up: Callable[[], Callable[[np.ndarray], object] | None],
+        set_up: Callable[[], Callable[[np.ndarray], object] | None] = lambda: None,
     ):
         self._equations = equations
         self._system = equations.system

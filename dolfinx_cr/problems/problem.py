@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import create_vector
 
+from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.curvature import safe_degree
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import given_options, prefixed_options, user_options
@@ -23,7 +24,7 @@ from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.operators.compiler import Blocks, Compiler, as_blocks
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.users_matrices import Matrices
-from dolfinx_cr.problems.users_solver import REASON, Steered, UsersSolver
+from dolfinx_cr.problems.users_solver import REASON, UsersSolver
 from dolfinx_cr.solvers.matrices import is_nest
 from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
@@ -32,6 +33,13 @@ from dolfinx_cr.solvers.system import MakeConditions, System
 DEFAULT_PREFIX = "dolfinx_cr_form_"
 #: The defaults of PETSc's Krylov methods.
 STOCK_RTOL, STOCK_MAX_IT = 1e-5, 10_000
+
+
+def form_prefixes(prefix: str) -> Prefixes:
+    """The problem's own is that of the user's Krylov method, so ours has another."""
+    if not prefix:
+        raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
+    return Prefixes(prefix, prefix + "correction_", prefix + "interface_")
 
 
 def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Function]:
@@ -85,16 +93,12 @@ class Problem:
         tolerance: float | None,
         solver: str,
     ):
-        if not prefix:
-            raise ValueError("The PETSc options prefix cannot be empty; leave the argument out.")
-        if not 0 <= flux_tolerance <= 1:
-            raise ValueError("flux_tolerance must lie between 0 and 1.")
-        if tolerance is not None and not 0 <= tolerance < 1:
-            raise ValueError("tolerance must lie between 0 and 1.")
+        require_tolerances(tolerance, flux_tolerance)
         self._prefix = prefix
-        self._operator = FormOperator(blocks, self._unknowns(spaces), compiler)
-        prefixes = Prefixes(prefix, prefix + "correction_", prefix + "interface_")
-        self._system = system = System(self._operator, self._conditions(), prefixes, solver)
+        self._operator = FormOperator(blocks, Unknowns(spaces), compiler)
+        self._system = system = System(
+            self._operator, self._conditions(), form_prefixes(prefix), solver
+        )
         self._functions = functions
         self._is_blocked = is_blocked
         self._kind = kind
@@ -103,11 +107,9 @@ class Problem:
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
         self.info = SolveInfo()
         self._last_b = self._last_x = np.zeros(system.unknowns.num_owned)
-        self._users = UsersSolver(system, self._operator, self._second_form, kind)
+        second = self._second_form and FormOperator(self._second_form, system.unknowns, compiler)
+        self._users = UsersSolver(system, second or None, kind)
         self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
-
-    def _unknowns(self, spaces: list[fem.FunctionSpace]) -> Unknowns:
-        return Unknowns(spaces)
 
     def _conditions(self) -> MakeConditions:
         unknowns, warned = self._operator.unknowns, list[bool]()
@@ -145,10 +147,7 @@ class Problem:
                 users.ksp.getPC().setType("none")
                 self._attach()
             with prefixed_options(prefix, defaults, keep=True):
-                outer.setFromOptions()
-            for name, method in (("ksp", users.ksp), ("snes", outer)):
-                if f"{name}_error_if_not_converged" in self._given:
-                    _keep_from_raising(method)
+                users.read_options(outer)
             if users.matrices:
                 users.matrices.split_fields(users.ksp.getPC(), self._functions)
         self._used = used
@@ -227,9 +226,3 @@ class Problem:
     def x(self) -> PETSc.Vec:
         """A copy of the last solution."""
         return self._vector(self._last_x, "x_")
-
-
-def _keep_from_raising(method: Any) -> None:
-    """Note what an option asks of a KSP or SNES, and leave the raising to us."""
-    method.must_converge = method.getErrorIfNotConverged()
-    super(Steered, method).setErrorIfNotConverged(False)

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.operators.compiler import Blocks, data_digest
+from dolfinx_cr.operators.compiler import data_digest
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.solvers.matrices import AssembledMatrix, is_nest, solver_vector
 from dolfinx_cr.solvers.system import System
@@ -20,14 +20,10 @@ class Matrices:
         P: That of the preconditioning form, if there is one.
     """
 
-    def __init__(
-        self, system: System, operator: FormOperator, preconditioner: Blocks | None, kind: object
-    ):
+    def __init__(self, system: System, preconditioner: FormOperator | None, kind: object):
         self._system = system
-        self._blocks = preconditioner
-        self._operators = [operator]
-        if preconditioner:
-            self._operators.append(FormOperator(preconditioner, system.unknowns, operator.compiler))
+        self._blocks = preconditioner and preconditioner.blocks
+        self._operators = [system.operator, *filter(None, [preconditioner])]
         self._assembled = [
             AssembledMatrix(system.unknowns, own.pattern().local.tocoo(), kind)
             for own in self._operators

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, Shell, reason_name
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.operators.compiler import Blocks
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.users_matrices import Matrices
 from dolfinx_cr.solvers.correctors import Corrector, NullSpaces
@@ -44,6 +44,11 @@ class Steered:
         """Choose whether a failure raises."""
         self.must_converge = bool(flag)
 
+    def keep_from_raising(self: Any) -> None:
+        """Note what an option has asked of PETSc, and leave the raising to us."""
+        self.must_converge = self.getErrorIfNotConverged()
+        super().setErrorIfNotConverged(False)  # type: ignore[misc]
+
     def _attach(self) -> None:
         if attach := self.on_matrices():
             attach()
@@ -73,10 +78,9 @@ class UsersSolver(Corrector, NullSpaces):
     _limit = MAX_ITERATIONS
 
     def __init__(
-        self, system: System, operator: FormOperator, preconditioner: Blocks | None, kind: Any
+        self, system: System, preconditioner: FormOperator | None = None, kind: Any = None
     ):
         self._system = system
-        self._operator = operator
         self._preconditioner = preconditioner
         self._kind = kind
         self.matrices: Matrices | None = None
@@ -95,6 +99,13 @@ class UsersSolver(Corrector, NullSpaces):
         self.ksp.setOperators(*self.operators)
         self._shells[1].precondition(self.ksp)
         self._context = self.ksp.getPC().getPythonContext()
+
+    def read_options(self, outer: Any) -> None:
+        """Set up the method that holds this one."""
+        outer.setFromOptions()
+        for name, method in {"ksp": self.ksp, "snes": outer}.items():
+            if f"{name}_error_if_not_converged" in given_options(self._system.prefixes.own):
+                method.keep_from_raising()
 
     @property
     def has_own_preconditioner(self) -> bool:
@@ -121,7 +132,7 @@ class UsersSolver(Corrector, NullSpaces):
     def attach(self) -> Matrices:
         """Work on assembled matrices from now on; ``follow`` gives them their values."""
         if self.matrices is None:
-            self.matrices = Matrices(self._system, self._operator, self._preconditioner, self._kind)
+            self.matrices = Matrices(self._system, self._preconditioner, self._kind)
             self.operators = self.matrices.A, self.matrices.P or self.matrices.A
             self.ksp.setOperators(*self.operators)
         return self.matrices

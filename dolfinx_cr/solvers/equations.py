@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import apply
-from dolfinx_cr.operators.term import Term
 from dolfinx_cr.solvers.correctors import Corrector, NullSpaces, OwnCorrector
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON, MEASURING, SPREAD, Iteration, random_signs, ratios
@@ -260,43 +260,40 @@ class LinearEquations(Equations):
         return self.norms(self.correction(self.rounding(x, x), MEASURING)) / SPREAD**2
 
 
+class Residual(Protocol):
+    """A nonlinear function of owned entries, whose Jacobian a system's operator is."""
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        """Its owned entries."""
+
+    def move_to(self, x: np.ndarray) -> None:
+        """Have that operator follow this point."""
+
+
 class NonlinearEquations(Equations):
-    """F(x) = load, where F reads the user's functions.
+    """F(x) = load.
 
     Attributes:
         bcs: The conditions of the present solve.
         is_jacobian_exact: Whether it was derived from F, and not given.
-        linear_terms: Those that F has beside its forms.
     """
 
     bcs: Sequence[fem.DirichletBC]
     is_jacobian_exact = True
-    linear_terms: Sequence[Term] = ()
 
-    def __init__(
-        self,
-        system: System,
-        null_spaces: NullSpaces,
-        forms: Sequence[fem.Form | None],
-        functions: Sequence[fem.Function],
-    ):
+    def __init__(self, system: System, null_spaces: NullSpaces, function: Residual):
         super().__init__(system, null_spaces)
-        self._forms = forms
-        self.functions = functions
+        self._function = function
+        system.choice.is_linearised = True
 
     def unbalanced(self, x: np.ndarray) -> np.ndarray:
-        unknowns = self.system.unknowns
         with self.report.timer("residual"):
-            unknowns.assign(x, self.functions)
-            local = unknowns.assemble(self._forms)
-            for term in self.linear_terms:
-                term.add_product(unknowns.spread(x), local, None, False)
-            return self.load - unknowns.collect(local)
+            return self.load - self._function.value(x)
 
     def update(self, x: np.ndarray) -> None:
         """Assemble the Jacobian at x."""
         self.forget_estimate()
-        self.system.unknowns.assign(x, self.functions)
+        self._function.move_to(x)
         self.system.update(self.bcs, self.report)
 
     def linearise(self, x: np.ndarray, *, may_lag: bool = False) -> None:

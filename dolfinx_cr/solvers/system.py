@@ -83,7 +83,7 @@ class System:
         self._orientation = Orientation(unknowns.mesh)
         self._bcs: list[fem.DirichletBC] | None = None
         self._held: np.ndarray | None = None
-        self._mesh_state = b""
+        self._mesh_state: object = None
         self._is_assembled = False
         self._prepared = -1
         self._failed: list[type[Preconditioner]] = []
@@ -94,7 +94,7 @@ class System:
     def hold(self, dofs: np.ndarray | None) -> None:
         """From the next ``update``, fix the marked owned dofs too."""
         self._held = dofs
-        self._mesh_state = b""
+        self._mesh_state = None
 
     def assemble_from_now_on(self, reason: str) -> None:
         """Hold the operator as a sparse matrix. The next ``update`` assembles it."""

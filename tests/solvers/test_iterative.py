@@ -163,12 +163,9 @@ def test_natural_convection_in_si_units(dim, family):
         assert norm(domain, direct - iterative) < 1e-8 * norm(domain, direct)
 
 
-@pytest.mark.parametrize("is_matrix_free", [False, True])
 @pytest.mark.parametrize(("degree", "is_curved"), [(2, True), (3, False)])
-@pytest.mark.sweep(3)
-def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved, is_matrix_free, monkeypatch):
-    if is_matrix_free:
-        monkeypatch.setattr(choice, "available_memory", lambda comm: 0)
+@pytest.mark.sweep(2)
+def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved):
     domain = curved_mesh(3, 2) if is_curved else unit_mesh(3, 2)
     V, (u, p) = velocity_space(domain, degree), smooth_flow(ufl.SpatialCoordinate(domain))
     f, bcs = force(u, p, 0.05) + grad(u) * u, [cr.dirichletbc(V, u)]
@@ -179,10 +176,17 @@ def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved, is_matrix_f
     for a, b in zip(direct.solve(), iterative.solve(), strict=True):
         assert norm(domain, a - b) < 1e-8 * norm(domain, a)
     assert (direct.info.solver, iterative.info.solver) == ("direct", "iterative")
-    term = iterative._solvers.implicit._operator.leading
-    assert (type(term).__name__ == "MatrixFreeTerm") == is_matrix_free
     with pytest.raises(ValueError, match="only the direct path"):
         iterative.evolve(0, 1.0)
+
+
+def test_a_form_whose_matrices_do_not_fit_is_applied_without_them(monkeypatch):
+    monkeypatch.setattr(choice, "available_memory", lambda comm: 0)
+    domain = unit_mesh(3, 2)
+    W, x = mixed_space(domain, 2), ufl.SpatialCoordinate(domain)
+    L, bcs = inner(x[1] * x, ufl.TestFunctions(W)[0]) * dx, [cr.dirichletbc(W.sub(0))]
+    problem = assert_as_mumps(flow_form("oseen", W), L, bcs)
+    assert type(problem._operator.leading).__name__ == "MatrixFreeTerm"
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])

@@ -1,14 +1,13 @@
-"""The forms of the Navier-Stokes equations, and the present values of their data."""
+"""The Navier-Stokes equations, with the present values of their data."""
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
-import basix.ufl
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import fem
-from ufl import div, grad, inner
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import normal_degree
@@ -16,11 +15,9 @@ from dolfinx_cr.common.fields import Field, Snapshot
 from dolfinx_cr.common.geometry import (
     Orientation,
     affine_jacobians,
-    cell_entities,
     cell_vertices,
     diameter,
     invert,
-    num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
 from dolfinx_cr.common.unknowns import Unknowns
@@ -29,11 +26,12 @@ from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.load import Load
-from dolfinx_cr.flow.navier_stokes.boundary import Boundary
+from dolfinx_cr.flow.navier_stokes.boundary import OUTLET, Boundary
 from dolfinx_cr.flow.stress import stress
-from dolfinx_cr.operators.compiler import Compiler, reordering_options
-from dolfinx_cr.operators.convection import Expr, integrands
+from dolfinx_cr.operators.compiler import Compiler
 from dolfinx_cr.operators.facet_projection import FacetProjection
+from dolfinx_cr.operators.navier_stokes.kernel import FlowKernel, State
+from dolfinx_cr.operators.navier_stokes.operator import NavierStokesOperator
 from dolfinx_cr.operators.stokes.cells import VelocityCells
 from dolfinx_cr.operators.stokes.material import Material
 
@@ -51,10 +49,8 @@ class Equations:
         state: A snapshot of the viscosity and the mesh.
         mesh_version: Counts the motions of the mesh that ``update`` has seen.
         cell_viscosity: Its mean on each owned cell, roughly.
-        projection: What the divergence needs on curved facets beyond its form.
+        operator: The left-hand side.
     """
-
-    projection: FacetProjection | None
 
     def __init__(
         self,
@@ -71,12 +67,8 @@ class Equations:
         self.unknowns = Unknowns([V, self.Q], NAMES)
         self.u, self.p = fem.Function(V, name="velocity"), fem.Function(self.Q, name="pressure")
         self._pressure = Field(mesh, self.p, (), "pressure")
-        self.past = fem.Function(V)
-        self.rate, self.inertia, self.friction = (fem.Constant(mesh, 1.0) for _ in range(3))
         self._orientation = Orientation(mesh)
         self.mesh_version = 0
-        self._follow_mesh()
-        self.boundary = Boundary(self.conditions.walls, loads.loaded_facets(), outlets)
 
         # Exact for a solution of degree p. The convective term is stable whatever the rule.
         p, top, field = info.degree, info.polynomial_degree, material.viscosity
@@ -84,19 +76,31 @@ class Equations:
         needs = 2 * p + top - 1, 2 * top, p + top - 2 + bend, 2 * top - 2 + min(field.degree, 6)
         self._cell_degree = sound_degree(info.dim, max(needs))
         self._facet_degree = max(3 * p, p + bend)
-        self._on_facets = self._in_cells = field.as_ufl(p)
-        if field.is_callable:
-            element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=self._cell_degree)
-            self._in_cells = fem.Function(fem.functionspace(mesh, element))
+        self._on_facets = field.as_ufl(p)
+        self.operator = NavierStokesOperator(self.unknowns)
+        self._follow_mesh()
+        self.boundary = Boundary(
+            self.conditions.walls, loads.loaded_facets(), outlets, self._facet_degree
+        )
+        rest = np.zeros(self.unknowns.num_local)
+        self.operator.state = State(rest, self.boundary.shares, rest, rest)
         self._follow_viscosity()
+
+    def pose(self, **changes: Any) -> None:
+        """Set some of the data in the operator's ``State``."""
+        self.operator.state = replace(self.operator.state, **changes)
 
     def _follow_mesh(self) -> None:
         V, mesh = self.V, self.V.mesh
         self._orientation.require_unchanged()
         self.conditions = FlowConditions(self.unknowns, self.bcs)
         self._cells = VelocityCells(V)
-        self.projection = FacetProjection(self.unknowns) if self._cells.is_projected else None
-        self._forces: dict[bytes, tuple[ForceTests, list[list[fem.Form]]]] = {}
+        self.operator.kernel = FlowKernel(
+            self.unknowns, self.material.symmetric, self._cell_degree, self._facet_degree
+        )
+        is_projected = self._cells.is_projected
+        self.operator.projection = FacetProjection(self.unknowns) if is_projected else None
+        self._forces: dict[bytes, tuple[ForceTests, list[fem.Form]]] = {}
         sizes = np.abs(invert(affine_jacobians(cell_vertices(mesh)))[1])
         masses = sizes[:, None, None] * self._cells.reference.mass.diagonal()[:, None]
         dofs = component_dofs(V, slice(len(sizes)))
@@ -110,10 +114,8 @@ class Equations:
         )
         self._viscosity = global_max(mesh.comm, values)
         self.cell_viscosity = values.mean(axis=1)
+        self.pose(viscosity=self.operator.kernel.padded(values))
         if field.is_callable:
-            self._in_cells.x.array[self._in_cells.function_space.dofmap.list[: len(values)]] = (
-                values
-            )
             self._on_facets.interpolate(field.at_coordinates)
         self.state = Snapshot(field)
 
@@ -128,66 +130,37 @@ class Equations:
         self.load = self.loads.assemble(self._cells)
         values = self.conditions.values()[0]
         self.removed_flux = self.conditions.flux.remove(values, self._flux_tolerance)
-        self.boundary.set_inflow(self.conditions.walls, values)
+        inflow = self.boundary.inflow(self.conditions.walls, values)
+        self.pose(inflow=self.operator.kernel.padded(inflow))
         self.values = values[: len(self.load)]
 
     def viscous_rate(self) -> float:
         """The rate at which viscosity acts across the whole domain."""
-        return float(self.friction.value) * self._viscosity / self._length**2
+        return self.operator.state.friction * self._viscosity / self._length**2
 
-    def _stress(self, viscosity: Expr) -> Expr:
-        return stress(self.u, self.p, self.friction * viscosity, self.material.symmetric)
-
-    def _momentum(self, wind: Expr, v: Expr, cells: np.ndarray | None = None) -> ufl.Form:
-        """The residual without the load; with ``cells``, for a test function that lives there."""
-        mesh, u, wind = self.V.mesh, self.u, self.inertia * wind
-        dx, dS = ufl.dx(mesh, degree=self._cell_degree), ufl.dS(mesh, degree=self._facet_degree)
-        if cells is not None:
-            facets = np.unique(cell_entities(mesh, mesh.topology.dim - 1)[cells])
-            pairs = fem.compute_integration_domains(
-                fem.IntegralType.interior_facet, mesh.topology, facets
-            )
-            dx = dx(0, subdomain_data=[(0, cells[cells < num_owned_cells(mesh)])])
-            dS = dS(0, subdomain_data=[(0, pairs)])
-        inside, across, out = integrands(wind, u, v, mesh, skew=True)
-        inside += self.rate * inner(u - self.past, v) + inner(self._stress(self._in_cells), grad(v))
-        return (
-            inside * dx
-            + across * dS
-            + self.boundary.terms(out, wind, u, v, self._facet_degree, cells)
-        )
-
-    def residuals(self, wind: Expr) -> list[ufl.Form]:
-        """Those of momentum and mass."""
-        mesh, info = self.V.mesh, self._cells.reference
-        dx = ufl.dx(mesh, degree=max(1, info.degree + info.top_degree - 2 + normal_degree(mesh)))
-        mass = -ufl.TestFunction(self.Q) * div(self.u) * dx
-        return [self._momentum(wind, ufl.TestFunction(self.V)), mass]
-
-    def force(self, facets: npt.ArrayLike, wind: Expr) -> np.ndarray:
-        """The force of ``u`` and ``p`` on facets."""
+    def _force_tests(self, facets: npt.ArrayLike) -> tuple[ForceTests, list[fem.Form]]:
+        """With their compiled corrections."""
         mesh, listed = self.V.mesh, np.asarray(facets)
-        key = repr((id(wind), listed.dtype, listed.shape)).encode() + listed.tobytes()
+        key = repr((listed.dtype, listed.shape)).encode() + listed.tobytes()
         # The key holds those of all ranks, since two sets can agree on one of them.
         digest = np.frombuffer(hashlib.sha256(key).digest(), dtype=np.uint8)
         key = gather_arrays(mesh.comm, digest)[0].tobytes()
         if key not in self._forces:
-            tests, compiler = (
-                ForceTests(self.V, facets, self.conditions.walls.facets),
-                Compiler(mesh, jit_options=reordering_options()),
-            )
-            parts = [
-                [self._momentum(wind, v, tests.cells), correction]
-                for v, correction in zip(
-                    tests.functions,
-                    tests.corrections(self._stress(self._on_facets), self._facet_degree),
-                    strict=True,
-                )
-            ]
+            tests = ForceTests(self.V, facets, self.conditions.walls.facets)
+            tensor = stress(self.u, self.p, self._on_facets, self.material.symmetric)
+            forms = list(map(Compiler(mesh), tests.corrections(tensor, self._facet_degree)))
             if len(self._forces) == KEPT_FORCES:
                 del self._forces[next(iter(self._forces))]
-            self._forces[key] = tests, [[compiler(form) for form in forms] for forms in parts]
-        tests, forms = self._forces[key]
-        residuals = tests.facet_terms(self._pressure)
-        residuals += [sum(map(fem.assemble_scalar, own)) for own in forms]
-        return global_sum(mesh.comm, tests.apply(self.loads.body) - residuals)
+            self._forces[key] = tests, forms
+        return self._forces[key]
+
+    def force(self, facets: npt.ArrayLike) -> np.ndarray:
+        """The force of ``u`` and ``p`` on facets."""
+        tests, corrections = self._force_tests(facets)
+        x = self.unknowns.join([self.u.x.array, self.p.x.array])
+        # The resistance of an outlet is a traction, and so part of the force on it.
+        shares = np.where(self.boundary.shares == OUTLET, 0, self.boundary.shares)
+        momentum = self.operator.value_near(x, tests.cells, shares)[self.unknowns.places[0]]
+        residuals = tests.facet_terms(self._pressure) + tests.apply(momentum)
+        residuals += list(map(fem.assemble_scalar, corrections))
+        return global_sum(self.V.mesh.comm, tests.apply(self.loads.body) - residuals)

@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.common.arguments import require_number
+from dolfinx_cr.common.arguments import require_number, require_tolerances
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.options import given_options
@@ -21,12 +21,12 @@ from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
-from dolfinx_cr.flow.navier_stokes.stepping import Stepper
 from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.functions.projection import project
 from dolfinx_cr.operators.stokes.material import Material
 from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.stepping import Stepper
 
 type State = tuple[float, fem.Function, fem.Function]
 
@@ -66,6 +66,7 @@ class NavierStokesProblem:
     ):
         element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         require_ghost_cells(V.mesh)
+        require_tolerances(None, flux_tolerance)
         options = dict(petsc_options or {})
         if any(
             name.lstrip("-").startswith(("pc_", "mat_"))
@@ -91,17 +92,14 @@ class NavierStokesProblem:
 
     def _report(self, progress: Progress) -> Report:
         report = Report(progress)
-        self.info, report.info.unknowns = (
-            report.info,
-            self._solvers.implicit.unknowns.index_map.size_global,
-        )
+        self.info = report.info
+        report.info.unknowns = self._equations.unknowns.index_map.size_global
         return report
 
     @contextmanager
     def _solving(self, report: Report, solver: str = "direct") -> Iterator[None]:
         self.solution = self._last_run = None
-        self._solvers.implicit.use(solver)
-        with report.timer("other"), one_blas_thread(), self._solvers.implicit.options():
+        with report.timer("other"), one_blas_thread(), self._solvers.on_path(solver):
             yield
 
     def _velocity(self, data: FieldLike, name: str) -> np.ndarray:
@@ -219,7 +217,7 @@ class NavierStokesProblem:
         self, velocity: np.ndarray, start: float, time: fem.Constant | None, report: Report
     ) -> tuple[Stepper, Watch]:
         """Those of the last run if this one takes up its state; the stepper needs its data too."""
-        last, own = self._last_run, self._solvers.velocity
+        last, own = self._last_run, self._solvers.evolving
         comm, watch = self.V.mesh.comm, None
         with self._solving(report):
             if last is not None and last[0].history.times[0] == start:
@@ -277,4 +275,4 @@ class NavierStokesProblem:
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution or step on facets; see the function ``boundary_force``."""
         current(self.solution, "the boundary force")
-        return self._equations.force(facets, self._solvers.wind)
+        return self._equations.force(facets)

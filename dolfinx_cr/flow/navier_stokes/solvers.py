@@ -1,30 +1,36 @@
 """Solves the equations once: for a steady flow, or for the end of a time step."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.common.options import given_options, user_options
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
-from dolfinx_cr.flow.navier_stokes.lagged import LaggedProblem
-from dolfinx_cr.operators.compiler import reordering_options
+from dolfinx_cr.problems.nonlinear_solver import NonlinearSolver
+from dolfinx_cr.problems.problem import form_prefixes
+from dolfinx_cr.problems.users_solver import UsersSolver
+from dolfinx_cr.solvers.equations import NonlinearEquations
+from dolfinx_cr.solvers.lagged import LaggedSolver
+from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION
+from dolfinx_cr.solvers.stepping import Evolution
+from dolfinx_cr.solvers.system import System
 
 #: A factorisation serves while the step's rate stays within this factor of its own.
 RATE_RANGE = 1.45
+#: A Newton iteration that needs more steps, or shorter ones, does better from another start.
+LIMITS = Limits(steps=20, damping=0.02)
 
 
-class Solvers:
-    """Vectors hold the owned entries of the velocity, and then those of the pressure.
+class Solvers(Evolution):
+    """Vectors hold the owned entries of the velocity, and then those of the pressure."""
 
-    Attributes:
-        implicit: The equations whose wind is the velocity itself.
-        wind: That of the last solve.
-    """
+    _rate = np.nan
 
     def __init__(
         self,
@@ -34,94 +40,98 @@ class Solvers:
         flux_tolerance: float,
         solver: str,
     ):
-        self.equations, self.wind, self._rate = equations, equations.u, np.nan
-        self._prefix, self._options, self._flux_tolerance = prefix, options, flux_tolerance
-        self.implicit = self._problem(equations.u, solver)
-        self.size, self.velocity = self.implicit.unknowns.num_owned, self.implicit.unknowns.owned[0]
-
-    def _problem(self, wind: fem.Function, solver: str) -> LaggedProblem:
-        return LaggedProblem(
-            self.equations,
-            wind,
-            petsc_options_prefix=self._prefix,
-            petsc_options=self._options,
-            jit_options=reordering_options(),
-            flux_tolerance=self._flux_tolerance,
-            solver=solver,
+        self._flow = equations
+        self._options = options
+        self._unknowns = unknowns = equations.unknowns
+        self.size = unknowns.num_owned
+        self.evolving = unknowns.owned[0]
+        self._system = system = System(
+            equations.operator, lambda *_: equations.conditions, form_prefixes(prefix), solver
         )
+        users = UsersSolver(system)
+        self._equations = NonlinearEquations(system, users, equations.operator)
+        self._equations.bcs = equations.bcs
+        self._newton = NonlinearSolver(self._equations, users, flux_tolerance, None, LIMITS)
+        self._lagged = LaggedSolver(self._equations)
+        with user_options(system.comm, prefix, options, excused=options) as self._used:
+            self._is_steered = any(n.startswith(("snes_", "ksp_")) for n in given_options(prefix))
+            users.read_options(self._newton.steered.snes)
 
-    @cached_property
-    def _frozen(self) -> tuple[fem.Function, LaggedProblem]:
-        wind = fem.Function(self.equations.V)
-        return wind, self._problem(wind, "direct")
-
-    def _assign(self, function: fem.Function, x: np.ndarray) -> None:
-        function.x.array[self.velocity] = x[self.velocity]
-        function.x.scatter_forward()
+    @contextmanager
+    def on_path(self, solver: str) -> Iterator[None]:
+        """Choose that of the next solves, and put the user's options in force."""
+        system = self._system
+        system.use(solver)
+        with user_options(system.comm, system.prefixes.own, self._options, excused=self._used):
+            yield
+        self._used = set(self._options)
 
     def padded(self, velocity: np.ndarray) -> np.ndarray:
         """A vector with these owned entries of the velocity, and no pressure."""
         x = np.zeros(self.size)
-        x[self.velocity] = velocity[self.velocity]
+        x[self.evolving] = velocity[self.evolving]
         return x
 
     def norms(self, *vectors: np.ndarray) -> np.ndarray:
-        """The L2 norms of their velocities, up to a modest factor."""
-        weighted = (self.equations.weights * x[self.velocity] for x in vectors)
-        return np.sqrt(global_sum(self.equations.V.mesh.comm, [x @ x for x in weighted]))
+        weighted = (self._flow.weights * x[self.evolving] for x in vectors)
+        return np.sqrt(global_sum(self._system.comm, [x @ x for x in weighted]))
 
     def rounding(self, x: np.ndarray) -> float:
-        """A bound on that norm of the rounding errors, which extrapolation amplifies."""
-        return 100 * self.implicit.rounding(x)
+        return 100 * self._lagged.rounding(x)
+
+    def read_data(self, report: Report) -> None:
+        with report.timer("data"):
+            self._flow.update()
+        report.info.removed_flux = max(report.info.removed_flux, self._flow.removed_flux)
 
     def pose(
         self, rate: float, past: np.ndarray, *, inertia: float = 1.0, friction: float = 1.0
     ) -> None:
-        """Set the coefficients of the equations."""
-        equations = self.equations
-        equations.rate.value, equations.inertia.value, equations.friction.value = (
-            rate,
-            inertia,
-            friction,
-        )
-        self._assign(equations.past, past)
-
-    def _prepare(self, problem: LaggedProblem) -> None:
+        past = self._unknowns.spread(past).copy()
+        self._flow.pose(rate=rate, past=past, inertia=inertia, friction=friction, is_newton=True)
+        self._equations.load = friction * self.padded(self._flow.load)
         # A short step makes the velocity block well conditioned, and the Schur complement not.
-        rate, viscous = float(self.equations.rate.value), self.equations.viscous_rate()
+        viscous = self._flow.viscous_rate()
         share = max(5e-5, np.sqrt(viscous / (viscous + rate)))
-        load = float(self.equations.friction.value) * self.padded(self.equations.load)
-        problem.prepare(load, share * REGULARISATION)
+        self._system.regularisation = share * REGULARISATION
+
+    def fit(self, first: np.ndarray, report: Report) -> np.ndarray:
+        x = self.padded(first)
+        self.pose(1.0, x, inertia=0.0, friction=0.0)
+        self._lagged.expire()
+        fitted = self.iterate(x, 1e-12, 1, report)
+        self._lagged.expire()
+        return self.padded(self.newton(x, report) if fitted is None else fitted)
 
     def newton(
         self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
     ) -> np.ndarray:
-        """Solve to rounding; with a ``wind``, the equations are linear and always solvable."""
-        self.wind, problem = (self.equations.u, self.implicit) if wind is None else self._frozen
         if wind is not None:
-            self._assign(self.wind, wind)
-        self._prepare(problem)
-        return problem.newton(guess, report)
+            self._flow.pose(wind=self._unknowns.spread(wind).copy(), is_newton=False)
+        self._lagged.expire()
+        self._equations.report = report
+        solution = self._newton.solve(guess, self._is_steered)
+        if report.info.solver == "direct" and not report.info.method.startswith("FGMRES"):
+            report.info.method = f"FGMRES with {report.info.method}"
+        return solution
 
     def iterate(
         self, guess: np.ndarray, reduction: float, attempts: int, report: Report
     ) -> np.ndarray | None:
-        """Solve with the factorisation of an earlier step; see ``LaggedProblem.iterate``."""
-        equations, rate, guess = self.equations, float(self.equations.rate.value), guess.copy()
+        flow, guess, before = self._flow, guess.copy(), report.info.factorisations
+        rate = flow.operator.state.rate
         if not 1 / RATE_RANGE < rate / self._rate < RATE_RANGE:
-            self.implicit.expire()
-        given = equations.conditions.walls.fixed[self.velocity]
-        np.copyto(guess[self.velocity], equations.values, where=given)
-        self._prepare(self.implicit)
-        self.wind, before = equations.u, report.info.factorisations
-        values, weights = self.padded(equations.values), self.padded(equations.weights)
-        x = self.implicit.iterate(guess, values, weights, reduction, attempts, report)
+            self._lagged.expire()
+        given = flow.conditions.walls.fixed[self.evolving]
+        np.copyto(guess[self.evolving], flow.values, where=given)
+        values, weights = self.padded(flow.values), self.padded(flow.weights)
+        x = self._lagged.iterate(guess, values, weights, reduction, attempts, report)
         if report.info.factorisations > before or np.isnan(self._rate):
             self._rate = rate
         return x
 
     def functions(self, x: np.ndarray) -> tuple[fem.Function, fem.Function]:
         """Put a solution into the equations, and return copies."""
-        u, p = self.equations.u, self.equations.p
-        self.implicit.unknowns.assign(x, [u, p])
+        u, p = self._flow.u, self._flow.p
+        self._unknowns.assign(x, [u, p])
         return u.copy(), p.copy()

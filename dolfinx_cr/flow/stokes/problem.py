@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
@@ -150,8 +151,7 @@ class StokesProblem:
     def _check_settings(self, solver: str, tolerance: float | None, flux_tolerance: float) -> None:
         if self._subspace and solver == "iterative":
             raise ValueError("The minimal method has only a direct solver; pass solver='direct'.")
-        if not 0 <= (tolerance or 0) < 1 or not 0 <= flux_tolerance <= 1:
-            raise ValueError("tolerance and flux_tolerance must lie between 0 and 1.")
+        require_tolerances(tolerance, flux_tolerance)
         if "ksp_atol" in self._options:
             warn("ksp_atol has no effect here; set tolerance.")
         if "pc_type" in self._options:

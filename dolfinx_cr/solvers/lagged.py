@@ -1,23 +1,12 @@
 """A sequence of similar nonlinear problems, such as time steps, that share factorisations."""
 
-from contextlib import AbstractContextManager
-from typing import Any
-
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_cr.common.options import user_options
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.common.unknowns import Unknowns
-from dolfinx_cr.conditions.flow import NAMES
-from dolfinx_cr.flow.navier_stokes.equations import Equations
-from dolfinx_cr.problems.nonlinear import NonlinearProblem
 from dolfinx_cr.solvers.anderson import accelerate
 from dolfinx_cr.solvers.equations import NonlinearEquations
-from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.stopping import EPSILON, Iteration, StoppingRule, ratios
-from dolfinx_cr.solvers.system import MakeConditions
 
 #: Corrections after which an old factorisation is given up, and a new one.
 OLD_LIMIT, NEW_LIMIT = 10, 30
@@ -34,7 +23,7 @@ class FlowStep(Iteration):
     """
 
     def __init__(self, equations: NonlinearEquations, weights: np.ndarray):
-        self.names = NAMES
+        self.names = equations.names
         self.size = equations.size
         self._equations = equations
         self._unknowns = equations.system.unknowns
@@ -63,62 +52,26 @@ class FlowStep(Iteration):
         return doubtful & (self.norms(self._equations.values) == 0)
 
 
-class LaggedProblem(NonlinearProblem):
-    """F(u, p; v, q) = load, for vectors of owned entries; the caller owns the report."""
+class LaggedSolver:
+    """It corrects with the factorisation of an earlier Jacobian for as long as that pays."""
 
-    #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
-    _limits = Limits(steps=20, damping=0.02)
-    _is_due, _spent, _solves = True, 0.0, 0
+    _is_due = True
+    _spent = 0.0
+    _solves = 0
     _run: tuple[SolveInfo, np.ndarray, np.ndarray] | None = None
     _tested_regularisation = np.inf
     _rounding: tuple[np.ndarray, float] | None = None
 
-    def __init__(self, flow: Equations, wind: fem.Function, **options: Any):
-        self._flow = flow
-        super().__init__(flow.residuals(wind), [flow.u, flow.p], bcs=flow.bcs, **options)
-
-    def _unknowns(self, spaces: list[fem.FunctionSpace]) -> Unknowns:
-        return self._flow.unknowns
-
-    def _conditions(self) -> MakeConditions:
-        flow = self._flow
-        return lambda *_: flow.conditions
-
-    @property
-    def unknowns(self) -> Unknowns:
-        """The layout of the vectors."""
-        return self._system.unknowns
-
-    def options(self) -> AbstractContextManager[object]:
-        """Puts the user's options in force."""
-        system = self._system
-        return user_options(system.comm, self._prefix, self._options, excused=self._used)
-
-    def prepare(self, load: np.ndarray, regularisation: float) -> None:
-        """Set the load, and the regularisation of the next factorisation."""
-        self._operator.projection = projection = self._flow.projection
-        self._equations.linear_terms = [projection] if projection else []
-        self._equations.load = load
-        self._system.regularisation = regularisation
-
-    def use(self, solver: str) -> None:
-        """Choose the path of the next solves."""
-        self._system.use(solver)
+    def __init__(self, equations: NonlinearEquations):
+        self._equations = equations
+        self._system = equations.system
 
     def expire(self) -> None:
         """Have the next ``iterate`` start with a new factorisation."""
         self._is_due = True
 
-    def newton(self, x: np.ndarray, report: Report) -> np.ndarray:
-        """Solve to rounding by Newton's method, which applies the conditions itself."""
-        self._is_due = True
-        solution = self._solve_from(x, report)
-        self._used = set(self._options)
-        report.info.method = f"FGMRES with {report.info.method}"
-        return solution
-
     def _factorise(self, x: np.ndarray, weights: np.ndarray) -> None:
-        system, unknowns = self._system, self.unknowns
+        system, unknowns = self._system, self._system.unknowns
         self._equations.linearise(x)
         # The regularisation follows the length of the step.
         if not 1 / 4 < system.regularisation / self._tested_regularisation < 4:
@@ -133,7 +86,6 @@ class LaggedProblem(NonlinearProblem):
         # In corrections; the largest front of a factorisation grows like a section of the mesh.
         section = unknowns.index_map.size_global ** (1 - 1 / unknowns.mesh.topology.dim)
         self._is_due, self._spent, self._solves = False, 10 + section / 60, 0
-        self._used = set(self._options)
 
     def rounding(self, x: np.ndarray) -> float:
         """The norm of what rounding does to the velocity of a solution of ``iterate``."""
@@ -149,7 +101,7 @@ class LaggedProblem(NonlinearProblem):
     def _conclude(self, rule: StoppingRule, x: np.ndarray, report: Report) -> None:
         """Report the largest error of the run, relative to the largest size so far."""
         if self._run is None or self._run[0] is not report.info:
-            self._run = report.info, np.zeros(len(NAMES)), np.zeros(len(NAMES))
+            self._run = report.info, np.zeros_like(rule.sizes), np.zeros_like(rule.sizes)
         _, peaks, errors = self._run
         rule.solves = report.info.time_steps + 3
         np.maximum(peaks, rule.sizes, out=peaks)
@@ -179,7 +131,8 @@ class LaggedProblem(NonlinearProblem):
             report: Takes the figures.
         """
         system, equations, x = self._system, self._equations, guess
-        equations.report, equations.bcs, equations.values = report, self.bcs, values
+        equations.report = report
+        equations.values = values
         equations.use(equations.own)
         while attempts:
             if is_new := self._is_due:

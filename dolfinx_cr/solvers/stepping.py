@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Self
 
@@ -9,7 +10,6 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.solvers.history import MAX_ORDER, History
 from dolfinx_cr.solvers.report import Report
 
@@ -28,6 +28,48 @@ SHORTEST, EARLY = 1e-10, 1e-4
 LEAST_STEPS, FIRST_SHARE = 23 + np.e, (5**0.5 - 1) / 2
 
 
+class Evolution(ABC):
+    """Equations in time, and ways to solve them for the end of a step. Vectors hold owned entries.
+
+    Attributes:
+        evolving: The first entries, which have a derivative in time.
+    """
+
+    evolving: slice
+
+    @abstractmethod
+    def read_data(self, report: Report) -> None:
+        """Take their present values."""
+
+    @abstractmethod
+    def fit(self, first: np.ndarray, report: Report) -> np.ndarray:
+        """The nearest state to some evolving entries that meets the conditions and constraints."""
+
+    @abstractmethod
+    def pose(self, rate: float, past: np.ndarray) -> None:
+        """Take rate (x - past) for the derivative in time."""
+
+    @abstractmethod
+    def iterate(
+        self, guess: np.ndarray, reduction: float, attempts: int, report: Report
+    ) -> np.ndarray | None:
+        """Solve with the factorisation of an earlier step; see ``LaggedSolver.iterate``."""
+
+    @abstractmethod
+    def newton(
+        self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Solve to rounding; with a ``wind``, the equations are linear and always solvable."""
+
+    @abstractmethod
+    def norms(self, *vectors: np.ndarray) -> np.ndarray:
+        """The L2 norms of their evolving parts, up to a modest factor."""
+
+    @abstractmethod
+    def rounding(self, x: np.ndarray) -> float:
+        """A bound on that norm of the rounding errors, which extrapolation amplifies."""
+
+
 class Stepper:
     """Advances a flow. Its generators yield after each step, whose result is in ``history``.
 
@@ -44,7 +86,7 @@ class Stepper:
 
     def __init__(
         self,
-        solvers: Solvers,
+        solvers: Evolution,
         time: fem.Constant | None,
         start: float,
         velocity: np.ndarray,
@@ -55,13 +97,7 @@ class Stepper:
         self._peak, self._outlook, self._outlook_end = 0.0, 0.0, start
         self._failures = self._pause = self.frozen_solves = 0
         self.move_to(start)
-        x = solvers.padded(velocity)
-        solvers.pose(1.0, x, inertia=0.0, friction=0.0)
-        solvers.implicit.expire()
-        fitted = solvers.iterate(x, 1e-12, 1, report)
-        fitted = solvers.newton(x, report) if fitted is None else fitted
-        solvers.implicit.expire()
-        self.history = History(start, solvers.padded(fitted))
+        self.history = History(start, solvers.fit(velocity, report))
 
     def copy(self) -> Self:
         """A stepper that goes on from here without disturbing this one."""
@@ -74,15 +110,12 @@ class Stepper:
         if self.time is not None:
             self.time.value = t
         try:
-            with self.report.timer("data"):
-                self._solvers.equations.update()
+            self._solvers.read_data(self.report)
         except ValueError as error:
             # The user cannot guess the time of a trial step. Their own exceptions keep their type.
             if type(error) is not ValueError:
                 raise
             raise ValueError(f"At t = {t:.9g}: {error}") from error
-        info = self.report.info
-        info.removed_flux = max(info.removed_flux, self._solvers.equations.removed_flux)
 
     def _solve(
         self, history: History, t: float, order: int, reduction: float, must_succeed: bool
@@ -120,7 +153,7 @@ class Stepper:
         error, history = halves.states[0] - whole.states[0], History(start, x)
         history.add(middle, halves.states[0] + error)
         # The first state has no pressure, and needs one only as a guess.
-        pressure = slice(self._solvers.velocity.stop, None)
+        pressure = slice(self._solvers.evolving.stop, None)
         x[pressure] = history.states[0][pressure]
         if (found := self._solve(history, t, 2, reduction, must_succeed)) is None:
             return None

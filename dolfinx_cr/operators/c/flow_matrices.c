@@ -1,0 +1,130 @@
+/* The Jacobian of the Navier-Stokes equations on cells and facets. Rows are sorted by component. */
+#include <string.h>
+
+#include "flow.h"
+
+/* Add a facet's matrix, as the images of the unit vectors. Few facets need one. */
+INLINE void add_facet_matrix(int dim, int sides, const Flow *f, const State *s, const int32_t *facet,
+                             int64_t number, double *matrix, int64_t size)
+{
+    int64_t n = f->nodes, row = padded(n), blocks = sides * dim;
+    enter_facet(dim, sides, f, s, facet);
+    for (int64_t j = 0; j < blocks * n; j++) {
+        memset(f->local, 0, blocks * row * sizeof(double));
+        f->local[j / n * row + j % n] = 1;
+        apply_facet(dim, sides, f, s, facet, number, f->local);
+        for (int64_t block = 0; block < blocks; block++)
+            for (int64_t i = 0; i < n; i++) matrix[(block * n + i) * size + j] += f->local[block * row + i];
+    }
+}
+
+/* Leave the measure in scalars, the inverse Jacobians in jacobians, and the wind's gradient in
+ * fluxes, each with the point as its last index. */
+INLINE void enter_cell(int dim, const Flow *f, const State *s, int64_t cell)
+{
+    int64_t points = f->cell.points, row = (dim + 1) * points;
+    find_jacobians(dim, f, cell, &f->cell, 0);
+    gather(dim, f, cell, s->wind, f->local);
+    evaluate(dim, f, f->local, f->cell.shapes, row, row, f->winds);
+    for (int64_t q = 0; q < points; q += LANES) {
+        Vector inverse[3][3], slopes[3][3];
+        AT(f->scalars, q) = invert(dim, f, q, inverse);
+        gradient(dim, f->winds + q, points, inverse, slopes);
+        EACH(a, dim) EACH(x, dim) {
+            AT(f->jacobians, (a * dim + x) * points + q) = inverse[a][x];
+            AT(f->fluxes, (a * dim + x) * points + q) = slopes[a][x];
+        }
+    }
+}
+
+/* Add a product of two tables (point, padded node) to a block, with `work` for the product. */
+static void add_block(int64_t rows, int64_t columns, int64_t depth, const double *tests,
+                      const double *trials, double *work, double *block, int64_t size)
+{
+    int64_t row = padded(columns);
+    multiply(rows, depth, row, (Strided){tests, 1, padded(rows)}, trials, row, work);
+    for (int64_t i = 0; i < rows; i++)
+        for (int64_t j = 0; j < columns; j++) block[i * size + j] += work[i * row + j];
+}
+
+INLINE void cell_matrix(int dim, const Flow *f, const State *s, int64_t cell, double *matrix, double *work)
+{
+    int64_t n = f->nodes, m = f->pressures, size = dim * n + m, row = padded(n);
+    int64_t points = f->cell.points, table = points * row;
+    const double *reference = f->cell.tests, *viscosity = s->viscosity + cell * points;
+    double *trials = work, *tests = work + (dim + 1) * table, *block = tests + (dim + 1) * table;
+    memset(matrix, 0, size * size * sizeof(double));
+    enter_cell(dim, f, s, cell);
+#define HALF_WIND(c) (s->inertia / 2 * f->winds[(c) * (dim + 1) * points + q])
+#define EACH_ENTRY \
+    for (int64_t q = 0; q < points; q++) for (int64_t at = q * row; at < (q + 1) * row; at += LANES)
+
+    /* What all components share. */
+    EACH_ENTRY {
+        Vector value = AT(trials, at) = AT(reference, at), source = s->rate * value;
+        EACH(x, dim) {
+            Vector slope = {0};
+            EACH(a, dim) slope += f->jacobians[(a * dim + x) * points + q] * AT(reference, (1 + a) * table + at);
+            AT(trials, (1 + x) * table + at) = slope;
+            AT(tests, (1 + x) * table + at) =
+                f->scalars[q] * (s->friction * viscosity[q] * slope + HALF_WIND(x) * value);
+            source -= HALF_WIND(x) * slope;
+        }
+        AT(tests, at) = f->scalars[q] * source;
+    }
+    add_block(n, n, (dim + 1) * points, tests, trials, block, matrix, size);
+    for (int c = 1; c < dim; c++)
+        for (int64_t i = 0; i < n; i++)
+            memcpy(matrix + (c * n + i) * size + c * n, matrix + i * size, n * sizeof(double));
+
+    /* What links the component c of the test function with the component e of the trial function. */
+    for (int c = 0; c < dim; c++)
+        for (int e = 0; e < dim; e++) {
+            const double *slopes = trials + (1 + e) * table, *shear = f->fluxes + (c * dim + e) * points;
+            double *target = matrix + c * n * size + e * n;
+            if (s->is_newton) {
+                EACH_ENTRY AT(tests, at) =
+                    f->scalars[q] * (s->inertia / 2 * shear[q] * AT(trials, at) - HALF_WIND(c) * AT(slopes, at));
+                add_block(n, n, points, tests, trials, block, target, size);
+            }
+            if (f->is_symmetric) {
+                EACH_ENTRY AT(tests, at) = f->scalars[q] * s->friction * viscosity[q] * AT(slopes, at);
+                add_block(n, n, points, tests, trials + (1 + c) * table, block, target, size);
+            }
+        }
+
+    /* The divergence, and its transpose. */
+    for (int64_t q = 0, width = padded(m); q < points; q++)
+        for (int64_t at = q * width; at < (q + 1) * width; at += LANES)
+            AT(tests, at) = -f->scalars[q] * AT(f->pressure_tests, at);
+    for (int e = 0; e < dim; e++)
+        add_block(m, n, points, tests, trials + (1 + e) * table, block, matrix + dim * n * size + e * n, size);
+    for (int64_t i = 0; i < dim * n; i++)
+        for (int64_t j = dim * n; j < size; j++) matrix[i * size + j] = matrix[j * size + i];
+
+    for (int64_t k = f->first_boundary[cell]; k < f->first_boundary[cell + 1]; k++)
+        add_facet_matrix(dim, 1, f, s, (int32_t[]){cell, f->orientations[k]}, k, matrix, size);
+}
+
+/* Those of some cells with their facets on the boundary. work has room for 2 (dim + 1) tables
+ * (point, padded node) and one block. */
+void flow_cell_matrices(const Flow *f, const State *s, int64_t count, const int32_t *cells,
+                        double *matrices, double *work)
+{
+    int64_t size = f->dim * f->nodes + f->pressures;
+    for (int64_t k = 0; k < count; k++, matrices += size * size) {
+        if (f->dim == 2) cell_matrix(2, f, s, cells[k], matrices, work);
+        else cell_matrix(3, f, s, cells[k], matrices, work);
+    }
+}
+
+/* Add those of interior facets, on the velocities of both sides. */
+void flow_facet_matrices(const Flow *f, const State *s, int64_t count, const int32_t *facets,
+                         double *matrices)
+{
+    int64_t size = 2 * f->dim * f->nodes;
+    for (int64_t k = 0; k < count; k++, matrices += size * size) {
+        if (f->dim == 2) add_facet_matrix(2, 2, f, s, facets + 4 * k, 0, matrices, size);
+        else add_facet_matrix(3, 2, f, s, facets + 4 * k, 0, matrices, size);
+    }
+}

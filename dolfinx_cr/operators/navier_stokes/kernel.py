@@ -1,0 +1,202 @@
+"""The kernel of c/flow.h, which states the equations: its tables, and checked calls."""
+
+import ctypes
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+
+from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.geometry import (
+    cell_facet_pairs,
+    cell_nodes,
+    facet_mask,
+    facet_quadrature,
+    reference_normals,
+)
+from dolfinx_cr.common.native import address, call, require_indices, require_library
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.elements.definition import quadrature
+from dolfinx_cr.operators.navier_stokes.facets import (
+    interior_facets,
+    orient,
+    orientations,
+    oriented_points,
+)
+
+
+def _fields(kind: type, names: str) -> list[tuple[str, type]]:
+    return [(name, kind) for name in names.split()]
+
+
+class _Rule(ctypes.Structure):
+    _fields_ = [("points", ctypes.c_int64), *_fields(ctypes.c_void_p, "weights shapes tests maps")]
+
+
+class _Flow(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_int64, "dim nodes pressures corners is_symmetric"),
+        *_fields(_Rule, "cell facet"),
+        *_fields(ctypes.c_void_p, "pressure_shapes pressure_tests normals dofs pressure_dofs"),
+        *_fields(ctypes.c_void_p, "geometry x first_boundary orientations"),
+        *_fields(ctypes.c_void_p, "jacobians winds values fluxes scalars local"),
+    ]
+
+
+class _State(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_double, "rate inertia friction"),
+        ("is_newton", ctypes.c_int64),
+        *_fields(ctypes.c_void_p, "viscosity shares inflow wind past"),
+    ]
+
+
+@dataclass(frozen=True)
+class State:
+    """The data in rate (u - past) + inertia (wind · ∇) u - friction div(viscosity ∇u) + ∇p.
+
+    Vectors hold the owned and ghost dofs of both fields. Nothing may write into the arrays.
+
+    Attributes:
+        viscosity: Its values, indexed (owned cell, padded point).
+        shares: How much of the entering momentum is replaced, indexed (boundary facet, component).
+        inflow: What replaces it, indexed (boundary facet, component, padded point).
+        past: ``None`` leaves out all data, as a product with the Jacobian does.
+        is_newton: Whether to add the derivative by the wind.
+    """
+
+    viscosity: np.ndarray
+    shares: np.ndarray
+    inflow: np.ndarray
+    wind: np.ndarray
+    past: np.ndarray | None = None
+    rate: float = 0.0
+    inertia: float = 1.0
+    friction: float = 1.0
+    is_newton: bool = False
+
+
+class FlowKernel:
+    """It keeps the mesh as it is now. Collective; its methods are not.
+
+    Args:
+        unknowns: A velocity and a discontinuous pressure.
+        is_symmetric: Whether the stress has the symmetric gradient.
+        cell_degree: That of the quadrature on cells.
+        facet_degree: That on facets.
+
+    Attributes:
+        cells: The owned ones.
+        facets: See ``interior_facets``.
+        dofs: The velocity's on the owned and ghost cells, indexed (cell, node, component).
+    """
+
+    def __init__(self, unknowns: Unknowns, is_symmetric: bool, cell_degree: int, facet_degree: int):
+        require_library(unknowns.comm)
+        mesh, (velocity, pressure) = unknowns.mesh, unknowns.fields
+        dim = mesh.topology.dim
+        self._lanes = call("flow_lanes")
+        self._num_dofs = unknowns.num_local
+        self._size = pressure.rows.stop
+        self._element = velocity.V.ufl_element().basix_element
+        self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._kept: list[np.ndarray] = []
+        self.cells = np.arange(len(pressure.dofs), dtype=np.int32)
+        self.facets = interior_facets(mesh)
+        self.dofs = unknowns.places[0][component_dofs(velocity.V)]
+        require_indices(self.dofs, 0, self._num_dofs, "dofs")
+        points, weights = quadrature(dim, cell_degree)
+        on_facet, _, facet_weights = facet_quadrature(dim, facet_degree)
+        rules = [
+            self._rule(points[None], weights, 1),
+            self._rule(oriented_points(dim, on_facet), facet_weights / factorial(dim - 1), 0),
+        ]
+        pressures = pressure.V.ufl_element().basix_element.tabulate(0, points)[0, ..., 0]
+        cells, local = cell_facet_pairs(mesh, facet_mask(mesh, None))
+        self._num_boundary = len(cells)
+        row, room = self._whole(self._element.dim), max(rule.points for rule in rules)
+        arrays = [
+            self.padded(pressures.T),
+            self.padded(self.padded(pressures.T).T),
+            reference_normals(dim)[orientations(dim)[:, dim]],
+            self.dofs[..., 0],
+            pressure.dofs,
+            cell_nodes(mesh),
+            mesh.geometry.x,
+            np.searchsorted(cells, np.arange(len(self.cells) + 1)),
+            orient(dim, local),
+            *np.zeros((5, (dim + 1) ** 2 * room)),
+            np.zeros(2 * dim * row),
+        ]
+        sizes = dim, self._element.dim, pressure.height, self._geometry.dim, is_symmetric
+        self._flow = _Flow(*sizes, *rules, *map(self._keep, arrays))
+        self._work = np.empty(row * (2 * (dim + 1) * room + row))
+
+    def _whole(self, count: int) -> int:
+        return -(-count // self._lanes) * self._lanes
+
+    def padded(self, values: np.ndarray, mode: str = "constant") -> np.ndarray:
+        """A copy whose last axis is filled up to whole vectors."""
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % self._lanes)]
+        return np.ascontiguousarray(np.pad(values, widths, mode))  # type: ignore[call-overload]
+
+    def _keep(self, array: np.ndarray) -> int:
+        """The address of a copy that starts a cache line."""
+        kind = np.dtype(np.float64 if array.dtype.kind == "f" else np.int32)
+        room = np.empty(array.size + 64 // kind.itemsize, kind)
+        self._kept.append(copy := room[-room.ctypes.data % 64 // kind.itemsize :][: array.size])
+        copy[:] = array.ravel()
+        return copy.ctypes.data
+
+    def _rule(self, points: np.ndarray, weights: np.ndarray, derivatives: int) -> _Rule:
+        """That for points indexed (orientation, point, axis)."""
+        # The geometry must be regular at the padding too.
+        points = np.ascontiguousarray(self.padded(points.swapaxes(1, 2), "edge").swapaxes(1, 2))
+        shapes = np.array([self._element.tabulate(derivatives, x)[..., 0] for x in points])
+        maps = np.array([self._geometry.tabulate(1, x)[1:, ..., 0] for x in points])
+        tables = np.moveaxis(shapes, 3, 1), self.padded(shapes), np.moveaxis(maps, 3, 1)
+        return _Rule(points.shape[1], *map(self._keep, (self.padded(weights), *tables)))
+
+    def _vector(self, x: np.ndarray | None) -> ctypes.c_void_p | None:
+        return None if x is None else address(x, np.float64, self._num_dofs)
+
+    def _call(self, name: str, state: State, entities: np.ndarray, *arguments: object) -> None:
+        flow = self._flow
+        if entities.ndim == 1:
+            require_indices(entities, 0, len(self.cells), "cells")
+        else:
+            require_indices(entities[..., 0], 0, len(self.dofs), "cells")
+        entities = np.ascontiguousarray(entities, np.int32)
+        data = _State(
+            *(state.rate, state.inertia, state.friction, state.is_newton),
+            address(state.viscosity, np.float64, len(self.cells) * flow.cell.points),
+            address(state.shares, np.float64, self._num_boundary * flow.dim),
+            address(state.inflow, np.float64, self._num_boundary * flow.dim * flow.facet.points),
+            self._vector(state.wind),
+            self._vector(state.past),
+        )
+        listed = len(entities), address(entities, np.int32, 0)
+        call(name, ctypes.byref(flow), ctypes.byref(data), *listed, *arguments)
+
+    def add_cells(self, state: State, cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        """Add to y the terms of x on some cells, and on their facets on the boundary."""
+        self._call("flow_cells", state, cells, self._vector(x), self._vector(y))
+
+    def add_facets(self, state: State, facets: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        """The same on some of the ``facets``."""
+        self._call("flow_facets", state, facets, self._vector(x), self._vector(y))
+
+    def cell_matrices(
+        self, state: State, cells: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Those of ``add_cells``; the velocity's rows are sorted by component."""
+        out = np.empty((len(cells), self._size, self._size)) if out is None else out
+        matrices = address(out, np.float64, len(cells) * self._size**2)
+        self._call("flow_cell_matrices", state, cells, matrices, address(self._work, np.float64, 0))
+        return out
+
+    def facet_matrices(self, state: State) -> np.ndarray:
+        """Those of all ``facets``, whose rows are sorted by side, component and node."""
+        matrices = np.zeros((len(self.facets), *(2 * self._flow.dim * self._flow.nodes,) * 2))
+        self._call("flow_facet_matrices", state, self.facets, address(matrices, np.float64, 0))
+        return matrices

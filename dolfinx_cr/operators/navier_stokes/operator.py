@@ -1,0 +1,153 @@
+"""The Navier-Stokes equations as a residual, and their Jacobian as an operator."""
+
+from dataclasses import fields, replace
+from functools import partial
+
+import numpy as np
+
+from dolfinx_cr.common import native
+from dolfinx_cr.common.geometry import invert, jacobians_at
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
+from dolfinx_cr.common.petsc import free_dropped_objects
+from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.elements.definition import quadrature
+from dolfinx_cr.operators.facet_projection import FacetProjection
+from dolfinx_cr.operators.matrix_free import MatrixFreeTerm
+from dolfinx_cr.operators.navier_stokes.kernel import FlowKernel, State
+from dolfinx_cr.operators.operator import NO_ENGINE, Operator
+from dolfinx_cr.operators.sparse import SparseTerm, entries_of
+from dolfinx_cr.operators.stored import StoredTerm
+from dolfinx_cr.operators.term import Term
+
+
+class FacetConvection(Term):
+    """The terms on interior facets, without a matrix."""
+
+    is_local = False
+
+    def __init__(self, kernel: FlowKernel, state: State):
+        self._add = partial(kernel.add_facets, state, kernel.facets)
+
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
+        assert not transposed
+        if sizes is None:
+            self._add(x, y)
+            return
+        self._add(x, image := np.zeros_like(y))
+        y += image
+        sizes += np.abs(image)
+
+
+class NavierStokesOperator(Operator):
+    """Its owner sets the attributes, and replaces them when the data or the mesh change.
+
+    Attributes:
+        kernel: That for the present mesh.
+        projection: What the divergence needs on curved facets.
+        state: The present data. For Newton's method the wind is the velocity; else it stays.
+    """
+
+    is_local = False
+    kernel: FlowKernel
+    projection: FacetProjection | None
+    state: State
+
+    def __init__(self, unknowns: Unknowns):
+        super().__init__(unknowns)
+        self.reason = "" if native.is_available(unknowns.comm) else NO_ENGINE
+
+    def move_to(self, x: np.ndarray) -> None:
+        """Become the Jacobian at these owned entries, from the next ``assemble``."""
+        if self.state.is_newton:
+            self.state = replace(self.state, wind=self.unknowns.spread(x).copy())
+
+    def _at(self, x: np.ndarray) -> State:
+        return replace(self.state, wind=x, is_newton=False) if self.state.is_newton else self.state
+
+    def value_near(self, x: np.ndarray, cells: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """This rank's part of ``value`` on some cells and their facets, with other shares.
+
+        All arrays include the ghosts. It lacks the ``projection``.
+        """
+        kernel, y, state = self.kernel, np.zeros_like(x), replace(self._at(x), shares=shares)
+        is_near = np.zeros(len(kernel.dofs), dtype=bool)
+        is_near[cells] = True
+        kernel.add_cells(state, cells[cells < len(kernel.cells)], x, y)
+        kernel.add_facets(state, kernel.facets[is_near[kernel.facets[..., 0]].any(axis=1)], x, y)
+        return y
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        """The owned entries of the equations' left-hand side."""
+        x, y = self.unknowns.spread(x), np.zeros(self.unknowns.num_local)
+        state = self._at(x)
+        self.kernel.add_cells(state, self.kernel.cells, x, y)
+        self.kernel.add_facets(state, self.kernel.facets, x, y)
+        if self.projection:
+            self.projection.add_product(x, y, None, False)
+        return self.unknowns.collect(y)
+
+    def _linearised(self) -> State:
+        return replace(self.state, past=None)
+
+    def mesh_state(self) -> object:
+        return self.kernel
+
+    def is_outdated(self) -> bool:
+        old, new = self._assembled, self._linearised()
+        pairs = ((getattr(old, f.name), getattr(new, f.name)) for f in fields(State))
+        return any_rank(self.unknowns.comm, not all(np.array_equal(*pair) for pair in pairs))
+
+    def assemble(self) -> None:
+        unknowns, kernel, old = self.unknowns, self.kernel, vars(self).pop("leading", None)
+        self._assembled: State = self._linearised()
+        state, velocity = self._assembled, unknowns.fields[:1]
+        # The iterative path has a finite room, and needs only products, which are as quick without.
+        is_stored = np.isinf(self.room) and not self.reason
+        stored = old if is_stored and isinstance(old, StoredTerm) else None
+        del old
+        free_dropped_objects(unknowns.comm)
+        with errors_on_all_ranks(unknowns.comm):
+            if self.reason:
+                self.leading, self.further = self._sparse(state), []
+                return
+            self.further = [FacetConvection(kernel, state), *filter(None, [self.projection])]
+            if is_stored:
+                self.leading = stored = stored or StoredTerm(unknowns, velocity)
+                kernel.cell_matrices(state, kernel.cells, stored.values)
+            else:
+                matrices = partial(kernel.cell_matrices, state)
+                product = partial(kernel.add_cells, state, kernel.cells)
+                self.leading = MatrixFreeTerm(unknowns, velocity, matrices, product)
+
+    def _sparse(self, state: State) -> SparseTerm:
+        kernel, pressure = self.kernel, self.unknowns.fields[1]
+        velocities = kernel.dofs.swapaxes(1, 2).reshape(-1, pressure.rows.start)
+        on_cells = np.hstack([velocities[kernel.cells], pressure.dofs[..., 0]])
+        on_facets = velocities[kernel.facets[..., 0]].reshape(-1, 2 * pressure.rows.start)
+        entries = [
+            entries_of(on_cells, kernel.cell_matrices(state, kernel.cells)),
+            entries_of(on_facets, kernel.facet_matrices(state)),
+            *([self.projection.entries] if self.projection else []),
+        ]
+        return SparseTerm(self.unknowns, entries)
+
+    def sparse(self) -> SparseTerm:
+        leading = getattr(self, "leading", None)
+        if isinstance(leading, SparseTerm):
+            return leading
+        return self._sparse(self._assembled if leading else self._linearised())
+
+    def integrals(self) -> np.ndarray:
+        mesh, pressure = self.unknowns.mesh, self.unknowns.fields[1]
+        element, dim = pressure.V.ufl_element().basix_element, mesh.topology.dim
+        bend = dim * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+        points, weights = quadrature(dim, element.degree + bend)
+        tests = weights[:, None] * element.tabulate(0, points)[0, ..., 0]
+        integrals = np.zeros(self.unknowns.num_owned)
+        for cells in slices(len(pressure.dofs), 2**12):
+            determinants = invert(jacobians_at(mesh, cells, points))[1]
+            integrals[pressure.dofs[cells, :, 0]] = np.abs(determinants) @ tests
+        return integrals
