@@ -106,24 +106,22 @@ class Constant:
         self.add(vector, heights)
         return vector
 
-    @property
+    @cached_property
     def _pinning(self) -> tuple[np.ndarray, np.ndarray]:
         """Marks the owned dofs that conditions set; one over the sum of its coefficients there."""
         marks = 1.0 * self._given[: self._unknowns.num_owned]
-        return marks, np.divide(
-            self.untested, self.sums(marks), out=np.zeros(self.pieces.count), where=~self.unpinned
-        )
+        return marks, 1 / np.where(self.unpinned, np.inf, self.sums(marks))
 
     def with_pinned_equation(self, residual: np.ndarray) -> np.ndarray:
         """A copy with the equation of a pinned dof put back; it follows from the others."""
         (marks, scale), completed = self._pinning, residual.copy()
-        self.add(completed, -scale * self.sums(residual), marks)
+        self.add(completed, -scale * self.untested * self.sums(residual), marks)
         return completed
 
     def shift_to_pin(self, x: np.ndarray) -> None:
         """Add, in place, the constant that makes a pinned dof zero."""
         marks, scale = self._pinning
-        self.add(x, -scale * self.plain_sums(marks * x))
+        self.add(x, -scale * self.untested * self.plain_sums(marks * x))
 
     def vanishing(self, product: Pair, free: np.ndarray) -> np.ndarray:
         """Mark the pieces on which the free rows of a product are zero, to rounding."""

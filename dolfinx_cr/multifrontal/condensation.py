@@ -109,6 +109,7 @@ class Condensation:
         self._dofs = (skeleton.nodes[:, None] * layout.block + np.arange(layout.block)).ravel()
         self._fixed = np.flatnonzero(layout.fixed)
         self._vectors: dict[int, la.Vector] = {}
+        self._places: dict[int, list[list[np.ndarray]]] = {}
         self.matrix = skeleton.create_matrix(upper)
         self._is_definite = definite
         with errors_on_all_ranks(layout.comm):
@@ -166,26 +167,22 @@ class Condensation:
         layout, batches, count = self._skeleton.layout, self._skeleton.batches, b.shape[1]
         if count not in self._vectors:
             self._vectors[count] = la.vector(layout.index_map, layout.block * count, np.float64)
+            self._places[count] = [self._entries(b, count) for b in batches if self._factors[0]]
         vector = self._vectors[count]
         x, rows = vector.array, vector.array.reshape(-1, count)
         rows[: len(b)] = b
         rows[len(b) :] = 0
         rows[self._fixed] = 0
         eliminated = []
-        for batch, factors in zip(batches, self._factors, strict=True):
-            if factors:
-                inverse, coupling = factors[0], factors[-1]
-                outer, inner = self._entries(batch, count)
-                eliminated.append(np.einsum("ijk,jck->ick", inverse, x.take(inner)))
-                np.add.at(
-                    x, outer.ravel(), np.einsum("ibk,ick->bck", coupling, -eliminated[-1]).ravel()
-                )
+        parts = list(zip(self._places[count], self._factors, strict=False))
+        for (outer, inner), factors in parts:
+            eliminated.append(np.einsum("ijk,jck->ick", factors[0], x.take(inner)))
+            passed = np.einsum("ibk,ick->bck", factors[-1], -eliminated[-1])
+            np.add.at(x, outer.ravel(), passed.ravel())
         vector.scatter_reverse(la.InsertMode.add)
         rows[self._dofs] = solve_skeleton(rows.take(self._dofs, axis=0))
         vector.scatter_forward()
-        for batch, factors, y in zip(batches, self._factors, eliminated, strict=False):
-            inverse, coupling = factors[:2]
-            outer, inner = self._entries(batch, count)
+        for ((outer, inner), (inverse, coupling, *_)), y in zip(parts, eliminated, strict=True):
             y -= np.einsum("ibk,bck->ick", coupling, x.take(outer))
             x[inner] = np.einsum("ijk,ick->jck", inverse, y) if self._is_definite else y
         return rows[: len(b)]

@@ -6,10 +6,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.solvers.krylov import Krylov
-from dolfinx_cr.solvers.preconditioners.interface import Preconditioner
+from dolfinx_cr.solvers.krylov import Krylov, Look
 from dolfinx_cr.solvers.report import Report
-from dolfinx_cr.solvers.stopping import EPSILON
+from dolfinx_cr.solvers.stopping import EPSILON, TELLING, ratios
 from dolfinx_cr.solvers.system import System
 
 
@@ -47,10 +46,16 @@ class OwnCorrector(Corrector):
     """The system's preconditioner, in a Krylov method where it falls short.
 
     Attributes:
+        lag: How many times further a residual may fall than its error.
         ahead: The gain that the next correction of this linear solve will ask for, if known.
+        aim: The share of the present one that the two together may leave.
+        leaves: The share of each component that the last one has left, by what it gained.
     """
 
+    lag = 1.0
     ahead = 0.0
+    aim = np.inf
+    leaves: np.ndarray | float = 1.0
 
     def __init__(self, system: System):
         self._system = system
@@ -73,10 +78,9 @@ class OwnCorrector(Corrector):
         x = self._system.precondition(residual / self._weights, self._uncounted)
         return np.divide(x, self._system.scaling.columns, out=x)
 
-    def _run(
-        self, chosen: Preconditioner, right: np.ndarray, reduction: float, report: Report
-    ) -> np.ndarray:
-        system, own = self._system, weakref.proxy(self)
+    def _method(self, report: Report) -> Krylov:
+        system, chosen, own = self._system, self._system.preconditioner, weakref.proxy(self)
+        assert chosen is not None
         if self._krylov is None or self._krylov[0] is not type(chosen):
             self._krylov = (
                 type(chosen),
@@ -90,25 +94,51 @@ class OwnCorrector(Corrector):
                 ),
             )
         self._uncounted = Report(report.progress)
-        krylov, columns = self._krylov[1], system.scaling.columns
-        if not self.ahead or chosen.solver == "direct":
+        return self._krylov[1]
+
+    def _run(self, right: np.ndarray, reduction: float, report: Report) -> np.ndarray:
+        krylov, columns = self._method(report), self._system.scaling.columns
+        if not self.ahead:
             return columns * krylov.solve(right, reduction, report)
-        step, following = krylov.solve_in_two(right, reduction, self.ahead, report)
-        self._next = columns * following
-        return columns * step
+        found: list[tuple[np.ndarray, float]] = []
+
+        # One run gives two steps, as a restart would forget the slow errors that it has found.
+        def look(x: np.ndarray, gain: float) -> float:
+            if not found:
+                found.append((columns * x, gain))
+                return gain * self.ahead
+            (step, first), norms = found[0], self._system.unknowns.by_component
+            sizes = (self._system.unit_ratios() * norms(step)).max(axis=1)
+            error = ratios(norms(columns * x - step), sizes).max()
+            mark = 0.8 * first * ratios(np.array(self.aim), self.lag * error)
+            return float(mark) if gain > mark else 0.0
+
+        both = columns * krylov.solve_and_look(right, reduction, look, report)
+        self._next = both - found[0][0] if found else None
+        return found[0][0] if found else both
+
+    def recover(self, x: np.ndarray, mark: float, look: Look, report: Report) -> np.ndarray:
+        """Solve for a known x, with looks at the iterates."""
+        system, columns = self._system, self._system.scaling.columns
+        self._weights = system.row_weights(system.operator.product(x)[1], x)
+        right, krylov = self._weights * system.multiply(x), self._method(report)
+        return columns * krylov.solve_and_look(
+            right, mark, lambda y, g: look(columns * y, g), report
+        )
 
     def solve(
         self, residual: np.ndarray, reduction: float, report: Report, estimate: np.ndarray | None
     ) -> np.ndarray:
         system, chosen = self._system, self._system.preconditioner
         step, self._next = self._next, None
+        self.leaves = min(self.lag * reduction, 1.0)
         if chosen is None:
             return self.estimate(residual, report)
         if step is not None:
             return self._checked(step, residual, reduction, report)
         if (weights := chosen.weights()) is not None:
             self._weights = weights
-            return self._run(chosen, weights * residual, reduction, report)
+            return self._run(weights * residual, reduction, report)
         step = self.estimate(residual, report) if estimate is None else estimate
         with np.errstate(invalid="ignore", over="ignore"):
             image, terms = system.operator.product(step)
@@ -120,19 +150,23 @@ class OwnCorrector(Corrector):
         # A step that is not finite is the caller's to report.
         if not now > target:
             return step
-        return step + self._run(chosen, self._weights * left, target / now, report)
+        if chosen.solver == "iterative":
+            # One cycle may well enlarge the residual, so it only gives the weights.
+            return self._run(self._weights * residual, target / first, report)
+        return step + self._run(self._weights * left, target / now, report)
 
     def _checked(
         self, step: np.ndarray, residual: np.ndarray, reduction: float, report: Report
     ) -> np.ndarray:
         """Complete a step that was computed ahead, and so knows nothing of the true residual."""
         left, sizes = residual - self._system.multiply(step), self._system.unknowns.by_component
-        now, target = self._norm(left), reduction * self._norm(residual)
+        gain = float(ratios(np.array(self._norm(left)), np.array(self._norm(residual))))
         # What the matrix has rounded away may have a small residual, and yet a large correction.
         rest = self.estimate(left, report)
-        if np.any(sizes(rest) > sizes(step) / 5):
-            return step + self.solve(left, reduction, report, rest)
-        return step + self.solve(left, target / now, report, rest) if now > target else step
+        self.leaves = np.maximum(self.lag * gain, ratios(sizes(rest), sizes(step)))
+        if np.all(self.leaves <= TELLING):
+            return step
+        return step + self.solve(left, reduction, report, rest)
 
     def _norm(self, residual: np.ndarray) -> float:
         with np.errstate(invalid="ignore", over="ignore"):

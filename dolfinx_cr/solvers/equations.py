@@ -11,9 +11,17 @@ from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import apply
 from dolfinx_cr.solvers.correctors import Corrector, NullSpaces, OwnCorrector
 from dolfinx_cr.solvers.report import Report
-from dolfinx_cr.solvers.stopping import EPSILON, MEASURING, SPREAD, Iteration, random_signs, ratios
+from dolfinx_cr.solvers.stopping import (
+    EPSILON,
+    MEASURING,
+    SPREAD,
+    TELLING,
+    Iteration,
+    random_signs,
+    ratios,
+)
 from dolfinx_cr.solvers.system import System
-from dolfinx_cr.solvers.trial import needed_reduction
+from dolfinx_cr.solvers.trial import measure_lag
 
 
 class Equations(Iteration):
@@ -29,7 +37,8 @@ class Equations(Iteration):
     values: np.ndarray
     load: np.ndarray | float = 0.0
     report: Report
-    _tried = -1, 1.0
+    _tried = -1
+    _last_reduction = 1.0
 
     def __init__(self, system: System, null_spaces: NullSpaces):
         self.system = system
@@ -102,7 +111,7 @@ class Equations(Iteration):
             corrector, report = self.corrector, self.report
             return self._step(residual, lambda left: corrector.estimate(left, report, reduction))
         known = self._estimated[1] if self._estimated and self._estimated[0] is residual else None
-        reduction = min(reduction, self.strictness)
+        self._last_reduction = reduction = min(reduction, self.strictness)
         return self._step(
             residual, lambda left: self.corrector.solve(left, reduction, self.report, known)
         )
@@ -127,24 +136,25 @@ class Equations(Iteration):
         system, report = self.system, self.report
         if not self.is_costly:
             return False
-        if self._tried[0] != system.version:
-            uncounted = Report(report.progress)
-            with report.phase("trial"):
-                try:
-                    needed = needed_reduction(
-                        system,
-                        lambda r, gain: self.own.solve(r, gain, uncounted, None),
-                        self.null_spaces.normalised,
-                    )
-                finally:
-                    report.info.trial_iterations += uncounted.info.iterations
-            self._tried = system.version, needed
-        is_stricter = self._tried[1] < self.strictness
-        self.strictness = min(self.strictness, self._tried[1])
-        return is_stricter
+        if self._tried != system.version:
+            apart = Report(report.progress)
+            try:
+                with report.phase("trial"):
+                    self.own.lag = measure_lag(system, self.own, self.null_spaces.normalised, apart)
+            finally:
+                report.info.trial_iterations += apart.info.iterations
+            self._tried = system.version
+        # With a margin, so that the share is not missed by chance.
+        self.strictness = min(self.strictness, TELLING / 2 / self.own.lag)
+        return self._last_reduction * self.own.lag > TELLING
 
-    def announce(self, reduction: float) -> None:
-        self.own.ahead = reduction * (self.strictness == 1)
+    @property
+    def leaves(self) -> np.ndarray | float:
+        return self.own.leaves
+
+    def announce(self, reduction: float, aim: float = np.inf) -> None:
+        self.own.ahead = min(reduction, self.strictness) * self.is_costly
+        self.own.aim = aim
 
     @property
     def is_costly(self) -> bool:
@@ -168,9 +178,9 @@ class Equations(Iteration):
 
     def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         fields = self.system.unknowns.field_of_component
-        # Finding the units takes some products, which only a component that lags is worth.
+        # Finding the units takes products; beside a factor, only a lagging component is worth them.
         least = np.where(fields[:, None] == fields, errors, np.inf).min(axis=1)
-        if not np.any(errors > 10 * least):
+        if not (self.is_costly or np.any(errors > 10 * least)):
             return sizes
         return (self.system.unit_ratios() * sizes).max(axis=1)
 

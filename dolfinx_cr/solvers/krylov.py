@@ -16,6 +16,11 @@ from dolfinx_cr.solvers.report import Report
 #: One run cannot gain more; the outer iteration restarts from the true residual.
 LEAST_REDUCTION = 1e-13
 
+#: Sees the method, its count and its residual's norm in each iteration; true ends the run.
+type Watcher = Callable[[PETSc.KSP, int, float], bool | None]
+#: From an iterate and the factor by which its residual has shrunk to the next mark; 0 ends the run.
+type Look = Callable[[np.ndarray, float], float]
+
 
 class Krylov:
     """A Krylov method that computes corrections for an outer iteration.
@@ -28,9 +33,9 @@ class Krylov:
     def __init__(self, ksp: PETSc.KSP):
         self.ksp = ksp
         self._vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
-        # The monitor must not refer to self: PETSc would hide that cycle from the collector.
-        self._watchers = watchers = list[Callable[[PETSc.KSP, int, float], None]]()
-        ksp.setMonitor(lambda *state: [watch(*state) for watch in watchers])
+        # These must not refer to self: PETSc would hide that cycle from the collector.
+        self._watchers = watchers = list[Watcher]()
+        ksp.addConvergenceTest(lambda *state: any([watch(*state) for watch in watchers]))
 
     @classmethod
     def create(
@@ -60,24 +65,21 @@ class Krylov:
             self._preconditioner = Shell(preconditioner)
             self._preconditioner.precondition(self.ksp)
 
-    def solve_in_two(
-        self, b: np.ndarray, first: float, second: float, report: Report
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Two corrections in a row, which shrink the residual by these factors, from one run.
+    def solve_and_look(self, b: np.ndarray, mark: float, look: Look, report: Report) -> np.ndarray:
+        """Solve, and look at the iterate when the residual has shrunk by the factor ``mark``."""
+        norms = list[float]()
 
-        A restart between them would forget the slow errors that the first has found.
-        """
-        norms, found = list[float](), list[np.ndarray]()
-
-        def keep_first(ksp: PETSc.KSP, _: int, norm: float) -> None:
+        def watch(ksp: PETSc.KSP, _: int, norm: float) -> bool:
+            nonlocal mark
             norms.append(norm)
-            if not found and norm <= first * norms[0]:
-                found.append(ksp.buildSolution().array_r.copy())
+            if not 0 < norm <= mark * norms[0]:
+                return False
+            ksp.buildSolution(iterate := self.matrix.createVecRight())
+            mark = look(iterate.array_r, norm / norms[0])
+            return not mark
 
-        self._watchers.append(keep_first)
-        # The first passes its mark by a little.
-        whole = self.solve(b, 0.7 * first * second, report)
-        return (found[0], whole - found[0]) if found else (whole, np.zeros_like(whole))
+        self._watchers.append(watch)
+        return self.solve(b, 0.0, report)
 
     def solve(self, b: np.ndarray, reduction: float, report: Report) -> np.ndarray:
         """Shrink the residual by this factor. The next call overwrites the result."""

@@ -12,10 +12,11 @@ from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.preconditioners.roles import UnservedError
-from dolfinx_cr.solvers.refinement import LONGEST_RUN, Zeroing, is_determined
+from dolfinx_cr.solvers.refinement import Zeroing, is_determined
 from dolfinx_cr.solvers.stopping import (
     EPSILON,
     FEW_DIGITS,
+    LONGEST_RUN,
     MEASURING,
     NO_DIGIT,
     SPREAD,

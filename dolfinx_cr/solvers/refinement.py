@@ -9,13 +9,14 @@ from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import (
     EPSILON,
     FEW_DIGITS,
+    LONGEST_RUN,
     Iteration,
     StoppingRule,
 )
 
 MAX_PASSES = 60
-#: The most and the least that one run of a Krylov method is asked to gain.
-LONGEST_RUN, SHORTEST_RUN = 1e-11, 2e-2
+#: The least that one run of a Krylov method is asked to gain.
+SHORTEST_RUN = 2e-2
 #: A pass that gains less than this is worth a stronger method.
 SLOW = 5e-2
 
@@ -26,19 +27,19 @@ def refine(
     """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
     rule = StoppingRule(iteration, tolerance)
     iteration.calibrate()
-    is_frugal = iteration.is_costly and iteration.strictness == 1
-    if is_frugal := is_frugal and (tolerance or 0) > rule.believed:
-        # The error may fall several times more slowly than the residual.
-        rule.leaves = 5 * SHORTEST_RUN
     expected, slow = 1.0, 0
     zeroing = Zeroing(rule)
     for count in range(MAX_PASSES):
         # One long run gets near the aim, and a short one then measures what is left.
-        is_near = rule.leaves * expected <= rule.aim or rule.idle
-        wanted = 1 if is_near else rule.aim / rule.leaves / expected / (50 if is_frugal else 100)
+        share = rule.aim / expected
+        is_near = share >= (SHORTEST_RUN if rule.is_frugal else 1) or rule.idle
+        # The rule also wants the second to be small by itself, for its rate.
+        wanted = min(share, share**0.5 / 500) if rule.is_frugal else share / 100
+        wanted = 1 if is_near else wanted
         reduction = np.clip(wanted, LONGEST_RUN, SHORTEST_RUN)
         residual = iteration.residual(x)
-        iteration.announce(SHORTEST_RUN if reduction < SHORTEST_RUN else 0.0)
+        if reduction < SHORTEST_RUN:
+            iteration.announce(SHORTEST_RUN, share if rule.is_frugal else np.inf)
         step = iteration.correction(residual, reduction)
         iteration.announce(0.0)
         if rule.is_met(x, residual, step):

@@ -24,6 +24,10 @@ SPREAD = 4
 UNDERFLOW = float(np.finfo(np.float64).tiny) / EPSILON
 #: A correction that is to measure an error must shrink its residual by this factor.
 MEASURING = 1e-2
+#: The most that one run of a Krylov method is asked to gain.
+LONGEST_RUN = 1e-11
+#: A correction bounds the error after it only if it leaves at most this share of the error.
+TELLING = 0.5
 
 
 class RoundingError(ConvergenceError):
@@ -99,11 +103,19 @@ class Iteration(ABC):
         return False
 
     def calibrate(self) -> bool:
-        """Find how far corrections must be solved to show any error; returns whether it is more."""
+        """Measure the lag and follow it; returns whether the last correction was too rough."""
         return False
 
-    def announce(self, reduction: float) -> None:
-        """Note that a correction for this gain will follow the next one; for 0, that none will."""
+    @property
+    def leaves(self) -> np.ndarray | float:
+        """The share of the last correction that is left as the error of each component."""
+        return 1.0
+
+    def announce(self, reduction: float, aim: float = np.inf) -> None:
+        """Note that a correction for this gain will follow the next one; for 0, that none will.
+
+        The two together may leave the share ``aim`` of the first.
+        """
         return
 
     def drop_blind_method(self) -> bool:
@@ -140,11 +152,12 @@ class StoppingRule:
         rate: The last correction over the one before, for the worst of them.
         idle: Corrections in a row by which none of the worst has halved.
         solves: How many solves, as of earlier steps in time, have left rounding in the solution.
-        leaves: The share of the last correction that is taken for the error after it.
+        leaves: The share of the last correction that is taken for the error after it. Near
+            rounding that is all of it, as the residual is then uncertain itself.
     """
 
     solves = 1
-    leaves = 1.0
+    leaves: np.ndarray | float = 1.0
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
         self.iteration, self.tolerance = iteration, tolerance
@@ -162,6 +175,11 @@ class StoppingRule:
     def worst(self) -> float:
         """The largest error of the open components."""
         return float(self.errors[self.is_open].max(initial=0.0))
+
+    @property
+    def is_frugal(self) -> bool:
+        """Whether a tolerance saves work, as digits are costly and it lies above rounding."""
+        return self.iteration.is_costly and (self.tolerance or 0) > self.believed
 
     @property
     def aim(self) -> float:
@@ -193,6 +211,7 @@ class StoppingRule:
         self.steps, self.residual = iteration.norms(step), residual
         if not np.isfinite(self.steps).all():
             raise ConvergenceError("The correction has NaN or infinite values.")
+        self.leaves = iteration.leaves if self.is_frugal else 1.0
         self.own_sizes = iteration.norms(x + step)
         self.sizes = iteration.shared_sizes(self.own_sizes, ratios(self.steps, self.own_sizes))
         self.errors = ratios(self.steps, self.sizes)
@@ -228,7 +247,8 @@ class StoppingRule:
             return is_near_rounding
         # An unchecked correction may be any small share of the error, and is cheap to repeat.
         is_checked = is_near_rounding or not self.iteration.is_plain
-        return is_checked and max(self.leaves * worst, left) <= self.tolerance
+        after = (self.leaves * self.errors)[self.is_open].max()
+        return is_checked and max(after, left) <= self.tolerance
 
     def sample_noise(self, x: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Change the last bits of x, which rounds the residual anew, and correct the difference."""

@@ -31,11 +31,11 @@ class BlockTriangular(Preconditioner):
         self._schur = SchurComplement(prefixes.own + "pressure_")
 
     def set_up(self, matrix: Matrix, report: Report) -> None:
-        roles = find_roles(matrix)
+        self.roles = roles = find_roles(matrix)
         self._matrix = matrix
         vars(self).pop("_cycle", None)
         self._others: list[tuple[Nodes, float, ArrayMap]] = []
-        self.saddle: SaddlePoint | None = None
+        self._saddle: SaddlePoint | None = None
         term, prefix = matrix.operator.cells, self._prefixes.own
         unknowns = term.unknowns
         free_dropped_objects(unknowns.comm)
@@ -52,7 +52,7 @@ class BlockTriangular(Preconditioner):
                 nodes = Nodes(unknowns, roles.flow[0])
                 saddle = SaddlePoint(matrix, nodes, roles.flow[1])
                 cycles = FieldCycles(matrix, nodes, saddle.transport, prefix + "velocity_")
-                self.saddle, self._cycle = saddle, cycles.shared()
+                self._saddle, self._cycle = saddle, cycles.shared()
                 self._schur.set_up(saddle, matrix.conditions)
 
     def _pinned(self) -> list[Constant]:
@@ -74,7 +74,7 @@ class BlockTriangular(Preconditioner):
         for nodes, sign, cycle in self._others:
             nodes.put(step, sign * cycle(left_for(nodes)))
             done.append(nodes)
-        if saddle := self.saddle:
+        if saddle := self._saddle:
             # A pressure that is pinned at one dof is solved for as if free, and shifted then.
             for constant in self._pinned():
                 residual = constant.with_pinned_equation(residual)

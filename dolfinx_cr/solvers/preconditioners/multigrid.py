@@ -1,5 +1,7 @@
 """Multigrid on a skeleton: smoothing, and algebraic multigrid on functions of the vertices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from petsc4py import PETSc
@@ -34,21 +36,23 @@ def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
     return {"pc_type": "ilu"} if matrix.comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
 
 
-def _shifted(matrix: PETSc.Mat, prefix: str) -> PETSc.Mat:
-    """A copy with a larger diagonal, whose incomplete factors amplify no error (Manteuffel)."""
-    shifted, diagonal = matrix.copy(), matrix.getDiagonal()
+@contextmanager
+def _shifted(matrix: PETSc.Mat, prefix: str) -> Iterator[None]:
+    """Enlarge the diagonal for a while, until incomplete factors amplify no error (Manteuffel)."""
+    diagonal = matrix.getDiagonal()
     comm, roots = matrix.comm.tompi4py(), np.sqrt(np.abs(diagonal.array_r))
-    for count in range(DOUBLINGS):
-        shifted.setDiagonal(diagonal * (1 + SHIFT * 2**count))
-        options = {"ksp_type": "preonly"} | _incomplete_lu(matrix)
-        smoother, error = LinearSolver(shifted, prefix, options), random_signs(len(roots)) / roots
-        sizes = []
+    for share in SHIFT * 2.0 ** np.arange(DOUBLINGS):
+        matrix.setDiagonal(diagonal * (1 + share))
+        smoother = LinearSolver(matrix, prefix, {"ksp_type": "preonly"} | _incomplete_lu(matrix))
+        error, sizes = random_signs(len(roots)) / roots, []
         for _ in range(8):
-            error = error - smoother.solve(apply(matrix, error))
+            error = error - smoother.solve(apply(matrix, error) - share * diagonal.array_r * error)
             sizes.append(global_sum(comm, np.sum(np.square(roots * error))))
+        smoother.ksp.destroy()
         if sizes[-1] <= sizes[-3]:
             break
-    return shifted
+    yield
+    matrix.setDiagonal(diagonal)
 
 
 class Multigrid:
@@ -78,24 +82,25 @@ class Multigrid:
         skeleton = Skeleton(layout)
         self._condensation = Condensation(skeleton, matrices, upper=False, definite=is_definite)
         matrix, space = self._condensation.matrix, CoarseSpace(skeleton, coarse)
-        shifted = matrix if is_simple else _shifted(matrix, prefix + "trial_")
         smoother = {"pc_type": "sor"} if is_simple else _incomplete_lu(matrix)
-        if space.prolongation.getSize()[1] == 0:
-            self._solver = LinearSolver(shifted, prefix, {"ksp_type": "preonly"} | smoother)
-            return
-        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1 + has_wind} | smoother
-        options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-        options |= {f"mg_coarse_{key}": value for key, value in GAMG.items()}
-        galerkin = space.galerkin(matrix, has_wind)
+        options: dict[str, Any] = {"ksp_type": "preonly"} | smoother
+        if has_coarse := space.prolongation.getSize()[1] > 0:
+            smoother |= {"ksp_type": "richardson", "ksp_max_it": 1 + has_wind}
+            options = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
+            options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
+            options |= {f"mg_coarse_{key}": value for key, value in GAMG.items()}
+            galerkin = space.galerkin(matrix, has_wind)
 
-        def add_coarse_space(pc: PETSc.PC) -> None:
-            if pc.getType() == "mg":
+        def configure(pc: PETSc.PC) -> None:
+            # The factors stay those of the larger diagonal, which saves a copy of the matrix.
+            pc.setReusePreconditioner(True)
+            if has_coarse and pc.getType() == "mg":
                 pc.setMGInterpolation(1, space.prolongation)
                 pc.getMGCoarseSolve().setOperators(galerkin)
-                pc.getMGSmoother(1).setOperators(matrix, shifted)
+                pc.getMGSmoother(1).getPC().setReusePreconditioner(True)
 
-        self._solver = LinearSolver(matrix, prefix, options, add_coarse_space)
+        with nullcontext() if is_simple else _shifted(matrix, prefix + "trial_"):
+            self._solver = LinearSolver(matrix, prefix, options, configure)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Apply it to (owned dof, column). The next call overwrites the result."""
