@@ -49,7 +49,8 @@ class OwnCorrector(Corrector):
         lag: How many times further a residual may fall than its error.
         ahead: The gain that the next correction of this linear solve will ask for, if known.
         aim: The share of the present one that the two together may leave.
-        leaves: The share of each component that the last one has left, by what it gained.
+        leaves: The share of each component that the last one has left. It is one unless the next
+            residual has shown less, as rounding may have made all of that correction.
     """
 
     lag = 1.0
@@ -96,24 +97,27 @@ class OwnCorrector(Corrector):
         self._uncounted = Report(report.progress)
         return self._krylov[1]
 
-    def _run(self, right: np.ndarray, reduction: float, report: Report) -> np.ndarray:
+    def _run(
+        self, right: np.ndarray, reduction: float, report: Report, start: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Add to a step the correction for its weighted residual."""
         krylov, columns = self._method(report), self._system.scaling.columns
         if not self.ahead:
-            return columns * krylov.solve(right, reduction, report)
+            return start + columns * krylov.solve(right, reduction, report)
         found: list[tuple[np.ndarray, float]] = []
 
         # One run gives two steps, as a restart would forget the slow errors that it has found.
         def look(x: np.ndarray, gain: float) -> float:
             if not found:
-                found.append((columns * x, gain))
+                found.append((start + columns * x, gain))
                 return gain * self.ahead
             (step, first), norms = found[0], self._system.unknowns.by_component
             sizes = (self._system.unit_ratios() * norms(step)).max(axis=1)
-            error = ratios(norms(columns * x - step), sizes).max()
+            error = ratios(norms(start + columns * x - step), sizes).max()
             mark = 0.8 * first * ratios(np.array(self.aim), self.lag * error)
             return float(mark) if gain > mark else 0.0
 
-        both = columns * krylov.solve_and_look(right, reduction, look, report)
+        both = start + columns * krylov.solve_and_look(right, reduction, look, report)
         self._next = both - found[0][0] if found else None
         return found[0][0] if found else both
 
@@ -131,7 +135,7 @@ class OwnCorrector(Corrector):
     ) -> np.ndarray:
         system, chosen = self._system, self._system.preconditioner
         step, self._next = self._next, None
-        self.leaves = min(self.lag * reduction, 1.0)
+        self.leaves = 1.0
         if chosen is None:
             return self.estimate(residual, report)
         if step is not None:
@@ -150,15 +154,12 @@ class OwnCorrector(Corrector):
         # A step that is not finite is the caller's to report.
         if not now > target:
             return step
-        if chosen.solver == "iterative":
-            # One cycle may well enlarge the residual, so it only gives the weights.
-            return self._run(self._weights * residual, target / first, report)
-        return step + self._run(self._weights * left, target / now, report)
+        return self._run(self._weights * left, target / now, report, step)
 
     def _checked(
         self, step: np.ndarray, residual: np.ndarray, reduction: float, report: Report
     ) -> np.ndarray:
-        """Complete a step that was computed ahead, and so knows nothing of the true residual."""
+        """Judge a step that was computed ahead, and so knows nothing of the true residual."""
         left, sizes = residual - self._system.multiply(step), self._system.unknowns.by_component
         gain = float(ratios(np.array(self._norm(left)), np.array(self._norm(residual))))
         # What the matrix has rounded away may have a small residual, and yet a large correction.

@@ -26,17 +26,16 @@ def refine(
 ) -> StoppingRule:
     """Correct x in place until the stopping rule is met; the caller concludes with that rule."""
     rule = StoppingRule(iteration, tolerance)
+    rule.is_frugal = iteration.is_costly and (tolerance or 0) > rule.believed
     iteration.calibrate()
     expected, slow = 1.0, 0
     zeroing = Zeroing(rule)
     for count in range(MAX_PASSES):
         # One long run gets near the aim, and a short one then measures what is left.
         share = rule.aim / expected
-        is_near = share >= (SHORTEST_RUN if rule.is_frugal else 1) or rule.idle
         # The rule also wants the second to be small by itself, for its rate.
         wanted = min(share, share**0.5 / 500) if rule.is_frugal else share / 100
-        wanted = 1 if is_near else wanted
-        reduction = np.clip(wanted, LONGEST_RUN, SHORTEST_RUN)
+        reduction = np.clip(1 if share >= 1 or rule.idle else wanted, LONGEST_RUN, SHORTEST_RUN)
         residual = iteration.residual(x)
         if reduction < SHORTEST_RUN:
             iteration.announce(SHORTEST_RUN, share if rule.is_frugal else np.inf)
@@ -50,7 +49,7 @@ def refine(
         x += step
         zeroing.apply(x)
         report.progress.show(f"iteration {report.info.iterations}, error {rule.worst:.1e}")
-        expected = min(rule.worst, 1.0) * reduction
+        expected = np.clip(rule.worst, EPSILON, 1.0) * reduction
         # One slow pass may be the first that rounding limits.
         slow = slow + 1 if count and rule.rate > SLOW else 0
         if max(slow, rule.idle) > 1 and iteration.strengthen():

@@ -152,11 +152,12 @@ class StoppingRule:
         rate: The last correction over the one before, for the worst of them.
         idle: Corrections in a row by which none of the worst has halved.
         solves: How many solves, as of earlier steps in time, have left rounding in the solution.
-        leaves: The share of the last correction that is taken for the error after it. Near
-            rounding that is all of it, as the residual is then uncertain itself.
+        is_frugal: Whether the error is only what the last correction leaves, and not all of it.
+        leaves: That share.
     """
 
     solves = 1
+    is_frugal = False
     leaves: np.ndarray | float = 1.0
 
     def __init__(self, iteration: Iteration, tolerance: float | None):
@@ -175,11 +176,6 @@ class StoppingRule:
     def worst(self) -> float:
         """The largest error of the open components."""
         return float(self.errors[self.is_open].max(initial=0.0))
-
-    @property
-    def is_frugal(self) -> bool:
-        """Whether a tolerance saves work, as digits are costly and it lies above rounding."""
-        return self.iteration.is_costly and (self.tolerance or 0) > self.believed
 
     @property
     def aim(self) -> float:

@@ -25,6 +25,8 @@ from dolfinx_cr.solvers.system import System
 CHANCE = 1e-2
 #: The error is looked at whenever the residual has fallen by this factor, as a look costs a cycle.
 INTERVAL = 4
+#: Below this, a lag costs less than a closer look would.
+LARGE_LAG = 100
 
 
 class Trial:
@@ -64,8 +66,13 @@ class Trial:
 
     def _run(self, corrector: OwnCorrector, first: float, report: Report) -> None:
         def look(step: np.ndarray, gain: float) -> float:
-            size = self._size(self._error - step)
-            self._lag = max(self._lag, size / first / gain)
+            size = self._size(error := self._error - step)
+            lag = size / first / gain
+            if lag > LARGE_LAG:
+                # Rounding leaves errors without a residual too, but the next cycle shows those.
+                shown = self._size(corrector.estimate(self._system.multiply(error), report))
+                lag = min(lag, size / shown) if shown else lag
+            self._lag = max(self._lag, lag)
             return gain / INTERVAL if size > CHANCE and gain > LONGEST_RUN else 0.0
 
         self._error -= corrector.recover(self._error, 1 / INTERVAL, look, report)

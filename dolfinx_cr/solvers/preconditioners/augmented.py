@@ -30,7 +30,7 @@ def choose_penalty(term: StokesTerm) -> np.ndarray:
     V, transport = term.unknowns.spaces[0], term.transport
     dim = term.reference.dim
     condition = (dim * V.dofmap.index_map.size_global) ** (2 / dim)
-    strength = min(1e7, 2e8 / np.sqrt(max(condition, 1)))
+    strength = min(1e7, 5e8 / np.sqrt(max(condition, 1)))
     return strength * (transport.viscosity + transport.reaction * diameter(V.mesh) ** 2 / 20)
 
 
