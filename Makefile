@@ -32,12 +32,13 @@ test test-slow:
 # until it exits, so leaks are not looked for. The last two runs take the paths of AVX2 and BLAS.
 test-sanitized: export DOLFINX_CR_CFLAGS = -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
 test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
+test-sanitized: KERNEL = tests/operators/test_flow_kernel.py
 test-sanitized:
 	$(INSTALL) test
-	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_divergence.py
+	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_divergence.py $(KERNEL)
 	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/multifrontal/test_engine.py
 	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -mno-avx512f" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py
-	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py
+	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py $(KERNEL)
 
 lint:
 	$(INSTALL) lint

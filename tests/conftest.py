@@ -17,6 +17,9 @@ dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 _cache = Path(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]) / "dolfinx_cr_tests"
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"] = (_cache, "")
 
+#: On several ranks, a test runs for every so many of its slow sets of parameters.
+SLOW_STRIDE = 5
+
 # Every rank must draw the same examples.
 settings.register_profile(
     "seeded",
@@ -38,13 +41,19 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    seen = Counter()
+    seen, slow, kept = Counter(), Counter(), []
     for item in items:
+        test = item.nodeid.partition("[")[0]
         if sweep := item.get_closest_marker("sweep"):
-            test = item.nodeid.partition("[")[0]
             if seen[test] % sweep.args[0]:
                 item.add_marker(pytest.mark.slow)
             seen[test] += 1
+        # The serial run has all sets of parameters.
+        is_slow = bool(item.get_closest_marker("slow"))
+        if not (is_slow and MPI.COMM_WORLD.size > 1 and slow[test] % SLOW_STRIDE):
+            kept.append(item)
+        slow[test] += is_slow
+    items[:] = kept
 
 
 def pytest_runtest_logreport(report):

@@ -51,7 +51,7 @@ def test_plain_ufl(run):
         ("step", [6.10, 4.85, 10.48], 1e-2),
     ],
 )
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(5)
 def test_published_value(run, name, published, tolerance):
     assert np.all(np.abs(run(name)["computed"] / np.array(published) - 1) < tolerance)
 

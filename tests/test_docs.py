@@ -24,6 +24,7 @@ def examples(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name
 )
+@pytest.mark.sweep(4)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demos").symlink_to(ROOT / "demos")

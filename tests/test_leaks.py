@@ -100,7 +100,7 @@ PATHS = {
 
 
 @pytest.mark.parametrize("path", PATHS)
-@pytest.mark.sweep(5)
+@pytest.mark.sweep(8)
 def test_new_meshes_leave_no_communicator(path):
     assert_no_leak(lambda: PATHS[path](WORLD))
 
@@ -146,10 +146,11 @@ def test_a_problem_frees_its_mesh_without_the_cycle_collector(solver):
 
 
 @pytest.mark.slow
-def test_three_thousand_solves_on_new_meshes_run_in_flat_memory():
+def test_many_solves_on_new_meshes_run_in_flat_memory():
+    """In serial they are more than MPI has communicators."""
     gc.enable()
     used = []
-    for count in (500, 2500):
+    for count in (500, 2500) if WORLD.size == 1 else (200, 300):
         for _ in range(count):
             stokes(2, 3)(WORLD)
         used.append(resident_megabytes())

@@ -81,6 +81,7 @@ def test_help_and_wrong_options_do_not_load_dolfinx(line):
     assert "dolfinx-cr" in run.stdout + run.stderr and run.stdout.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_facet_files_and_awkward_names(results):
     found = results(f"check {FILES / 'pair_mesh.xdmf'} --facets {FILES / 'pair_facets.xdmf'}")
     assert [(b["tag"], b["num_facets"]) for b in found["boundaries"]] == [(1, 1), (2, 1)]
@@ -141,6 +142,7 @@ def test_solve_poiseuille_flow(results, folder):
     assert {"square-2_solve.pvd", "square-2_solve.png"} <= {path.name for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_solve_with_tractions_and_symmetry_planes_in_3d(results):
     """Half a plane channel: a unit pressure drop drives the flux 1/3."""
     found = results(
@@ -150,6 +152,7 @@ def test_solve_with_tractions_and_symmetry_planes_in_3d(results):
     assert (found["variant"], found["plot"]) == ("stable", "cube-2_solve.png")
 
 
+@pytest.mark.slow
 def test_convergence(results):
     last = results("convergence square:4 -p 3 --levels 3")["results"][-1]
     rates = [last[f"{name}_rate"] for name in ("velocity_h1", "velocity_l2", "pressure_l2")]
@@ -311,6 +314,7 @@ def test_a_run_in_time_spares_other_tables(cli, folder):
     assert status == 1 and "no earlier record" in err
 
 
+@pytest.mark.slow
 def test_adaptive_solve(results, cli):
     found = results("solve lshape:1 -p 2 --force y,-x --adapt 0.05")
     estimates = [level["estimate"] for level in found["levels"]]

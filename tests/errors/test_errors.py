@@ -47,6 +47,7 @@ def ratio(domain, degree, case, **options):
 
 @pytest.mark.sweep(5)
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sweep(8)
 def test_it_stays_in_step_with_the_error(case):
     coarse, fine = (ratio(unit_mesh(2, n), 3, case) for n in (4, 16))
     assert 1 < fine < 15 and 0.7 < coarse / fine < 1.4
@@ -62,6 +63,7 @@ def test_it_stays_in_step_with_the_error(case):
         (unit_mesh, 2, 1, "robust"),
     ],
 )
+@pytest.mark.slow
 def test_other_cells(make, dim, degree, case):
     coarse, fine = (ratio(make(dim, n), degree, case) for n in ((2, 4) if dim == 3 else (4, 16)))
     assert 1 < fine < 20 and 0.6 < coarse / fine < 1.6

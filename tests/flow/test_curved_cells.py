@@ -143,7 +143,7 @@ def test_with_each_option(dim, order, options):
 
 @pytest.mark.parametrize("kind", [cr.StokesProblem, cr.NavierStokesProblem])
 @pytest.mark.parametrize(("dim", "order"), [(2, 3), (3, 2)])
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 def test_the_divergence_against_linear_pressures(dim, order, kind):
     box = Box(dim, order)
     u, p = box.channel(kind, 2, fem.Constant(box.mesh, 0.0)).solve()
@@ -227,7 +227,7 @@ def test_in_any_units(length):
 
 @pytest.mark.parametrize("how", ["stokes", "steady", "in time"])
 @pytest.mark.parametrize(("dim", "degree", "order"), LOW[:3])
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(5)
 def test_an_enclosed_flow_is_balanced(dim, degree, order, how):
     box = Box(dim, order)
     V, x = velocity_space(box.mesh, degree), ufl.SpatialCoordinate(box.mesh)

@@ -71,6 +71,7 @@ def middle_plane(domain):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("name", "degree"), [("square:4", 1), ("square:4", 4), ("cube:2", 2)])
+@pytest.mark.sweep(3)
 def test_a_sheet_of_force_drives_the_exact_flow_with_a_kink(name, degree):
     """u = (0, 1/2 - |x - 1/2|) and p = 3 [x > 1/2] answer a force of (3, 2) on the plane."""
     domain = cr.read_mesh(name, WORLD).mesh

@@ -269,6 +269,7 @@ class TestPublicMeshes:
             ("temperature.xdmf", 800, 1),
         ],
     )
+    @pytest.mark.sweep(7)
     def test_reads_and_solves(self, name, cells, measure):
         domain = cr.read_mesh(PUBLIC / name, WORLD).mesh
         report = cr.mesh_report(domain)

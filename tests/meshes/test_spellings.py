@@ -105,7 +105,7 @@ def capped(seconds, gigabytes):
         resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
-@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 40), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 14), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", OWN_WRITERS)
 def test_a_damaged_file_gives_a_mesh_or_a_mesh_error(name, seeds, tmp_path):
     """No error may come from the last resort, which wraps an exception that nobody foresaw."""

@@ -70,6 +70,7 @@ def test_a_small_equation_keeps_all_its_terms_on_many_cells():
 @pytest.mark.ranks3
 @pytest.mark.parametrize("is_linear", [True, False])
 @pytest.mark.parametrize("n", [3, 11])
+@pytest.mark.sweep(2)
 def test_a_term_fixes_the_constant_however_weak_it_is(is_linear, n):
     """A very long time step keeps the mean temperature of each insulated body."""
     domain = two_pieces(2, n)

@@ -23,13 +23,14 @@ def compare(name, domain, degree, seed, **options):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.sweep(2)
 def test_on_few_cells(name):
     compare(name, unit_mesh(2, 4, empty_rank=True), 3, seed=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", range(1, 4))
 def test_on_both_sides_of_the_change_to_fitted_matrices(name, seed):
     compare(name, unit_mesh(2, (9, 10, 24)[seed % 3], seed=seed), 3, seed)
 

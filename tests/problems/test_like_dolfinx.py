@@ -94,6 +94,7 @@ def test_a_compiled_form_follows_its_data():
 @pytest.mark.ranks3
 @pytest.mark.parametrize("cells", ["intervals", "prisms", "hexahedra", "surface"])
 @pytest.mark.parametrize("family", ["P", "DG"])
+@pytest.mark.sweep(3)
 def test_other_cells(cells, family):
     if cells == "intervals":
         domain = mesh.create_unit_interval(WORLD, 12)

@@ -41,7 +41,7 @@ def assert_as_stock(a, L, bcs, path=("cell tree", "LU"), **options):
 @pytest.mark.ranks3
 @pytest.mark.sweep(3)
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (2, 1), (2, 3), (2, 5), (3, 2), (3, 3)])
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(6)
 def test_oseen_flow(dim, degree):
     domain = unit_mesh(dim, 5 - dim, empty_rank=True)
     W, x = mixed_space(domain, degree), ufl.SpatialCoordinate(domain)
@@ -69,7 +69,7 @@ def test_an_indefinite_symmetric_form_takes_lu():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("spelling", ["lists", "parts", "extracted"])
-@pytest.mark.sweep(3)
+@pytest.mark.slow
 def test_three_fields_in_blocks(spelling):
     domain = unit_mesh(2, 3)
     V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)

@@ -70,7 +70,7 @@ def flow_form(kind, W):
 @pytest.mark.parametrize(
     "kind", ["stokes", "brinkman", "strain", "signs", "compressible", "oseen", "newton"]
 )
-@pytest.mark.sweep(6)
+@pytest.mark.sweep(12)
 def test_flow_forms(kind, dim, degree, n):
     degree = max(degree, 2) if kind == "strain" else degree
     domain = unit_mesh(dim, n, empty_rank=kind in ("stokes", "brinkman", "strain"))
@@ -101,6 +101,7 @@ def test_curved_cells(dim, degree, n):
 
 
 @pytest.mark.parametrize("pressure", ["continuous", "low", "pinned"])
+@pytest.mark.sweep(3)
 def test_other_pressures_in_blocks_with_a_plane_of_symmetry(pressure):
     domain = unit_mesh(2, 8)
     V, x = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)
@@ -119,7 +120,7 @@ def test_other_pressures_in_blocks_with_a_plane_of_symmetry(pressure):
 
 @pytest.mark.parametrize(("dim", "degree", "n"), SIZES)
 @pytest.mark.parametrize("kind", ["neumann", "convection", "elasticity", "species"])
-@pytest.mark.sweep(6)
+@pytest.mark.sweep(11)
 def test_scalar_and_vector_forms(kind, dim, degree, n):
     domain = unit_mesh(dim, n, empty_rank=kind != "convection")
     shape = {"elasticity": (dim,), "species": (4,)}.get(kind, ())
@@ -180,6 +181,7 @@ def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved):
         iterative.evolve(0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_form_whose_matrices_do_not_fit_is_applied_without_them(monkeypatch):
     monkeypatch.setattr(choice, "available_memory", lambda comm: 0)
     domain = unit_mesh(3, 2)

@@ -109,7 +109,7 @@ def test_a_long_channel_with_a_small_inf_sup_constant():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 3, 4), (3, 2, 2)])
 @pytest.mark.parametrize("case", ["variable", "symmetric", "curved"])
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(12)
 def test_general_coefficients_agree_with_plain_ufl(solver, dim, degree, n, case):
     domain = curved_mesh(dim, n) if case == "curved" else unit_mesh(dim, n)
     # Below degree 3, quadratic tetrahedra take another divergence than the plain one.

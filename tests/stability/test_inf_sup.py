@@ -65,7 +65,7 @@ def dense_eigenvalues(V, Q, facets=None, full=False, zero_mean=False, dx=dx):
 
 
 @pytest.mark.parametrize(("name", "space", "degree", "dofs", "spurious", "reduced"), ROWS)
-@pytest.mark.sweep(17)
+@pytest.mark.sweep(35)
 def test_reference_row(name, space, degree, dofs, spurious, reduced):
     result = cr.inf_sup(pair(reference_mesh(name), space, degree)[0])
     assert (result.velocity_dofs, result.num_spurious_modes) == (dofs, spurious)
@@ -86,7 +86,7 @@ def test_published_taylor_hood_value():
     [("taylor-hood", 2), ("mini", 1), ("equal-order", 1), ("lagrange", 3), ("basic", 2)],
 )
 @pytest.mark.parametrize("case", ["closed", "open", "full"])
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(8)
 def test_lowest_modes_match_dense_algebra(space, degree, case):
     """The symmetric mesh has double eigenvalues, which one Krylov run would miss."""
 
@@ -300,6 +300,7 @@ def macro(cell, degree, **options):
         (2, 4, cr.CR(2, shape=(2,)), macro("triangle", 1, discontinuous=True)),
     ],
 )
+@pytest.mark.sweep(3)
 def test_macro_elements_match_dense_algebra(dim, n, velocity, pressure):
     def spaces(comm):
         domain = unit_mesh(dim, n, comm)
