@@ -31,6 +31,11 @@ ENTRY_BYTES, PIVOTING = 11, 3
 #: In operations of a factorisation that take as long: a solve for each entry of its factor, and for
 #: each unknown an iteration with multigrid and a product with the terms on interior facets.
 SOLVE_WORK, ITERATION_WORK, FACET_WORK = 25, 8_000, 12_000
+#: Usual counts of iterations to rounding: on a factor, of CG on the pressure, and with multigrid.
+PASSES, PRESSURE_ITERATIONS = 3, 60
+ITERATIONS = {"elliptic": 30, "symmetric flow": 80, "flow": 130}
+#: Setting multigrid up costs as much as this many of them.
+SET_UP_ITERATIONS = 15
 
 type Kind = type[Preconditioner]
 
@@ -97,20 +102,25 @@ class Choice:
         ]
         if kind is PressureCG:
             operations, entries = self._cost.of(dofs[0] / 3, True)
-            return operations + solves * 60 * SOLVE_WORK * entries, ENTRY_BYTES * entries
-        operations, entries = self._cost.of(np.sum(dofs, axis=0), matrix.is_symmetric)
-        per_solve = 3 * SOLVE_WORK * entries / 2
-        if not operator.is_local:
-            per_solve = 3 * (
-                per_solve + FACET_WORK * unknowns.index_map.size_global / unknowns.comm.size
+            return (
+                operations + solves * PRESSURE_ITERATIONS * SOLVE_WORK * entries,
+                ENTRY_BYTES * entries,
             )
+        operations, entries = self._cost.of(np.sum(dofs, axis=0), matrix.is_symmetric)
+        per_solve = PASSES * SOLVE_WORK * entries / 2
+        if not operator.is_local:
+            # The factor lacks those terms, and a Krylov method makes up for them.
+            owned = unknowns.index_map.size_global / unknowns.comm.size
+            per_solve = PASSES * (per_solve + FACET_WORK * owned)
         factor = PIVOTING if kind is AssembledFactor else 1
         return factor * operations + solves * per_solve, factor * ENTRY_BYTES * entries
 
     def _iterative_work(self, matrix: Matrix, solves: int) -> float:
         operator, unknowns = matrix.operator, matrix.operator.unknowns
-        to_rounding = (80 if matrix.is_symmetric else 130) if matrix.scaling.constraints else 30
-        iterations = 15 + solves * to_rounding / (3 if self.is_linearised else 1)
+        flow = "symmetric flow" if matrix.is_symmetric else "flow"
+        to_rounding = ITERATIONS[flow if matrix.scaling.constraints else "elliptic"]
+        # A step of Newton's method needs a third of the digits.
+        iterations = SET_UP_ITERATIONS + solves * to_rounding / (3 if self.is_linearised else 1)
         each = ITERATION_WORK + FACET_WORK * (not operator.is_local)
         return iterations * each * unknowns.index_map.size_global / unknowns.comm.size
 
