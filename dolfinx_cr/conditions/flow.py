@@ -128,6 +128,7 @@ class EnclosedPressure(FreeConstants):
     """The free constants of a flow: its pressure's, on the enclosed pieces."""
 
     _conditions: FlowConditions
+    has_sources = False
 
     def _each_candidate(self) -> Iterator[Constant]:
         unknowns, conditions = self._unknowns, self._conditions
@@ -146,13 +147,3 @@ class EnclosedPressure(FreeConstants):
         self, values: list[np.ndarray], load: np.ndarray, tolerance: float
     ) -> float:
         return self._conditions.flux.remove(values[0], tolerance)
-
-    def require_balance(
-        self,
-        residual: np.ndarray,
-        sizes: np.ndarray,
-        tolerance: float,
-        *,
-        constraints: bool | None = None,
-    ) -> None:
-        """There are no sources, and the flux has been checked."""

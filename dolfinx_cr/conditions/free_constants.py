@@ -22,9 +22,11 @@ class FreeConstants:
     Attributes:
         found: Those of the last operator.
         is_curvature_seen: Whether it sees one of them, but only as its cells are curved.
+        has_sources: Whether anything but the boundary flux can upset the balance of a constant.
     """
 
     is_curvature_seen = False
+    has_sources = True
 
     def __init__(self, operator: Operator, conditions: Conditions):
         self._operator = operator
@@ -235,7 +237,7 @@ class FreeConstants:
 
         ``constraints`` limits this to the constants of constraints, or to the others.
         """
-        for constant in self.found:
+        for constant in self.found if self.has_sources else []:
             is_constraint = constant.field in self._constraints
             if constraints not in (None, is_constraint):
                 continue

@@ -99,7 +99,8 @@ class SteeredNewton:
         x = vector.array_r.copy()
         if not self._is_running and (set_up := self._set_up()):
             set_up(x)
-        gap, left = equations.lifted(equations.residual(x))
+        residual = equations.residual(x)
+        gap, left = equations.gap(residual), equations.lifted(residual)
         with f as array:
             array[:] = -gap - system.balanced(left)
 

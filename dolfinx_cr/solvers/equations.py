@@ -74,21 +74,24 @@ class Equations(Iteration):
         """Give x the boundary values."""
         x[self.system.given_dofs] = self.values[self.system.given_dofs]
 
-    def lifted(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The step to the boundary values, and the residual of the other dofs that it leaves."""
-        system, given = self.system, self.system.given_dofs
-        gap, left = np.zeros_like(residual), residual.copy()
+    def gap(self, residual: np.ndarray) -> np.ndarray:
+        """The step to the boundary values."""
+        gap, given = np.zeros_like(residual), self.system.given_dofs
         gap[given] = residual[given]
+        return gap
+
+    def lifted(self, residual: np.ndarray) -> np.ndarray:
+        """The residual of the other dofs that this step leaves; it may be the argument itself."""
+        system, given = self.system, self.system.given_dofs
         if any_rank(system.comm, residual[given].any()):
-            left -= system.operator.apply(gap)
-        left[given] = 0
-        return gap, self.null_spaces.compatible(left)
+            residual = residual - system.operator.apply(self.gap(residual))
+            residual[given] = 0
+        return self.null_spaces.compatible(residual)
 
     def _step(self, residual: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        system = self.system
-        gap, left = self.lifted(residual)
+        system, left = self.system, self.lifted(residual)
         step = system.constants.shift_steps(solve(system.balanced(left)).copy())
-        step += gap
+        step[system.given_dofs] += residual[system.given_dofs]
         system.constants.add_weak_constants(step, left)
         return self.null_spaces.normalised(step)
 
@@ -260,7 +263,7 @@ class LinearEquations(Equations):
         self.took_short_cut = self._short_cuts > 0
         self._short_cuts -= self.took_short_cut
         if first is not None:
-            return first.copy()
+            return first
         return self.load - (operator.apply if self.took_short_cut else operator.apply_form)(x)
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
@@ -323,7 +326,7 @@ class NonlinearEquations(Equations):
         self.update(x)
         self.set_boundary_values(unbalanced + system.operator.apply(x), flux_tolerance)
         residual = self.with_conditions(unbalanced, x)
-        gap, left = self.lifted(residual)
-        self.first_terms = np.abs(left) + system.operator.product(x + gap)[1]
+        left = self.lifted(residual)
+        self.first_terms = np.abs(left) + system.operator.product(x + self.gap(residual))[1]
         system.constants.require_balance(left, self.first_terms, flux_tolerance, constraints=True)
         return residual

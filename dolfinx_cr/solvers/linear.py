@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_cr.common.options import given_options
-from dolfinx_cr.common.parallel import any_rank, global_max
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.solvers.equations import LinearEquations
 from dolfinx_cr.solvers.refinement import refine
@@ -32,7 +32,7 @@ class LinearSolve:
         with report.phase("right-hand side"):
             residual = self._read_data(load)
             # Norms square their entries, and PETSc's tolerances are not zero.
-            size = global_max(system.comm, np.abs(self.last_right))
+            size = equations.norms(self.last_right).max()
             unit = 1.0 if size == 0 or 1e-30 < size < 1e30 else 2.0 ** np.floor(np.log2(size))
             if unit != 1:
                 equations.load, equations.values = load / unit, equations.values / unit

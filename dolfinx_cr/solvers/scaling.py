@@ -20,7 +20,6 @@ class Scaling:
     Attributes:
         sizes: The size of each diagonal entry, after the larger fields have been eliminated.
         columns: Weights that make those sizes one.
-        rows: The same, with a sign for each field that makes a Stokes system symmetric.
         signs: That of each field's own diagonal.
         shift: What to add to the scaled diagonal before a factorisation without pivot search.
         negative: Marks the dofs whose scaled pivots are negative.
@@ -36,7 +35,8 @@ class Scaling:
         has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
         self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
         heights = [field.height for field in unknowns.fields]
-        inverse, self.shift = np.zeros((2, unknowns.num_owned))
+        inverse = np.zeros(unknowns.num_owned)
+        self.shift = np.zeros(unknowns.num_owned)
         signs, pivots = np.zeros((2, len(heights)))
         last_pivot = 1.0
         for count, number in enumerate(np.lexsort([np.negative(heights), ~has_block])):
@@ -57,10 +57,16 @@ class Scaling:
         self.negative = unknowns.per_dof(pivots[fields] < 0)
         self.is_complete = not any_rank(unknowns.comm, np.any(free & (self.sizes == 0)))
         self.is_finite = not any_rank(unknowns.comm, not np.isfinite(self.sizes).all())
-        self.columns = 1 / np.sqrt(np.where(self.sizes > 0, self.sizes, 1))
+        self.columns = np.where(self.sizes > 0, self.sizes, 1)
+        np.reciprocal(np.sqrt(self.columns, out=self.columns), out=self.columns)
         self.signs = np.where(trace < 0, -1.0, 1.0)
-        self.rows = unknowns.per_dof(signs[fields]) * self.columns
+        self._row_signs = signs[fields]
         self._unknowns = unknowns
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The ``columns``, with a sign for each field that makes a Stokes system symmetric."""
+        return self._unknowns.per_dof(self._row_signs) * self.columns
 
     @cached_property
     def typical_roots(self) -> np.ndarray:

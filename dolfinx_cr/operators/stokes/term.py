@@ -106,12 +106,10 @@ class StokesTerm(CellTerm):
                 self.add_gradient(cells, self._local(x[pressures]), velocities, y)
 
     def add_block_sizes(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
-        own = np.zeros_like(diagonal)
         for cells, velocities, _ in self._batches:
-            values = np.broadcast_to(self.diagonal(cells)[:, None], velocities.shape)
-            np.add.at(own, velocities.ravel(), values.ravel())
-        diagonal += own
-        sizes += own
+            values = np.broadcast_to(self.diagonal(cells)[:, None], velocities.shape).ravel()
+            np.add.at(diagonal, velocities.ravel(), values)
+            np.add.at(sizes, velocities.ravel(), values)
 
     def add_couplings(
         self, field: Unknown, weights: np.ndarray, sums: np.ndarray, sizes: np.ndarray
