@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import LinearSolver, apply
 from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
@@ -27,6 +28,7 @@ GAMG = {
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
 }
+BOOMERAMG = {"ksp_type": "preonly", "pc_type": "hypre", "pc_hypre_type": "boomeramg"}
 #: The first share of the diagonal that is added before an incomplete factorisation, and how often
 #: it may be doubled.
 SHIFT, DOUBLINGS = 0.1, 6
@@ -34,6 +36,13 @@ SHIFT, DOUBLINGS = 0.1, 6
 
 def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
     return {"pc_type": "ilu"} if matrix.comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
+
+
+def _algebraic_multigrid(layout: Layout, prefix: str) -> dict[str, Any]:
+    """BoomerAMG's cycle is cheaper, but only GAMG takes the rotations of coupled components."""
+    is_steered = bool(given_options(prefix + "mg_coarse_"))
+    has_hypre = PETSc.Sys.hasExternalPackage("hypre")
+    return BOOMERAMG if has_hypre and layout.block == 1 and not is_steered else GAMG
 
 
 @contextmanager
@@ -88,7 +97,8 @@ class Multigrid:
             smoother |= {"ksp_type": "richardson", "ksp_max_it": 1 + has_wind}
             options = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
             options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-            options |= {f"mg_coarse_{key}": value for key, value in GAMG.items()}
+            below = _algebraic_multigrid(layout, prefix)
+            options |= {f"mg_coarse_{key}": value for key, value in below.items()}
             galerkin = space.galerkin(matrix, has_wind)
 
         def configure(pc: PETSc.PC) -> None:
