@@ -7,7 +7,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.facets import FacetRule, bent_cells, normal_degree
-from dolfinx_cr.common.geometry import cell_diameters, cell_vertices, orthonormal, snap_tolerance
+from dolfinx_cr.common.geometry import (
+    cell_diameters,
+    cell_vertices,
+    is_curved,
+    orthonormal,
+    snap_tolerance,
+)
 from dolfinx_cr.common.parallel import global_max
 from dolfinx_cr.common.rows import slices
 
@@ -43,3 +49,12 @@ def is_too_curved(V: fem.FunctionSpace) -> bool:
     """Whether the degree of a space is below ``safe_degree``. Collective."""
     degree = V.ufl_element().embedded_subdegree
     return degree <= normal_degree(V.mesh) and degree < safe_degree(V.mesh)
+
+
+def needs_projection(V: fem.FunctionSpace) -> bool:
+    """Whether the flow problems project traces, as in ``facet_projection``. Collective.
+
+    On a curved mesh no cell counts as straight: under a large pressure, even the last digits of
+    its nodes would move fluid.
+    """
+    return V.ufl_element().embedded_subdegree <= normal_degree(V.mesh) and is_curved(V.mesh)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.curvature import is_too_curved
+from dolfinx_cr.common.curvature import needs_projection
 from dolfinx_cr.common.geometry import cell_facet_pairs, cell_vertices, diameter, facet_mask
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import apply, submatrix
@@ -35,7 +35,7 @@ class FlowConditions(Conditions):
 
     def __init__(self, unknowns: Unknowns, bcs: Sequence[fem.DirichletBC]):
         V, mesh = unknowns.spaces[0], unknowns.mesh
-        is_projected = is_too_curved(V)
+        is_projected = needs_projection(V)
         super().__init__(unknowns, bcs, is_projected=is_projected)
         self.walls = self.facets.get(unknowns.fields[0]) or DirichletFacets(V, [], is_projected)
         sealed = facet_mask(mesh, self.walls.facets[sealed_rows(self.walls)])

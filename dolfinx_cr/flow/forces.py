@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.common.curvature import is_too_curved
+from dolfinx_cr.common.curvature import needs_projection
 from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.fields import Field, FieldLike
@@ -80,7 +80,7 @@ class ForceTests:
                 v.interpolate(continuous)
             self.functions.append(v)
             self._on_walls.append(on_walls)
-        self._gaps = self._flux_gaps(V, near & ~walls, chosen) if is_too_curved(V) else None
+        self._gaps = self._flux_gaps(V, near & ~walls, chosen) if needs_projection(V) else None
 
     def _flux_gaps(
         self, V: fem.FunctionSpace, inner: np.ndarray, chosen: np.ndarray

@@ -1,6 +1,7 @@
 """Right-hand sides: the body force, tractions and a given divergence."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import numpy.typing as npt
@@ -20,6 +21,7 @@ from dolfinx_cr.common.geometry import (
     jacobians_at,
     num_owned_cells,
     orthonormal,
+    straightened,
 )
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
@@ -112,6 +114,8 @@ class Load:
         force_degree: That of the rule with which the force was last integrated.
     """
 
+    _is_curved = True
+
     def __init__(
         self,
         mesh: Mesh,
@@ -141,12 +145,19 @@ class Load:
             [facet_mask(self.force.mesh, []), *(mask for mask, _ in self.tractions)], axis=0
         )
 
+    def _geometry(self) -> AbstractContextManager[None]:
+        """That of the operator, in which cells of any degree are straight unless some is curved."""
+        mesh = self.force.mesh
+        has_further_nodes = self.tractions and normal_degree(mesh) > 0
+        return straightened(mesh) if has_further_nodes and not self._is_curved else nullcontext()
+
     def have_tractions_changed(self) -> bool:
         """Whether they differ from those that were last assembled."""
-        changes = [
-            np.any(rule.evaluate(field) != values)
-            for field, (rule, values) in self._last_tractions.items()
-        ]
+        with self._geometry():
+            changes = [
+                np.any(rule.evaluate(field) != values)
+                for field, (rule, values) in self._last_tractions.items()
+            ]
         return any_rank(self.force.mesh.comm, any(changes))
 
     def warn_of_idle_tractions(self, clamped: np.ndarray) -> None:
@@ -165,8 +176,10 @@ class Load:
             self._add_force(domain, load)
         self.body = load.collect().copy()
         load.array[len(self.body) :] = 0
-        for mask, traction in self.tractions:
-            self._add_traction(domain, load, mask, traction)
+        self._is_curved = domain.curved
+        with self._geometry():
+            for mask, traction in self.tractions:
+                self._add_traction(domain, load, mask, traction)
         return load.collect().copy()
 
     def _add_force(self, domain: VelocityCells, load: Coefficients) -> None:

@@ -17,11 +17,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import component_dofs
-from dolfinx_cr.common.facets import FacetRule, bent_cells, normal_degree
+from dolfinx_cr.common.facets import FacetRule, normal_degree
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
-from dolfinx_cr.operators.sparse import SparseTerm
+from dolfinx_cr.operators.sparse import Entries
 from dolfinx_cr.operators.term import CellTerm, Term
 
 
@@ -49,38 +49,44 @@ def facet_matrices(
 
 
 class FacetProjection(Term):
-    """The new term between a velocity and a pressure, and its transpose.
-
-    Attributes:
-        entries: Its rows, columns and values.
-    """
+    """The new term between a velocity and a pressure, and its transpose."""
 
     def __init__(self, unknowns: Unknowns):
         velocity, pressure = unknowns.fields
         reference = reference_cell(velocity.V.ufl_element())
         element = pressure.V.ufl_element().basix_element
-        self._cells = cells = bent_cells(unknowns.mesh)
+        cells = np.arange(len(pressure.dofs))
+        self._pressures = pressure.dofs[..., 0]
+        self._velocities = velocity.dofs.reshape(len(cells), velocity.height)
         self._matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
         for part in slices(len(cells), 2**10):
             self._matrices[part] = facet_matrices(
                 unknowns.mesh, cells[part], reference, lambda x: element.tabulate(0, x)[0, ..., 0].T
             ).swapaxes(2, 3)
-        arrays = pressure.dofs[cells][..., None], velocity.dofs[cells][:, None], self._matrices
+        self._flat = self._matrices.reshape(len(cells), element.dim, velocity.height)
+
+    def entries(self) -> Entries:
+        """Its rows, columns and values."""
+        arrays = self._pressures[..., None], self._velocities[:, None], self._flat
         *dofs, values = (array.ravel() for array in np.broadcast_arrays(*arrays))
-        self.entries = np.concatenate(dofs), np.concatenate(dofs[::-1]), np.tile(values, 2)
-        self._sparse = SparseTerm(unknowns, [self.entries])
+        return np.concatenate(dofs), np.concatenate(dofs[::-1]), np.tile(values, 2)
+
+    def _add(self, matrices: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        y[self._pressures] += np.einsum("kmi,ki->km", matrices, x.take(self._velocities))
+        forces = np.einsum("kmi,km->ki", matrices, x.take(self._pressures))
+        np.add.at(y, self._velocities.ravel(), forces.ravel())
 
     def add_product(
         self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
     ) -> None:
-        self._sparse.add_product(x, y, sizes, False)
+        self._add(self._flat, x, y)
+        if sizes is not None:
+            self._add(np.abs(self._flat), np.abs(x), sizes)
 
     def add_to_cells(self, leading: CellTerm, cells: np.ndarray, matrices: np.ndarray) -> None:
         columns, rows = map(leading.rows, leading.unknowns.fields)
-        chosen = np.flatnonzero(np.isin(cells, self._cells))
-        own = self._matrices[np.searchsorted(self._cells, cells[chosen])]
-        matrices[chosen[:, None, None, None], rows[..., None], columns] += own
-        matrices[chosen[:, None, None, None], columns, rows[..., None]] += own
+        matrices[:, rows[..., None], columns] += self._matrices[cells]
+        matrices[:, columns, rows[..., None]] += self._matrices[cells]
 
 
 def flux_gaps(rule: FacetRule, v: fem.Function, degree: int) -> np.ndarray:

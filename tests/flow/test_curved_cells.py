@@ -168,6 +168,17 @@ def test_a_pressure_offset_leaves_navier_stokes_flow_as_it_is(dim, degree, order
     assert_offset_is_idle(Box(dim, order), degree, cr.NavierStokesProblem)
 
 
+@pytest.mark.parametrize("kind", [cr.NavierStokesProblem, cr.StokesProblem])
+@pytest.mark.parametrize("bulge", [0.0, 0.1])
+def test_the_last_digits_of_straight_cells_move_no_fluid(bulge, kind):
+    """Mesh files round their nodes, and most cells of a curved mesh are meant to be straight."""
+    box = Box(2, 3, n=4, shape=lambda x: x + bulge * np.maximum(x[:, ::-1] - 0.8, 0) ** 2)
+    box.move(lambda x: x + 2e-13 * np.sin(1e3 * x[:, ::-1]))
+    speed = fem.Constant(box.mesh, 0.0)
+    u, _ = box.channel(kind, 1, OFFSET, speed).solve()
+    assert largest(u.x.array) < 2e-15 * OFFSET
+
+
 @pytest.mark.ranks3
 def test_with_fewer_cells_than_ranks():
     box = Box(2, 2, n=1)

@@ -7,7 +7,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.common.dofs import Coefficients, component_dofs, sum_at_dofs
-from dolfinx_cr.common.facets import FacetRule, bent_cells
+from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
 from dolfinx_cr.conditions.boundary_values import DirichletFacets
 from dolfinx_cr.flow.quadrature import with_bounded_degree
@@ -70,7 +71,8 @@ class RoughLoad:
         """
         V, space = self._V, self._companion.space
         element, lagrange = V.ufl_element().basix_element, space.ufl_element().basix_element
-        rule = FacetRule.around(V.mesh, bent_cells(V.mesh), exact_degree(V.mesh, lagrange.degree))
+        cells = np.arange(num_owned_cells(V.mesh))
+        rule = FacetRule.around(V.mesh, cells, exact_degree(V.mesh, lagrange.degree))
         dofs, fluxes = component_dofs(space, rule.cells), rule.moments(lagrange, rule.normals)
         # The nodes inside a facet tell its force; an interior facet is seen from two cells.
         inside = np.array(lagrange.entity_dofs[-2])[rule.local, :, None]

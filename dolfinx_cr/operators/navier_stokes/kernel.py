@@ -4,6 +4,7 @@ import ctypes
 from dataclasses import dataclass
 from math import factorial
 
+import basix
 import numpy as np
 
 from dolfinx_cr.common.dofs import component_dofs
@@ -12,6 +13,7 @@ from dolfinx_cr.common.geometry import (
     cell_nodes,
     facet_mask,
     facet_quadrature,
+    is_curved,
     reference_normals,
 )
 from dolfinx_cr.common.native import address, call, require_indices, require_library
@@ -100,6 +102,8 @@ class FlowKernel:
         self._size = pressure.rows.stop
         self._element = velocity.V.ufl_element().basix_element
         self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        if not is_curved(mesh):
+            self._geometry = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
         self._kept: list[np.ndarray] = []
         self.cells = np.arange(len(pressure.dofs), dtype=np.int32)
         self.facets = interior_facets(mesh)
@@ -121,7 +125,7 @@ class FlowKernel:
             reference_normals(dim)[orientations(dim)[:, dim]],
             self.dofs[..., 0],
             pressure.dofs,
-            cell_nodes(mesh),
+            cell_nodes(mesh)[:, : self._geometry.dim],
             mesh.geometry.x,
             np.searchsorted(cells, np.arange(len(self.cells) + 1)),
             orient(dim, local),

@@ -130,7 +130,7 @@ class NavierStokesOperator(Operator):
         entries = [
             entries_of(on_cells, kernel.cell_matrices(state, kernel.cells)),
             entries_of(on_facets, kernel.facet_matrices(state)),
-            *([self.projection.entries] if self.projection else []),
+            *([self.projection.entries()] if self.projection else []),
         ]
         return SparseTerm(self.unknowns, entries)
 

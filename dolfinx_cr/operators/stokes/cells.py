@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.curvature import is_too_curved
+from dolfinx_cr.common.curvature import needs_projection
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.geometry import is_curved, num_owned_cells
 from dolfinx_cr.common.parallel import lasting_comm
@@ -34,7 +34,7 @@ class VelocityCells:
         self.V = V
         self.comm = lasting_comm(V.mesh.comm)
         self.curved = is_curved(V.mesh)
-        self.is_projected = is_too_curved(V)
+        self.is_projected = needs_projection(V)
         self.reference = reference_cell(V.ufl_element())
         step = max(16, BATCH_ENTRIES // (self.reference.num_dofs * self.reference.dim))
         self.batches = [
