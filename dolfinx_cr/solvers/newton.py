@@ -4,6 +4,7 @@ A step is accepted if the old Jacobian's correction at the new point is shorter 
 one. Unlike a test on the residual, that does not depend on the scale of any equation.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +34,9 @@ ADVICE = (
 )
 #: A Jacobian is kept while its corrections shrink by this factor.
 FAST = 3e-3
-#: After a step below this share of the solution, the last factor preconditions the next Jacobian.
-SHORT = 1e-3
+#: After a step below the first share of the solution, a factor from within the second share
+#: preconditions the next Jacobian.
+SHORT, NEAR = 1e-3, 0.1
 #: A change of this share of the solution is far above rounding, and yet in the linear range.
 LINEAR = 1e-6
 #: How many further corrections are forecast for an approximate Jacobian.
@@ -85,14 +87,15 @@ class Newton:
         self.x, self._first_sizes = x.copy(), equations.norms(x)
         residual = equations.residual(x) if residual is None else residual
         zeroing = Zeroing(rule)
-        is_due, slow, expected = not is_linearised, 0, 1.0
+        is_due, slow, expected, moved = not is_linearised, 0, 1.0, 0.0
         for count in range(4 * self._limits.steps):
             if is_due and self.steps == self._limits.steps:
                 break
             if self._is_solved(residual):
                 return self._exact(residual)
             if is_due:
-                self._linearise(may_lag=rule.worst < SHORT)
+                self._linearise(may_lag=(may_lag := rule.worst < SHORT and moved < NEAR))
+                moved *= may_lag
             # No more accurate than the next error will be, or need be.
             loosest = MEASURING if equations.is_costly else MEASURING / 10
             reduction = np.clip(max(expected, rule.goal / expected), 1e-6, loosest)
@@ -105,6 +108,7 @@ class Newton:
             length, contraction, residual = self._damp(residual, plain, step, is_fresh=is_due)
             if residual is None:
                 return self.x + step
+            moved += length * min(rule.worst, 1.0)
             if zeroing.apply(self.x):
                 residual = equations.residual(self.x)
             expected = max(min(rule.worst, 1.0) * min(contraction, 1.0), EPSILON)
@@ -184,9 +188,29 @@ class Newton:
             # The test costs several corrections, so it is made ever more rarely.
             self._stalls += 1
             return self._stalls.bit_count() == 1 and self._is_absorbed(residual, step)
-        if is_met and not self._absorbed.any() and not is_determined(rule, self.x, residual, step):
+        if is_met and not self._absorbed.any() and not self._is_determined(residual, step):
             raise NewtonError(self._singular())
         return is_met and self._was_accurate() and self._is_confirmed(residual, step)
+
+    def _is_determined(self, residual: np.ndarray, step: np.ndarray) -> bool:
+        """Whether the equations resist a large last correction, or else their Jacobian does.
+
+        In a lake at rest even rounding has a Reynolds number, so F has no linear range to test.
+        """
+        equations, rule = self._equations, self.rule
+        if is_determined(rule, self.x, residual, step):
+            return True
+        doubtful = rule.errors > FEW_DIGITS
+        if not equations.is_jacobian_exact or np.any(doubtful & ~equations.may_vanish(doubtful)):
+            return False
+        error = step * equations.system.free * equations.system.unknowns.per_dof(doubtful)
+        with suppress(ConvergenceError):
+            equations.linearise(self.x)
+            for _ in range(3):
+                error = error - equations.correction(equations.system.multiply(error), MEASURING)
+                if np.all((equations.norms(error) < MEASURING * rule.steps)[doubtful]):
+                    return True
+        return False
 
     def _was_accurate(self) -> bool:
         """Whether the last correction was solved far enough to show every error."""
@@ -278,7 +302,7 @@ class Newton:
             # The best share if the residual were quadratic.
             length = np.clip(1 / bend if 0 < bend < np.inf else 0, length / 10, length / 2)
         if rule.is_met_but_for(rule.sample_noise(self.x, residual)):
-            if is_determined(rule, self.x, residual, step):
+            if self._is_determined(residual, step):
                 return 1.0, 1.0, None
         elif self._is_absorbed(residual, step):
             return 1.0, 1.0, None

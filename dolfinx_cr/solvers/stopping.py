@@ -326,8 +326,10 @@ class StoppingRule:
         is_zero = zero | (self.sizes < UNDERFLOW / EPSILON)
         # What is left on purpose is no doubt.
         is_doubtful = (known > self._allowed) & (errors > max(FEW_DIGITS, self.tolerance or 0))
-        if np.any(is_doubtful & ~is_zero):
-            is_zero |= self._zero_components(x, errors * (is_doubtful & ~is_zero), seen)
+        # What was zero a step ago may be so still, however little the last correction was.
+        was_zero = np.isin(names, report.info.zero) & (errors > FEW_DIGITS)
+        if (suspects := (is_doubtful | was_zero) & ~is_zero).any():
+            is_zero |= self._zero_components(x, errors * suspects, seen)
         errors[is_zero] = 0
         report.info.error = max(float(errors.max()), EPSILON)
         report.info.zero = sorted({names[i] for i in np.flatnonzero(is_zero)})

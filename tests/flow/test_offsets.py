@@ -8,7 +8,7 @@ from dolfinx import fem
 import dolfinx_cr as cr
 from support.flows import norm, velocity_space
 from support.forms import mixed_space, stokes_form
-from support.meshes import all_but_right, build, kuhn, shuffle, side, strip, unit_mesh
+from support.meshes import all_but_right, build, kuhn, moved, shuffle, side, strip, unit_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 WATER = 1e-6
@@ -194,3 +194,36 @@ def test_rest_is_recognised_at_a_high_degree():
     problem = cr.StokesProblem(V, (0, -9.81), viscosity=WATER)
     problem.solve()
     assert problem.info.zero == ["the velocity"]
+
+
+@pytest.mark.parametrize("is_own_form", [False, True])
+@pytest.mark.parametrize(("length", "depth"), [(100, 10), (1e4, 1e3)])
+@pytest.mark.sweep(4)
+def test_a_lake_stays_at_rest_although_its_rounding_has_a_reynolds_number(
+    length, depth, is_own_form
+):
+    points, cells = shuffle(*moved(2, 12))
+    domain = build(points * (length, depth), cells)
+    shore = np.r_[side(domain, 0, 0, length), side(domain, 1, 0)]
+    if is_own_form:
+        w = fem.Function(W := mixed_space(domain, 2))
+        (u, p), v = ufl.split(w), ufl.TestFunctions(W)[0]
+        F = ufl.action(stokes_form(W, WATER), w) + cr.convection(u, u, v) + 9.81 * v[1] * ufl.dx
+        problem = cr.NonlinearProblem(F, w, bcs=[cr.dirichletbc(W.sub(0), 0, shore)])
+        problem.solve()
+    else:
+        V = velocity_space(domain, 2)
+        bcs = [cr.dirichletbc(V, 0, shore)]
+        problem = cr.NavierStokesProblem(V, (0, -9.81), bcs=bcs, viscosity=WATER)
+        u, p = problem.solve()
+    hydrostatic = 9.81 * (depth - ufl.SpatialCoordinate(domain)[1])
+    assert norm(domain, p - hydrostatic) < 1e-10 * norm(domain, hydrostatic)
+    assert len(problem.info.zero) == 1 + is_own_form and problem.info.error < 1e-10
+
+
+def test_still_air_counts_as_zero_in_every_step():
+    points, cells = shuffle(*moved(2, 12))
+    V = velocity_space(build(points * (3, 1), cells), 4)
+    problem = cr.NavierStokesProblem(V, (0, -9.81), viscosity=1.5e-5)
+    for _ in problem.evolve(0, 3600):
+        assert problem.info.zero == ["the velocity"] and problem.info.error < 1e-9
