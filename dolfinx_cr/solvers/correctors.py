@@ -164,9 +164,12 @@ class OwnCorrector(Corrector):
         gain = float(ratios(np.array(self._norm(left)), np.array(self._norm(residual))))
         # What the matrix has rounded away may have a small residual, and yet a large correction.
         rest = self.estimate(left, report)
-        self.leaves = np.maximum(self.lag * gain, ratios(sizes(rest), sizes(step)))
+        shown = ratios(sizes(rest), sizes(step))
+        self.leaves = np.maximum(self.lag * gain, shown)
         if np.all(self.leaves <= TELLING):
             return step
+        if np.all(shown <= TELLING):
+            reduction = min(reduction / min(gain, 1.0), TELLING)
         return step + self.solve(left, reduction, report, rest)
 
     def _norm(self, residual: np.ndarray) -> float:

@@ -32,8 +32,9 @@ SINGULAR = (
 NO_CONVERGENCE = "the iteration did not converge with {}"
 TOO_HARD = (
     'Try solver="direct", or a larger ksp_max_it. The iterative path slows down under strong '
-    "convection on coarse cells, on stretched cells, and for nearly incompressible solids. If the "
-    "direct path fails too, look for a missing boundary condition."
+    "convection on coarse cells, on stretched cells, where coefficients differ by many orders of "
+    "magnitude, and for nearly incompressible solids. If the direct path fails too, look for a "
+    "missing boundary condition."
 )
 NOT_UNIQUE = (
     "The matrix is singular, and this is one of many solutions. Look for a missing boundary "
@@ -318,6 +319,9 @@ class System:
         """
         weights = self.scaling.columns**2
         largest = self.unknowns.by_component((weights * terms + 1e-3 * np.abs(x)) * self.free)
+        if self.preconditioner is not None and self.preconditioner.solver == "iterative":
+            # One cycle may leave a component at zero although a constraint ties it to others.
+            largest = (self.unit_ratios() * largest).max(axis=1)
         factors = ratios(np.ones(len(largest)), largest)
         factors[np.isinf(factors)] = factors[np.isfinite(factors)].max(initial=0.0) or 1.0
         return weights * self.unknowns.per_dof(factors)

@@ -18,7 +18,7 @@ from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.solvers.correctors import OwnCorrector
 from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.report import Report
-from dolfinx_cr.solvers.stopping import LONGEST_RUN
+from dolfinx_cr.solvers.stopping import LONGEST_RUN, TELLING
 from dolfinx_cr.solvers.system import System
 
 #: That chance. The entries also get a mean of one, so that levels never escape.
@@ -64,15 +64,22 @@ class Trial:
             total += squares / np.square(shapes).sum(axis=1).mean()
         return float(np.sqrt(global_sum(system.comm, total)))
 
+    def _lasting_size(
+        self, error: np.ndarray, enough: float, corrector: OwnCorrector, report: Report
+    ) -> float:
+        """That of what plain cycles leave. The rest shows in any correction, residual or not."""
+        size, before = self._size(error), np.inf
+        while enough < size < TELLING * before:
+            error = error - corrector.estimate(self._system.multiply(error), report)
+            size, before = self._size(error), size
+        return min(size, before)
+
     def _run(self, corrector: OwnCorrector, first: float, report: Report) -> None:
         def look(step: np.ndarray, gain: float) -> float:
-            size = self._size(error := self._error - step)
-            lag = size / first / gain
-            if lag > LARGE_LAG:
-                # Rounding leaves errors without a residual too, but the next cycle shows those.
-                shown = self._size(corrector.estimate(self._system.multiply(error), report))
-                lag = min(lag, size / shown) if shown else lag
-            self._lag = max(self._lag, lag)
+            size = lasting = self._size(error := self._error - step)
+            if size > (enough := max(self._lag, LARGE_LAG) * first * gain):
+                lasting = self._lasting_size(error, enough, corrector, report)
+            self._lag = max(self._lag, lasting / first / gain)
             return gain / INTERVAL if size > CHANCE and gain > LONGEST_RUN else 0.0
 
         self._error -= corrector.recover(self._error, 1 / INTERVAL, look, report)

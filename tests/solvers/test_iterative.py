@@ -20,7 +20,7 @@ from support.flows import (
     velocity_space,
 )
 from support.forms import mixed_space, stokes_form
-from support.meshes import all_but_right, build, curved_mesh, kuhn, shuffle, side, unit_mesh
+from support.meshes import all_but_right, build, curved_mesh, kuhn, moved, shuffle, side, unit_mesh
 
 SIZES = [(2, 1, 9), (3, 2, 3), (2, 4, 5), (3, 3, 2), (2, 3, 6)]
 
@@ -323,3 +323,64 @@ def test_a_singular_matrix_raises_although_the_data_fit_it(kind):
         a, L = u.dx(0) * v.dx(0) * dx, v.dx(0) * dx
     with pytest.raises(cr.ConvergenceError, match='solver="direct"'):
         cr.LinearProblem(a, L, solver="iterative").solve()
+
+
+@pytest.mark.slow
+def test_a_tight_obstacle_does_not_hide_the_error_around_it():
+    """At even degree, some functions vanish inside it and yet have large coefficients there."""
+    domain = build(*shuffle(*moved(3, 5)))
+    V, x = velocity_space(domain, 2), ufl.SpatialCoordinate(domain)
+    a, b, c = (abs(x[axis] - centre) for axis, centre in enumerate((0.35, 0.44, 0.34)))
+    inside = ufl.max_value(a, ufl.max_value(b, c)) < 0.18
+    data = {
+        "viscosity": 1e-3,
+        "reaction": cellwise(domain, ufl.conditional(inside, 1e9, 0)),
+        "bcs": [cr.dirichletbc(V, 0, np.r_[side(domain, 1, 0, 1), side(domain, 2, 0, 1)])],
+        "tractions": [(side(domain, 0, 0), (1, 0, 0))],
+    }
+    expected = cr.StokesProblem(V, 0, solver="direct", **data).solve()
+    data["petsc_options"] = {"ksp_max_it": 3000}
+    found = cr.StokesProblem(V, 0, solver="iterative", tolerance=1e-3, **data).solve()
+    for own, other in zip(found, expected, strict=True):
+        assert norm(domain, own - other) < 1e-3 * norm(domain, other)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_multigrid_does_not_depend_on_the_unit_of_the_equation(dim):
+    domain = unit_mesh(dim, {2: 36, 3: 4}[dim])
+    V, x = fem.functionspace(domain, cr.CR(2, domain)), ufl.SpatialCoordinate(domain)[0]
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(domain, 1.0)
+    bcs, counts = [cr.dirichletbc(V, 0, side(domain, 0, 0, 1))], []
+    for k.value in (1.0, 2.0**-70, 2.0**70):
+        a = k * inner(grad(u), grad(v)) * dx
+        problem = cr.LinearProblem(a, 2 * k * v * dx, bcs=bcs, solver="iterative")
+        assert norm(domain, problem.solve() - x * (1 - x)) < 1e-9
+        counts.append(problem.info.iterations)
+    assert max(counts) <= min(counts) + 1
+
+
+def test_a_load_that_is_rounding_in_one_component_costs_no_more_than_in_the_stokes_solver():
+    domain = build(*kuhn(2, 20))
+    W, V = mixed_space(domain, 3), velocity_space(domain, 3)
+    (x, y), n = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
+    f, walls, v = as_vector([y**2, 1e-17 * x]), side(domain, 1, 0, 1), ufl.TestFunctions(W)[0]
+    options = {"solver": "iterative", "tolerance": 1e-6}
+    L = dot(f, v) * dx - x * dot(v, n) * ds
+    own = cr.LinearProblem(stokes_form(W), L, bcs=[cr.dirichletbc(W.sub(0), 0, walls)], **options)
+    options["tractions"] = [(side(domain, 0, 1), -n)]
+    stokes = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(V, 0, walls)], **options)
+    own.solve(), stokes.solve()
+    assert own.info.iterations < 1.5 * stokes.info.iterations
+
+
+def test_a_cycle_for_rest_does_not_precondition_a_fast_flow():
+    """Poiseuille's flow is found in the first step, so that all later ones are short."""
+    points, cells = shuffle(*moved(2, 20))
+    domain = build(points * (2, 1), cells)
+    V, y = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)[1]
+    inlet, walls = side(domain, 0, 0), side(domain, 1, 0, 1)
+    bcs = [cr.dirichletbc(V, 0, walls), cr.dirichletbc(V.sub(1), 0, inlet)]
+    tractions = [(inlet, (2400, 0))]
+    problem = cr.NavierStokesProblem(V, 0, bcs=bcs, tractions=tractions, solver="iterative")
+    assert norm(domain, problem.solve()[0] - as_vector([600 * y * (1 - y), 0])) < 1e-7
+    assert problem.info.iterations < 500

@@ -31,7 +31,7 @@ from dolfinx_cr.solvers.linear import LinearSolve
 from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.stopping import RoundingError
-from dolfinx_cr.solvers.system import SINGULAR, System
+from dolfinx_cr.solvers.system import SINGULAR, TOO_HARD, System
 
 
 def stokes_system(
@@ -215,13 +215,10 @@ class StokesProblem:
     def _advice(self, info: SolveInfo) -> str:
         if self._element.may_be_unstable:
             return UNSTABLE
-        other = (
-            'Try solver="direct" or a larger ksp_max_it, and check'
-            if info.solver == "iterative"
-            else "Check"
-        )
+        if info.solver == "iterative":
+            return TOO_HARD
         return (
-            f"{other} with inf_sup that the pair is stable on this mesh. Coefficients or "
+            "Check with inf_sup that the pair is stable on this mesh. Coefficients or "
             "the sides of cells may also differ too much for double precision."
         )
 

@@ -15,7 +15,7 @@ from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
 from dolfinx_cr.multifrontal.fronts import CellMatrices
 from dolfinx_cr.multifrontal.layout import Layout
 from dolfinx_cr.solvers.preconditioners.coarse_space import CoarseSpace
-from dolfinx_cr.solvers.stopping import random_signs
+from dolfinx_cr.solvers.stopping import UNDERFLOW, random_signs
 
 GAMG = {
     "ksp_type": "preonly",
@@ -35,7 +35,11 @@ SHIFT, DOUBLINGS = 0.1, 6
 
 
 def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
-    return {"pc_type": "ilu"} if matrix.comm.size == 1 else {"pc_type": "asm", "sub_pc_type": "ilu"}
+    """PETSc's own bound on a zero pivot is absolute, and so would depend on the units."""
+    options = {"pc_type": "ilu", "pc_factor_zeropivot": UNDERFLOW}
+    if matrix.comm.size == 1:
+        return options
+    return {"pc_type": "asm"} | {f"sub_{key}": value for key, value in options.items()}
 
 
 def _algebraic_multigrid(layout: Layout, prefix: str) -> dict[str, Any]:
@@ -91,6 +95,11 @@ class Multigrid:
         skeleton = Skeleton(layout)
         self._condensation = Condensation(skeleton, matrices, upper=False, definite=is_definite)
         matrix, space = self._condensation.matrix, CoarseSpace(skeleton, coarse)
+        # Algebraic multigrid has absolute bounds too. Fixed dofs keep their diagonal entries.
+        logs = np.log2(np.abs(matrix.getDiagonal().array_r) + UNDERFLOW)
+        total, count = global_sum(layout.comm, [logs.sum(), len(logs)])
+        self._scale = 2.0 ** -np.round(total / max(count, 1))
+        matrix.scale(self._scale)
         smoother = {"pc_type": "sor"} if is_simple else _incomplete_lu(matrix)
         options: dict[str, Any] = {"ksp_type": "preonly"} | smoother
         if has_coarse := space.prolongation.getSize()[1] > 0:
@@ -114,4 +123,4 @@ class Multigrid:
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Apply it to (owned dof, column). The next call overwrites the result."""
-        return self._condensation.solve(b, self._solver.solve_columns)
+        return self._condensation.solve(b, lambda r: self._solver.solve_columns(self._scale * r))
