@@ -256,7 +256,7 @@ def flow_3d(label: str, function: str, degree: int, n: int, **options: Any) -> C
 
 
 def iterations() -> list[Target]:
-    """On meshes of about a thousand cells, and with seven to nine times as many."""
+    """On meshes of about a thousand cells, and with 12 or, in the cavity, 8 times as many."""
     targets = []
     for degree, (label, shape, options, most) in product(
         (2, 3),
@@ -269,8 +269,7 @@ def iterations() -> list[Target]:
             ("Newton, Re = 400", "cavity", {"reynolds": 400}, 200),
         ],
     ):
-        sizes = (5, 9) if shape == "pipe" else (5, 10)
-        small, large = (flow_3d(label, "linear", degree, n, shape=shape, **options) for n in sizes)
+        small, large = (flow_3d(label, "linear", degree, n, shape=shape, **options) for n in (5, 11))
         title = f"{label}, p={degree}: iterations"
         targets += [
             Target(title, "iterations", (small,), None, most=most),
@@ -282,7 +281,7 @@ def iterations() -> list[Target]:
 
 def scaling() -> list[Target]:
     targets = []
-    for degree, middle, small, large in [(2, 20, 17, 34), (3, 14, 13, 26)]:
+    for degree, middle, small, large in [(2, 16, 16, 32), (3, 12, 13, 25)]:
         form, problem = (
             replace(flow_3d(label, function, degree, middle, shape="cavity"), repeats=3)
             for label, function in [("Stokes form", "linear"), ("StokesProblem", "stokes")]

@@ -20,19 +20,22 @@ from benchmarks.flow import WARM_UP
 DUCT = Path(__file__).parents[1] / "demos" / "meshes" / "duct_cylinder.msh.gz"
 #: Where Gartling's flow reattaches; the drag of 3D-1Z by Braack and Richter, as half a force.
 REATTACHMENT, DRAG = 6.10, 6.18533 * 0.2**2 * 0.1 * 0.41 / 4
-#: The pressure's mass matrix stands for the Schur complement.
+#: The Schur complement is taken with the velocity's diagonal, and factorised. On the duct this
+#: beats the pressure's mass matrix, least-squares commutators and GAMG.
 FIELD_SPLIT = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 200,
-    "ksp_rtol": 1e-3,
+    "ksp_rtol": 1e-2,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
-    "pc_fieldsplit_schur_precondition": "a11",
+    "pc_fieldsplit_schur_precondition": "selfp",
     "fieldsplit_0_ksp_type": "preonly",
     "fieldsplit_0_pc_type": "ilu",
+    "fieldsplit_0_pc_factor_mat_ordering_type": "rcm",
     "fieldsplit_1_ksp_type": "preonly",
-    "fieldsplit_1_pc_type": "ilu",
+    "fieldsplit_1_pc_type": "lu",
+    "fieldsplit_1_pc_factor_mat_solver_type": "mumps",
 }
 #: Triples of facets, a value, and the components that get it.
 type Data = list[tuple[np.ndarray, Any, Sequence[int]]]
@@ -64,16 +67,10 @@ def _taylor_hood(
     q = ufl.TestFunction(Q)
     F = [momentum(ufl.TestFunction(V)), -q * div(u) * measure]
     options: dict[str, Any] = {"snes_error_if_not_converged": True, "snes_linesearch_type": "none"}
-    more: dict[str, Any] = {"kind": "mpi"}
-    if is_direct:
-        options |= MUMPS | {"pc_type": "lu"}
-    else:
-        options |= FIELD_SPLIT
-        blocks = [[ufl.derivative(F[0], w) for w in (u, p)]]
-        blocks += [[None, -ufl.TrialFunction(Q) * q / viscosity * measure]]
-        more = {"kind": "nest", "P": blocks}
+    options |= MUMPS | {"pc_type": "lu"} if is_direct else FIELD_SPLIT
+    kind = "mpi" if is_direct else "nest"
     problem = NonlinearProblem(
-        F, [u, p], bcs=bcs, petsc_options_prefix="peer_", jit_options=FAST_KERNELS, **more
+        F, [u, p], bcs=bcs, kind=kind, petsc_options_prefix="peer_", jit_options=FAST_KERNELS
     )
     database, steps = PETSc.Options("peer_"), 0
     for key, value in options.items():
