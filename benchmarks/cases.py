@@ -269,7 +269,9 @@ def iterations() -> list[Target]:
             ("Newton, Re = 400", "cavity", {"reynolds": 400}, 200),
         ],
     ):
-        small, large = (flow_3d(label, "linear", degree, n, shape=shape, **options) for n in (5, 11))
+        small, large = (
+            flow_3d(label, "linear", degree, n, shape=shape, **options) for n in (5, 11)
+        )
         title = f"{label}, p={degree}: iterations"
         targets += [
             Target(title, "iterations", (small,), None, most=most),

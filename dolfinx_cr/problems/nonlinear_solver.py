@@ -33,6 +33,7 @@ class NonlinearSolver:
         set_up: As in ``SteeredNewton``.
 
     Attributes:
+        tolerance: It may change between solves.
         steered: PETSc's method.
         last_residual: The value of F at the last solution.
     """
@@ -50,7 +51,7 @@ class NonlinearSolver:
         self._system = equations.system
         self._users = users
         self._flux_tolerance = flux_tolerance
-        self._tolerance = tolerance
+        self.tolerance = tolerance
         self._tries_others = limits is None
         self._limits = limits or Limits()
         self.steered = SteeredNewton(equations, users, set_up)
@@ -85,7 +86,7 @@ class NonlinearSolver:
             self._equations.forget_estimate()
 
     def _new_newton(self, limits: Limits | None = None) -> Newton:
-        tolerance = self.steered.tolerance if self._tolerance is None else self._tolerance
+        tolerance = self.steered.tolerance if self.tolerance is None else self.tolerance
         steps = self.steered.snes.getTolerances()[3]
         own = self._limits if steps <= STOCK_STEPS else replace(self._limits, steps=steps)
         return Newton(self._equations, tolerance, limits or own)

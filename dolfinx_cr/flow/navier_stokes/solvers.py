@@ -104,12 +104,17 @@ class Solvers(Evolution):
         return self.padded(self.newton(x, report) if fitted is None else fitted)
 
     def newton(
-        self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
+        self,
+        guess: np.ndarray,
+        report: Report,
+        wind: np.ndarray | None = None,
+        tolerance: float | None = None,
     ) -> np.ndarray:
         if wind is not None:
             self._flow.pose(wind=self._unknowns.spread(wind).copy(), is_newton=False)
         self._lagged.expire()
         self._equations.report = report
+        self._newton.tolerance = tolerance
         solution = self._newton.solve(guess, self._is_steered)
         if report.info.solver == "direct" and not report.info.method.startswith("FGMRES"):
             report.info.method = f"FGMRES with {report.info.method}"
