@@ -288,11 +288,13 @@ def scaling() -> list[Target]:
             replace(flow_3d(label, function, degree, middle, shape="cavity"), repeats=3)
             for label, function in [("Stokes form", "linear"), ("StokesProblem", "stokes")]
         )
-        eighth, whole = (flow_3d("cavity", "cavity", degree, n) for n in (small, large))
-        eighth, title = replace(eighth, repeats=3), f"cavity, p={degree}"
+        one, eighth, whole = (
+            flow_3d("cavity", "cavity", degree, n) for n in (middle, small, large)
+        )
+        one, title = replace(one, repeats=3), f"cavity, p={degree}"
         targets += [
             Target(f"p={degree}: Stokes form / StokesProblem", "seconds", (form,), problem, most=2),
-            Target(f"{title}: 1 rank / 2", "seconds", (eighth,), replace(eighth, ranks=2), 1.5),
+            Target(f"{title}: 1 rank / 2", "seconds", (one,), replace(one, ranks=2), 1.5),
             Target(f"{title}: 8 × the size", "seconds_per_unknown", (whole,), eighth, most=1.5),
             Target(f"{title}: kB for each unknown", "kilobytes_each", (whole,), None, most=2.5),
         ]
@@ -304,16 +306,20 @@ def steady() -> list[Target]:
     step = Case("dolfinx_cr", "steady_flows.step", 2, 4, 70, repeats=3)
     stock = replace(step, label="Taylor-Hood MUMPS", options={"stages": [100, 200, 400, 600]})
     targets = [faster("backward step: Taylor-Hood", (stock,), step, 1 / 1.5)]
-    for degree, peers in [(2, [(2, 0), (2, 1)]), (3, [(3, 0), (4, 0)])]:
+    # Each peer has about our error. From degree 3, the field split does not converge.
+    for degree, peers in [
+        (2, [(2, 0, "MUMPS"), (2, 0, "field split")]),
+        (3, [(3, 0, "MUMPS"), (2, 1, "field split")]),
+    ]:
         stocks = tuple(
             Case(
                 f"Taylor-Hood {name}" + ", refined" * refinements,
                 "steady_flows.duct",
                 *(3, own, 20),
                 {"peer": name, "refinements": refinements},
-                limit=PEER_LIMIT_IN_TIME,
+                limit=2 * PEER_LIMIT,
             )
-            for (own, refinements), name in product(peers, ("MUMPS", "field split"))
+            for own, refinements, name in peers
         )
         duct = Case("dolfinx_cr", "steady_flows.duct", 3, degree, 20)
         targets.append(faster(f"3D-1Z, p={degree}: Taylor-Hood", stocks, duct))

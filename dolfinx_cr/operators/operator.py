@@ -24,6 +24,7 @@ class Operator(ABC):
         further: The other terms.
         reason: Why the whole is held as a sparse matrix, if it is.
         is_local: Whether no term links two cells.
+        facet_cost: That of a product with the terms that do, relative to FFCx's kernels.
         is_symmetric: Whether it is known to be so without a test.
         has_form: Whether ``apply_form`` avoids the rounding of the matrix's entries.
         is_own_form: Whether ``apply`` is ``apply_form`` already.
@@ -33,6 +34,7 @@ class Operator(ABC):
     leading: LeadingTerm
     reason = ""
     is_local = True
+    facet_cost = 1.0
     is_symmetric = False
     has_form = True
     is_own_form = True

@@ -111,7 +111,7 @@ class Choice:
         if not operator.is_local:
             # The factor lacks those terms, and a Krylov method makes up for them.
             owned = unknowns.index_map.size_global / unknowns.comm.size
-            per_solve = PASSES * (per_solve + FACET_WORK * owned)
+            per_solve = PASSES * (per_solve + FACET_WORK * operator.facet_cost * owned)
         factor = PIVOTING if kind is AssembledFactor else 1
         return factor * operations + solves * per_solve, factor * ENTRY_BYTES * entries
 
@@ -121,7 +121,7 @@ class Choice:
         to_rounding = ITERATIONS[flow if matrix.scaling.constraints else "elliptic"]
         # A step of Newton's method needs a third of the digits.
         iterations = SET_UP_ITERATIONS + solves * to_rounding / (3 if self.is_linearised else 1)
-        each = ITERATION_WORK + FACET_WORK * (not operator.is_local)
+        each = ITERATION_WORK + FACET_WORK * operator.facet_cost * (not operator.is_local)
         return iterations * each * unknowns.index_map.size_global / unknowns.comm.size
 
     def plan(self, matrix: Matrix, solves: int) -> Plan:

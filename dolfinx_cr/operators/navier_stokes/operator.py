@@ -51,6 +51,7 @@ class NavierStokesOperator(Operator):
     """
 
     is_local = False
+    facet_cost = 0.4
     kernel: FlowKernel
     projection: FacetProjection | None
     state: State
