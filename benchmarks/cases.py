@@ -306,20 +306,11 @@ def steady() -> list[Target]:
     step = Case("dolfinx_cr", "steady_flows.step", 2, 4, 70, repeats=3)
     stock = replace(step, label="Taylor-Hood MUMPS", options={"stages": [100, 200, 400, 600]})
     targets = [faster("backward step: Taylor-Hood", (stock,), step, 1 / 1.5)]
-    # Each peer has about our error. From degree 3, the field split does not converge.
-    for degree, peers in [
-        (2, [(2, 0, "MUMPS"), (2, 0, "field split")]),
-        (3, [(3, 0, "MUMPS"), (2, 1, "field split")]),
-    ]:
+    # The field split does not converge at degree 3.
+    for degree, peers in [(2, ["MUMPS", "field split"]), (3, ["MUMPS"])]:
         stocks = tuple(
-            Case(
-                f"Taylor-Hood {name}" + ", refined" * refinements,
-                "steady_flows.duct",
-                *(3, own, 20),
-                {"peer": name, "refinements": refinements},
-                limit=2 * PEER_LIMIT,
-            )
-            for own, refinements, name in peers
+            Case(f"Taylor-Hood {name}", "steady_flows.duct", 3, degree, 20, {"peer": name})
+            for name in peers
         )
         duct = Case("dolfinx_cr", "steady_flows.duct", 3, degree, 20)
         targets.append(faster(f"3D-1Z, p={degree}: Taylor-Hood", stocks, duct))

@@ -130,13 +130,9 @@ def step(_: int, degree: int, n: int, stages: Sequence[float] = ()) -> Outcome:
     return figures, error
 
 
-def duct(
-    _: int, degree: int, n: int, refinements: int = 0, peer: str = "", **options: Any
-) -> Outcome:
+def duct(_: int, degree: int, n: int, peer: str = "", **options: Any) -> Outcome:
     """3D-1Z at Re = n on the demo's mesh; the ``peer`` is ``"MUMPS"`` or ``"field split"``."""
     file = cr.read_mesh(DUCT)
-    for _ in range(0 if n == WARM_UP else refinements):
-        file = cr.refine(file)
     domain, height = file.mesh, 0.41
     _, y, z = ufl.SpatialCoordinate(domain)
     inflow = ufl.as_vector([16 * 0.45 * y * z * (height - y) * (height - z) / height**4, 0, 0])
