@@ -34,8 +34,7 @@ def refine(
         # One long run gets near the aim, and a short one then measures what is left.
         share = rule.aim / expected
         # The rule also wants the second to be small by itself, for its rate.
-        margin = iteration.strictness if iteration.is_costly else 1e-2
-        wanted = min(share, share**0.5 / 500) if rule.is_frugal else share * margin
+        wanted = min(share, share**0.5 / 500) if rule.is_frugal else share / 100
         reduction = np.clip(1 if share >= 1 or rule.idle else wanted, LONGEST_RUN, SHORTEST_RUN)
         residual = iteration.residual(x)
         if reduction < SHORTEST_RUN:
