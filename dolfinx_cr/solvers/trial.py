@@ -64,32 +64,37 @@ class Trial:
             total += squares / np.square(shapes).sum(axis=1).mean()
         return float(np.sqrt(global_sum(system.comm, total)))
 
-    def _lasting_size(
+    def _after_cycles(
         self, error: np.ndarray, enough: float, corrector: OwnCorrector, report: Report
-    ) -> float:
-        """That of what plain cycles leave. The rest shows in any correction, residual or not."""
+    ) -> tuple[np.ndarray, float]:
+        """What plain cycles leave, and its size. The rest shows in any correction."""
         size, before = self._size(error), np.inf
         while enough < size < TELLING * before:
-            error = error - corrector.estimate(self._system.multiply(error), report)
-            size, before = self._size(error), size
-        return min(size, before)
+            left = error - corrector.estimate(self._system.multiply(error), report)
+            if (after := self._size(left)) >= (before := size):
+                break
+            error, size = left, after
+        return error, size
 
-    def _run(self, corrector: OwnCorrector, first: float, report: Report) -> None:
+    def _run(self, corrector: OwnCorrector, first: float, report: Report) -> float:
+        """Shrink the error, and return its size."""
+
         def look(step: np.ndarray, gain: float) -> float:
-            size = lasting = self._size(error := self._error - step)
-            if size > (enough := max(self._lag, LARGE_LAG) * first * gain):
-                lasting = self._lasting_size(error, enough, corrector, report)
-            self._lag = max(self._lag, lasting / first / gain)
+            enough = max(self._lag, LARGE_LAG) * first * gain
+            _, size = self._after_cycles(self._error - step, enough, corrector, report)
+            self._lag = max(self._lag, size / first / gain)
             return gain / INTERVAL if size > CHANCE and gain > LONGEST_RUN else 0.0
 
-        self._error -= corrector.recover(self._error, 1 / INTERVAL, look, report)
+        left = self._error - corrector.recover(self._error, 1 / INTERVAL, look, report)
+        self._error, size = self._after_cycles(left, CHANCE, corrector, report)
+        return size
 
     def lag(self, corrector: OwnCorrector, report: Report) -> float:
         """Remove the error, in several runs if rounding ends one too early."""
         size = self._size(self._error)
         while not size <= CHANCE:
-            self._run(corrector, before := size, report)
-            if not (size := self._size(self._error)) <= max(before / 2, CHANCE):
+            size = self._run(corrector, before := size, report)
+            if not size <= max(before / 2, CHANCE):
                 names = " and ".join(field.name for field in self._fields)
                 raise ConvergenceError(
                     f"The iteration cannot tell the error of {names}: the matrix is singular, "
