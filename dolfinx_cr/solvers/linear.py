@@ -81,7 +81,10 @@ class LinearSolve:
             rule = refine(self._equations, x, self._tolerance, report)
             self._require_regular(x, rule)
             rule.conclude(x, report)
-            report.info.residual = self._equations.relative_residual(x, rule.residual)
+            # Beside a factor, that before the last correction is at rounding already.
+            equations = self._equations
+            residual = equations.residual(x) if equations.is_costly else rule.residual
+            report.info.residual = equations.relative_residual(x, residual)
         return x
 
     def _attempt(self, residual: np.ndarray, report: Report) -> np.ndarray:
