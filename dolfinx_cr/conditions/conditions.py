@@ -18,7 +18,7 @@ from dolfinx_cr.conditions.boundary_values import (
     require_conditions,
     set_values,
 )
-from dolfinx_cr.conditions.gauge import gauge_dofs, is_gauge
+from dolfinx_cr.conditions.gauge import gauge_dofs, is_gauge, without_redundancy
 from dolfinx_cr.elements.family import element_info
 
 
@@ -54,6 +54,7 @@ class Conditions:
         is_projected: bool = False,
     ):
         self._unknowns = unknowns
+        self._held = held
         require_conditions(unknowns.spaces, bcs)
         self._bcs = [
             [bc for bc in bcs if constrains(bc, V) and not is_gauge(bc)] for V in unknowns.spaces
@@ -73,6 +74,11 @@ class Conditions:
         if held is not None:
             self.given |= unknowns.spread(held) > 0
         self.fixed = self.given | (unknowns.spread(unknowns.collect(gauge)) > 0)
+
+    def gauged(self, x: np.ndarray) -> np.ndarray:
+        """A copy whose coefficients tell the size of its functions, unless some are ``held``."""
+        pinned = self.fixed & ~self.given & (self._held is None)
+        return without_redundancy(self._unknowns, pinned, x)
 
     def _warn_of_points(self, field: Unknown) -> None:
         info, comm = element_info(field.V), self._unknowns.comm

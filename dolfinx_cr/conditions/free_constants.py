@@ -168,7 +168,12 @@ class FreeConstants:
         for constant in self.found:
             if (is_weak := constant.stiffness != 0).any():
                 seen = constant.sums(self._operator.apply_form(constant.vector(1.0 * is_weak)))
-                yield constant, float(np.abs(seen[is_weak] / constant.stiffness[is_weak] - 1).max())
+                # Both at the present point, as Newton's method may have moved since ``find``.
+                own = self._operator.stiffness(constant.field, constant.component, constant.pieces)
+                yield (
+                    constant,
+                    float(np.abs((seen - own)[is_weak] / constant.stiffness[is_weak]).max()),
+                )
 
     def anchors(self, *, with_constraints: bool) -> np.ndarray:
         """One owned dof for each free constant; a diagonal term there makes a matrix regular."""

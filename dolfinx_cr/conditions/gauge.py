@@ -8,8 +8,9 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.geometry import input_cell_numbers, num_owned_cells
-from dolfinx_cr.common.parallel import num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import any_rank, num_local, sum_over_sharers
 from dolfinx_cr.common.pieces import connected_pieces
+from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.conditions.dirichlet import scalar_type
 from dolfinx_cr.elements.family import Element, element_info, holds_cr
 
@@ -35,6 +36,23 @@ def gauged_constant(element: Element) -> np.ndarray:
         return one
     direction, node = redundant_direction(element), _gauge_node(element)
     return one - one[node] / direction[node] * direction
+
+
+def without_redundancy(unknowns: Unknowns, pinned: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Owned coefficients of the same functions that are zero at the ``pinned`` dofs of a gauge."""
+    if not any_rank(unknowns.comm, x[pinned[: len(x)]].any()):
+        return x.copy()
+    local, (sums, counts) = unknowns.spread(x), np.zeros((2, unknowns.num_local))
+    for field in unknowns.fields:
+        if (info := element_info(field.V)) is None or not info.is_redundant:
+            continue
+        element, pieces = field.V.ufl_element(), connected_pieces(field.V.mesh, 0)
+        direction, node = redundant_direction(element), _gauge_node(element)
+        for dofs in np.moveaxis(field.dofs, 2, 0):
+            heights = pieces.sum(local[dofs[:, node]] * pinned[dofs[:, node]]) / direction[node]
+            sums[dofs], counts[dofs] = np.outer(heights[pieces.of_cell], direction), 1
+    shift = unknowns.collect(sums) / np.maximum(unknowns.collect(counts), 1)
+    return np.where(pinned[: len(x)], 0, x - shift)
 
 
 def is_gauge(bc: fem.DirichletBC) -> bool:

@@ -84,7 +84,8 @@ class Newton:
     ) -> np.ndarray:
         """Iterate from a point, at or near which the equations may be linearised already."""
         equations, rule = self._equations, self.rule
-        self.x, self._first_sizes = x.copy(), equations.norms(x)
+        self.x = x = equations.system.conditions.gauged(x)
+        self._first_sizes = equations.norms(x)
         residual = equations.residual(x) if residual is None else residual
         zeroing = Zeroing(rule)
         is_due, slow, expected, moved = not is_linearised, 0, 1.0, 0.0

@@ -89,6 +89,20 @@ def test_a_term_fixes_the_constant_however_weak_it_is(is_linear, n):
         problem.solve()
 
 
+@pytest.mark.ranks3
+def test_a_loose_tolerance_holds_far_below_the_guess():
+    """Copper that radiates into deep space has one temperature, which a weak term fixes."""
+    domain = unit_mesh(2, 12, scale=0.01)
+    V = fem.functionspace(domain, cr.CR(2, domain))
+    T, v = fem.Function(V), ufl.TestFunction(V)
+    # At even degree, such a guess also has a part that stands for the zero function.
+    T.interpolate(lambda x: 3000 + 0 * x[0])
+    F = 400 * inner(grad(T), grad(v)) * dx + 5e-8 * (T**4 - 3**4) * v * ds
+    problem = cr.NonlinearProblem(F, T, tolerance=1e-2)
+    problem.solve()
+    assert norm(domain, T - 3) / 0.03 < problem.info.error < 1e-2
+
+
 def beam(length, lame):
     """Pure bending, whose displacement is quadratic; gives the problem and that solution."""
     along, across, cells = strip(2 * length, 2)
