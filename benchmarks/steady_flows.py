@@ -20,8 +20,8 @@ from benchmarks.flow import WARM_UP
 DUCT = Path(__file__).parents[1] / "demos" / "meshes" / "duct_cylinder.msh.gz"
 #: Where Gartling's flow reattaches; the drag of 3D-1Z by Braack and Richter, as half a force.
 REATTACHMENT, DRAG = 6.10, 6.18533 * 0.2**2 * 0.1 * 0.41 / 4
-#: The Schur complement is taken with the velocity's diagonal, and factorised. On the duct this
-#: beats the pressure's mass matrix, least-squares commutators and GAMG.
+#: The Schur complement is taken with the velocity's diagonal, and factorised, as the pressure's
+#: mass matrix misses the convection.
 FIELD_SPLIT = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 200,

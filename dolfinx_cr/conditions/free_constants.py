@@ -242,7 +242,9 @@ class FreeConstants:
 
         ``constraints`` limits this to the constants of constraints, or to the others.
         """
-        for constant in self.found if self.has_sources else []:
+        if not self.has_sources:
+            return
+        for constant in self.found:
             is_constraint = constant.field in self._constraints
             if constraints not in (None, is_constraint):
                 continue
