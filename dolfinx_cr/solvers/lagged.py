@@ -6,61 +6,25 @@ from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.solvers.anderson import accelerate
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.report import Report, SolveInfo
-from dolfinx_cr.solvers.stopping import EPSILON, Iteration, StoppingRule, ratios
+from dolfinx_cr.solvers.stopping import EPSILON, StoppingRule, ratios
+from dolfinx_cr.solvers.time_step import TimeStep
 
 #: Corrections after which an old factorisation is given up, and a new one.
 OLD_LIMIT, NEW_LIMIT = 10, 30
-#: The weight of the pressure, whose scaling overrates smooth functions.
-PRESSURE_WEIGHT = 1e-3
-
-
-class FlowStep(Iteration):
-    """Equations of a velocity and a pressure, each judged whole and in a weighted norm.
-
-    The weights give the pressure the unit of the velocity. It only enforces the constraint and may
-    well be zero, so the velocity's size counts for it too; but its own never counts for the
-    velocity.
-    """
-
-    def __init__(self, equations: NonlinearEquations, weights: np.ndarray):
-        self.names = equations.names
-        self.size = equations.size
-        self._equations = equations
-        self._unknowns = equations.system.unknowns
-        self._weights = weights
-
-    def residual(self, x: np.ndarray) -> np.ndarray:
-        return self._equations.residual(x)
-
-    def correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
-        with self._equations.report.timer("iteration"):
-            return self._equations.estimate(residual)
-
-    def norms(self, x: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._unknowns.by_field(np.square(self._weights * x)))
-
-    def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        return np.maximum(sizes, sizes[0])
-
-    def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
-        return self._equations.without(x, components)
-
-    def rounding(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self._equations.rounding(x, direction)
-
-    def may_vanish(self, doubtful: np.ndarray) -> np.ndarray:
-        return doubtful & (self.norms(self._equations.values) == 0)
+#: A factorisation serves while the step's rate stays within this factor of its own.
+RATE_RANGE = 1.45
 
 
 class LaggedSolver:
     """It corrects with the factorisation of an earlier Jacobian for as long as that pays."""
 
     _is_due = True
+    _rate = np.nan
     _spent = 0.0
     _solves = 0
     _run: tuple[SolveInfo, np.ndarray, np.ndarray] | None = None
     _tested_regularisation = np.inf
-    _rounding: tuple[np.ndarray, float] | None = None
+    _rounding: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(self, equations: NonlinearEquations):
         self._equations = equations
@@ -77,25 +41,20 @@ class LaggedSolver:
         if not 1 / 4 < system.regularisation / self._tested_regularisation < 4:
             self._tested_regularisation = system.regularisation
             self._equations.drop_blind_method()
-        natural, is_weighted = 1 / system.scaling.columns, weights > 0
-        own, other = (unknowns.by_field(v**2).sum() for v in (weights, natural * is_weighted))
-        self._weights = np.where(
-            is_weighted, weights, PRESSURE_WEIGHT * np.sqrt(own / other) * natural
-        )
-        self._step, self._rounding = FlowStep(self._equations, self._weights), None
+        self._step, self._rounding = TimeStep(self._equations, weights), None
         # In corrections; the largest front of a factorisation grows like a section of the mesh.
         section = unknowns.index_map.size_global ** (1 - 1 / unknowns.mesh.topology.dim)
         self._is_due, self._spent, self._solves = False, 10 + section / 60, 0
 
-    def rounding(self, x: np.ndarray) -> float:
-        """The norm of what rounding does to the velocity of a solution of ``iterate``."""
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """The norm of what rounding does to each component of a solution of ``iterate``."""
         step = self._step
         sizes = step.norms(x)
         sizes = step.shared_sizes(sizes, sizes)
         known = self._rounding
-        if known is None or np.any(sizes > 2 * known[0]) or sizes[1] < known[0][1] / 2:
-            noise = step.norms(step.correction(step.rounding(x, np.zeros_like(x)), 1.0))[0]
-            self._rounding = known = sizes, float(noise)
+        if known is None or np.any(sizes > 2 * known[0]) or sizes.max() < known[0].max() / 2:
+            noise = step.norms(step.correction(step.rounding(x, np.zeros_like(x)), 1.0))
+            self._rounding = known = sizes, noise
         return known[1]
 
     def _conclude(self, rule: StoppingRule, x: np.ndarray, report: Report) -> None:
@@ -113,6 +72,7 @@ class LaggedSolver:
         guess: np.ndarray,
         values: np.ndarray,
         weights: np.ndarray,
+        rate: float,
         reduction: float,
         attempts: int,
         report: Report,
@@ -126,6 +86,7 @@ class LaggedSolver:
             guess: It has the boundary values.
             values: The function that has only those.
             weights: Of the norm; zero for the pressure.
+            rate: The factor of the solution in the derivative in time.
             reduction: The error that may be left, relative to that of the guess.
             attempts: The most factorisations to try.
             report: Takes the figures.
@@ -134,16 +95,22 @@ class LaggedSolver:
         equations.report = report
         equations.values = values
         equations.use(equations.own)
+        self._is_due |= not 1 / RATE_RANGE < rate / self._rate < RATE_RANGE
+        if system.preconditioner is not None:
+            report.info.solver = system.preconditioner.solver
         while attempts:
             if is_new := self._is_due:
                 attempts -= 1
+                self._rate = rate
                 try:
                     self._factorise(x, weights)
                 except ConvergenceError:
                     return None
             rule, limit = StoppingRule(self._step, None), NEW_LIMIT if is_new else OLD_LIMIT
             with np.errstate(invalid="ignore", over="ignore"):
-                result = accelerate(system.comm, rule, x, guess, self._weights, reduction, limit)
+                result = accelerate(
+                    system.comm, rule, x, guess, self._step.weights, reduction, limit
+                )
             self._spent, self._solves = self._spent + result.corrections, self._solves + 1
             self._is_due = (
                 not result.has_converged or result.corrections > self._spent / self._solves

@@ -180,12 +180,6 @@ class System:
             sizes.append(self.unknowns.by_component(error / scaling.columns).max())
         return bool(sizes[1] > max(sizes[0] / 2, EPSILON**0.5))
 
-    def use(self, solver: str) -> None:
-        """Change the path, as between a steady solve and steps in time."""
-        if solver != self.choice.solver:
-            self.choice.solver = solver
-            self._plan = None
-
     def _choose(self) -> type[Preconditioner] | None:
         if self._plan is None:
             self._plan = self.choice.plan(self.matrix, max(1, self._solves))

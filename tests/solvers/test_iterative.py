@@ -177,8 +177,6 @@ def test_navier_stokes_reproduces_the_direct_flow(degree, is_curved):
     for a, b in zip(direct.solve(), iterative.solve(), strict=True):
         assert norm(domain, a - b) < 1e-8 * norm(domain, a)
     assert (direct.info.solver, iterative.info.solver) == ("direct", "iterative")
-    with pytest.raises(ValueError, match="only the direct path"):
-        iterative.evolve(0, 1.0)
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ class NavierStokesProblem:
         outlets: The boundary facets that resist backflow: where fluid enters there, the traction
             gains ½ (u · n) u. By default those without a condition or a traction.
         petsc_options: ``snes_*`` and ``ksp_*`` options for Newton's method, without the prefix.
-        solver: The path of ``solve``. ``evolve`` has only the direct one.
+        solver: The path of ``solve`` and of ``evolve``.
 
     Attributes:
         Q: The pressure space, discontinuous Lagrange of degree p - 1.
@@ -85,7 +85,6 @@ class NavierStokesProblem:
         self._solvers = Solvers(
             self._equations, petsc_options_prefix, options, flux_tolerance, solver
         )
-        self._solver = solver
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
         self._last_run: tuple[Stepper, Watch, list[np.ndarray], bytes] | None = None
@@ -97,9 +96,9 @@ class NavierStokesProblem:
         return report
 
     @contextmanager
-    def _solving(self, report: Report, solver: str = "direct") -> Iterator[None]:
+    def _solving(self, report: Report) -> Iterator[None]:
         self.solution = self._last_run = None
-        with report.timer("other"), one_blas_thread(), self._solvers.on_path(solver):
+        with report.timer("other"), one_blas_thread(), self._solvers.with_options():
             yield
 
     def _velocity(self, data: FieldLike, name: str) -> np.ndarray:
@@ -136,7 +135,7 @@ class NavierStokesProblem:
         equations, solvers = self._equations, self._solvers
         with (
             Progress(self.V.mesh.comm, "Navier-Stokes") as progress,
-            self._solving(report := self._report(progress), self._solver),
+            self._solving(report := self._report(progress)),
         ):
             with report.phase("data"):
                 equations.update()
@@ -177,8 +176,6 @@ class NavierStokesProblem:
         Raises:
             ConvergenceError: If a step cannot be made.
         """
-        if self._solver == "iterative":
-            raise ValueError('evolve has only the direct path; use solver="auto" or "direct".')
         start = require_number(start, "start")
         end, tolerance = require_number(end, "end"), require_number(tolerance, "tolerance", above=0)
         if end < start:
@@ -265,7 +262,7 @@ class NavierStokesProblem:
                     u, p = self._finish(stepper.history.states[0], is_steady=False)
                 self.info, self._last_run = report.info, (stepper, watch, *self._data())
                 report.info.time_steps += 1
-                report.info.solver, report.info.method = "direct", "BDF with Anderson's method"
+                report.info.method = "BDF with Anderson's method"
                 with progress.hidden():
                     watch.check(bool(step) and stepper.frozen_solves > frozen_before)
                     if t == end:

@@ -21,16 +21,12 @@ from dolfinx_cr.solvers.scaling import REGULARISATION
 from dolfinx_cr.solvers.stepping import Evolution
 from dolfinx_cr.solvers.system import System
 
-#: A factorisation serves while the step's rate stays within this factor of its own.
-RATE_RANGE = 1.45
 #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
 LIMITS = Limits(steps=20, damping=0.02)
 
 
 class Solvers(Evolution):
     """Vectors hold the owned entries of the velocity, and then those of the pressure."""
-
-    _rate = np.nan
 
     def __init__(
         self,
@@ -58,10 +54,9 @@ class Solvers(Evolution):
             users.read_options(self._newton.steered.snes)
 
     @contextmanager
-    def on_path(self, solver: str) -> Iterator[None]:
-        """Choose that of the next solves, and put the user's options in force."""
+    def with_options(self) -> Iterator[None]:
+        """Put the user's options in force."""
         system = self._system
-        system.use(solver)
         with user_options(system.comm, system.prefixes.own, self._options, excused=self._used):
             yield
         self._used = set(self._options)
@@ -77,7 +72,7 @@ class Solvers(Evolution):
         return np.sqrt(global_sum(self._system.comm, [x @ x for x in weighted]))
 
     def rounding(self, x: np.ndarray) -> float:
-        return 100 * self._lagged.rounding(x)
+        return 100 * self._lagged.rounding(x)[0]
 
     def read_data(self, report: Report) -> None:
         with report.timer("data"):
@@ -123,17 +118,12 @@ class Solvers(Evolution):
     def iterate(
         self, guess: np.ndarray, reduction: float, attempts: int, report: Report
     ) -> np.ndarray | None:
-        flow, guess, before = self._flow, guess.copy(), report.info.factorisations
-        rate = flow.operator.state.rate
-        if not 1 / RATE_RANGE < rate / self._rate < RATE_RANGE:
-            self._lagged.expire()
+        flow, guess = self._flow, guess.copy()
         given = flow.conditions.walls.fixed[self.evolving]
         np.copyto(guess[self.evolving], flow.values, where=given)
         values, weights = self.padded(flow.values), self.padded(flow.weights)
-        x = self._lagged.iterate(guess, values, weights, reduction, attempts, report)
-        if report.info.factorisations > before or np.isnan(self._rate):
-            self._rate = rate
-        return x
+        rate = flow.operator.state.rate
+        return self._lagged.iterate(guess, values, weights, rate, reduction, attempts, report)
 
     def functions(self, x: np.ndarray) -> tuple[fem.Function, fem.Function]:
         """Put a solution into the equations, and return copies."""
