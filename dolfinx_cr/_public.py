@@ -29,6 +29,7 @@ from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.output.write import write
 from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.problems.nonlinear import NonlinearProblem
+from dolfinx_cr.problems.transient import TransientProblem
 from dolfinx_cr.solvers.report import SolveInfo
 from dolfinx_cr.stability.analysis_spaces import maximal_space, printed_space
 from dolfinx_cr.stability.critical import (
@@ -71,6 +72,7 @@ __all__ = [
     "SolveInfo",
     "StokesProblem",
     "Subspace",
+    "TransientProblem",
     "adapt",
     "boundary_flux",
     "boundary_force",

@@ -13,9 +13,9 @@ from dolfinx import fem
 
 from dolfinx_cr.cli.boundaries import Boundaries
 from dolfinx_cr.cli.formulas import parse_formula
+from dolfinx_cr.common.atomic import replacing
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
-from dolfinx_cr.output.atomic import replacing
 from dolfinx_cr.output.plot import Curves
 from dolfinx_cr.output.write import write
 

@@ -72,6 +72,7 @@ class Unknowns:
         spaces: Those of the blocks.
         names: One for each field, if the components of each are known to share a unit. The whole
             field then counts as one component.
+        symbol: Otherwise, what to call the solution.
 
     Attributes:
         places: For each space, where its owned and ghost dofs are in the vector.
@@ -81,7 +82,9 @@ class Unknowns:
         field_of_component: The field of each component.
     """
 
-    def __init__(self, spaces: Sequence[fem.FunctionSpace], names: Sequence[str] = ()):
+    def __init__(
+        self, spaces: Sequence[fem.FunctionSpace], names: Sequence[str] = (), symbol: str = "u"
+    ):
         self.spaces = list(spaces)
         self.mesh = spaces[0].mesh
         self.comm = lasting_comm(self.mesh.comm)
@@ -108,7 +111,7 @@ class Unknowns:
         )
         if self.comm.size > 1:
             self._vector = self.vector()
-        self._find_fields(names)
+        self._find_fields(names, symbol)
 
     def vector(self) -> la.Vector:
         """A new one, whose ghosts can be exchanged in place."""
@@ -119,7 +122,7 @@ class Unknowns:
         """The global number of each dof."""
         return np.concatenate([np.arange(*self.index_map.local_range), self.index_map.ghosts])
 
-    def _find_fields(self, names: Sequence[str]) -> None:
+    def _find_fields(self, names: Sequence[str], symbol: str) -> None:
         self.fields: list[Unknown] = []
         self.rows: list[slice] = []
         self.component_names: list[str] = []
@@ -132,7 +135,7 @@ class Unknowns:
                 dofs = self.places[block].take(component_dofs(V))
                 rows = slice(row, row := row + V.element.space_dimension)
                 name = "".join(f".sub({part})" for part in V.component())
-                name = f"u[{block}]{name}" if len(self.spaces) > 1 else f"u{name}"
+                name = symbol + f"[{block}]" * (len(self.spaces) > 1) + name
                 name = names[len(self.fields)] if names else name
                 count = 1 if names else dofs.shape[2]
                 own = self.owned[block]

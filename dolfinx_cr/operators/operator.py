@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.common.pieces import Pieces
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.fronts import CellMatrices
@@ -51,6 +52,12 @@ class Operator(ABC):
     @abstractmethod
     def is_outdated(self) -> bool:
         """Whether the coefficients have changed since ``assemble``."""
+
+    def change(self) -> ArrayMap | None:
+        """What the product has gained since ``assemble``; ``None`` if it cannot have lost much."""
+        if not self.is_outdated():
+            return None
+        return lambda x: self.apply_form(x) - self.apply(x)
 
     @abstractmethod
     def assemble(self) -> None:

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_cr.common.atomic import prepare_folder, replacing
 from dolfinx_cr.common.catalogue import PICTURE_SUFFIXES
 from dolfinx_cr.common.parallel import on_root
-from dolfinx_cr.output.atomic import prepare_folder, replacing
 
 #: Inches around a panel's axes: left, bottom, right and top.
 MARGINS = 0.85, 0.6, 1.15, 0.6

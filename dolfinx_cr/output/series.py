@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 
-from dolfinx_cr.output.atomic import replacing
+from dolfinx_cr.common.atomic import replacing
 
 #: A data file: the folder of its series, and the token of its step.
 _STEP = re.compile(r"([^/]*-steps-[0-9a-f]{8})/(step-[0-9a-f]{8})000000\.pvtu")

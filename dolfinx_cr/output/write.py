@@ -13,10 +13,10 @@ import basix
 from dolfinx import fem, io
 
 from dolfinx_cr.common.arguments import require_number
+from dolfinx_cr.common.atomic import prepare_folder
 from dolfinx_cr.common.parallel import collective_call, errors_on_all_ranks, lasting_comm, on_root
 from dolfinx_cr.elements.family import polynomial_degree
 from dolfinx_cr.functions.discontinuous import interpolate_to_dg, standalone
-from dolfinx_cr.output.atomic import prepare_folder
 from dolfinx_cr.output.series import NextStep, read_index, series_folder
 
 SUFFIXES = (".pvd", ".bp")

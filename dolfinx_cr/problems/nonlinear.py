@@ -22,7 +22,9 @@ from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.report import Report
 
 
-def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Function]) -> Blocks:
+def derivatives(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Function]) -> Blocks:
+    """Those of each form by each function; ``None`` where it does not depend on it."""
+
     def derivative(form: ufl.Form | None, u: fem.Function) -> ufl.Form | None:
         if isinstance(form, fem.Form):
             raise TypeError("A compiled F cannot be differentiated; pass J too, or F in UFL.")
@@ -34,7 +36,11 @@ def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Func
         # Expanded, so that a block or an integral that does not depend on u drops out.
         return None if (result := ufl.algorithms.expand_derivatives(result)).empty() else result
 
-    blocks = [[derivative(form, u) for u in functions] for form in residuals]
+    return [[derivative(form, u) for u in functions] for form in residuals]
+
+
+def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Function]) -> Blocks:
+    blocks = derivatives(residuals, functions)
     if any(all(row[j] is None for row in blocks) for j in range(len(functions))):
         raise ValueError("F does not depend on u; pass the Function that appears in the form.")
     return blocks
@@ -116,9 +122,8 @@ class NonlinearProblem(Problem):
         self._equations = NonlinearEquations(self._system, self._users, residual)
         self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
-        self._newton = NonlinearSolver(
-            self._equations, self._users, flux_tolerance, tolerance, None, set_up
-        )
+        self._newton = NonlinearSolver(self._equations, self._users, flux_tolerance, None, set_up)
+        self._tolerance = tolerance
         self._newton.steered.snes.on_matrices = self._users.ksp.on_matrices
         self._read_options(self._newton.steered.snes)
 
@@ -157,7 +162,9 @@ class NonlinearProblem(Problem):
                 self._equations.report, self._equations.bcs = report, self.bcs
                 is_steered = self._has_options("snes_", "ksp_", "pc_", "mat_")
                 start = unknowns.join(guesses)[: unknowns.num_owned]
-                self._last_x = self._newton.solve(start, is_steered or self._is_handed_out)
+                self._last_x = self._newton.solve(
+                    start, is_steered or self._is_handed_out, self._tolerance
+                )
                 self._last_b = self._newton.last_residual
                 unknowns.assign(self._last_x, self._functions)
         except BaseException:

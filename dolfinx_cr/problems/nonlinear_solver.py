@@ -28,12 +28,10 @@ class NonlinearSolver:
         equations: Those of the problem.
         users: The user's Krylov method.
         flux_tolerance: The relative imbalance that is removed.
-        tolerance: That of the stopping rule, if the user has given one.
         limits: When our method gives up; by default others then get a turn.
         set_up: As in ``SteeredNewton``.
 
     Attributes:
-        tolerance: It may change between solves.
         steered: PETSc's method.
         last_residual: The value of F at the last solution.
     """
@@ -43,7 +41,6 @@ class NonlinearSolver:
         equations: NonlinearEquations,
         users: UsersSolver,
         flux_tolerance: float,
-        tolerance: float | None,
         limits: Limits | None,
         set_up: Callable[[], Callable[[np.ndarray], object] | None] = lambda: None,
     ):
@@ -51,7 +48,6 @@ class NonlinearSolver:
         self._system = equations.system
         self._users = users
         self._flux_tolerance = flux_tolerance
-        self.tolerance = tolerance
         self._tries_others = limits is None
         self._limits = limits or Limits()
         self.steered = SteeredNewton(equations, users, set_up)
@@ -59,11 +55,13 @@ class NonlinearSolver:
     def set_up(self, x: np.ndarray) -> np.ndarray:
         """Prepare to solve from x, and return its residual."""
         equations, users = self._equations, self._users
+        self._system.choice.purpose = "Newton"
         equations.use(equations.own if users.has_own_preconditioner else users)
         return equations.set_up(x, self._flux_tolerance)
 
-    def solve(self, start: np.ndarray, is_steered: bool) -> np.ndarray:
-        """The solution; PETSc's method runs first if the user steers it."""
+    def solve(self, start: np.ndarray, is_steered: bool, tolerance: float | None) -> np.ndarray:
+        """The solution, to the stopping rule's tolerance; a steered method of PETSc runs first."""
+        self._tolerance = tolerance
         steered, users = self.steered, self._users
         if is_steered and steered.snes.getType() not in (None, "newtonls"):
             users.attach()
@@ -86,7 +84,7 @@ class NonlinearSolver:
             self._equations.forget_estimate()
 
     def _new_newton(self, limits: Limits | None = None) -> Newton:
-        tolerance = self.steered.tolerance if self.tolerance is None else self.tolerance
+        tolerance = self.steered.tolerance if self._tolerance is None else self._tolerance
         steps = self.steered.snes.getTolerances()[3]
         own = self._limits if steps <= STOCK_STEPS else replace(self._limits, steps=steps)
         return Newton(self._equations, tolerance, limits or own)
@@ -110,7 +108,7 @@ class NonlinearSolver:
             # F may see a constant that J does not.
             newton = self._new_newton()
             shifted = newton.solve(shifted, is_linearised=has_moved)
-        terms = self._check(shifted)
+        terms = self.check(shifted)
         newton.conclude(shifted)
         if (
             self._tries_others
@@ -121,7 +119,7 @@ class NonlinearSolver:
             equations.report.info.error = 1.0
         return shifted
 
-    def _check(self, x: np.ndarray) -> np.ndarray:
+    def check(self, x: np.ndarray) -> np.ndarray:
         """What the corrections have spread as a source must be no more than the data allow.
 
         Returns the size of the terms in each equation.

@@ -42,7 +42,9 @@ def form_prefixes(prefix: str) -> Prefixes:
     return Prefixes(prefix, prefix + "correction_", prefix + "interface_")
 
 
-def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Function]:
+def as_functions(
+    u: Any, spaces: Sequence[fem.FunctionSpace], name: str = "u"
+) -> list[fem.Function]:
     """The user's functions for the solution, one in each space."""
     functions = list(u) if isinstance(u, Sequence) else [u]
     if len(functions) != len(spaces) or not all(
@@ -52,7 +54,9 @@ def as_functions(u: Any, spaces: Sequence[fem.FunctionSpace]) -> list[fem.Functi
         and not len(function.function_space.component())
         for function, V in zip(functions, spaces, strict=False)
     ):
-        raise ValueError(f"u must hold one Function in each of the problem's {len(spaces)} spaces.")
+        raise ValueError(
+            f"{name} must hold one Function in each of the problem's {len(spaces)} spaces."
+        )
     return functions
 
 
@@ -69,6 +73,18 @@ def _warn_of_low_degree(unknowns: Unknowns) -> bool:
             )
             return True
     return False
+
+
+def conditions_of(unknowns: Unknowns) -> MakeConditions:
+    """Those of a user's form, whose first making may warn of its degree."""
+    warned = list[bool]()
+
+    def make(bcs: Sequence[fem.DirichletBC], held: np.ndarray | None) -> Conditions:
+        if not any(warned):
+            warned.append(_warn_of_low_degree(unknowns))
+        return Conditions(unknowns, bcs, held)
+
+    return make
 
 
 class Problem:
@@ -97,7 +113,7 @@ class Problem:
         self._prefix = prefix
         self._operator = FormOperator(blocks, Unknowns(spaces), compiler)
         self._system = system = System(
-            self._operator, self._conditions(), form_prefixes(prefix), solver
+            self._operator, conditions_of(self._operator.unknowns), form_prefixes(prefix), solver
         )
         self._functions = functions
         self._is_blocked = is_blocked
@@ -110,16 +126,6 @@ class Problem:
         second = self._second_form and FormOperator(self._second_form, system.unknowns, compiler)
         self._users = UsersSolver(system, second or None, kind)
         self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
-
-    def _conditions(self) -> MakeConditions:
-        unknowns, warned = self._operator.unknowns, list[bool]()
-
-        def make(bcs: Sequence[fem.DirichletBC], held: np.ndarray | None) -> Conditions:
-            if not any(warned):
-                warned.append(_warn_of_low_degree(unknowns))
-            return Conditions(unknowns, bcs, held)
-
-        return make
 
     def _read_options(self, outer: PETSc.KSP | PETSc.SNES) -> None:
         users, prefix = self._users, self._prefix

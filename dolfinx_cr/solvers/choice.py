@@ -36,6 +36,8 @@ PASSES, PRESSURE_ITERATIONS = 3, 60
 ITERATIONS = {"elliptic": 30, "symmetric flow": 80, "flow": 130}
 #: Setting multigrid up costs as much as this many of them.
 SET_UP_ITERATIONS = 15
+#: For each purpose of a matrix, the usual number of its solves, and their share of all digits.
+USES = {"linear": (1, 1), "Newton": (1, 1 / 3), "steps": (5, 1 / 5)}
 
 type Kind = type[Preconditioner]
 
@@ -72,10 +74,10 @@ class Choice:
 
     Attributes:
         solver: What the user has asked for.
-        is_linearised: Whether each matrix serves one step of Newton's method.
+        purpose: What each matrix serves: a key of ``USES``.
     """
 
-    is_linearised = False
+    purpose = "linear"
 
     def __init__(self, solver: str):
         self.solver = solver
@@ -119,8 +121,7 @@ class Choice:
         operator, unknowns = matrix.operator, matrix.operator.unknowns
         flow = "symmetric flow" if matrix.is_symmetric else "flow"
         to_rounding = ITERATIONS[flow if matrix.scaling.constraints else "elliptic"]
-        # A step of Newton's method needs a third of the digits.
-        iterations = SET_UP_ITERATIONS + solves * to_rounding / (3 if self.is_linearised else 1)
+        iterations = SET_UP_ITERATIONS + solves * to_rounding * USES[self.purpose][1]
         each = ITERATION_WORK + FACET_WORK * operator.facet_cost * (not operator.is_local)
         return iterations * each * unknowns.index_map.size_global / unknowns.comm.size
 
@@ -140,6 +141,7 @@ class Choice:
         is_quick = unknowns.mesh.topology.dim == 2 or (direct[0] is PressureCG and size < LARGE)
         if is_quick and MOST_EACH * size < free * unknowns.comm.size:
             return Plan([*direct, BlockTriangular], "its factor is small")
+        solves *= USES[self.purpose][0]
         needs = {kind: self._direct_needs(matrix, kind, solves) for kind in direct}
         fitting = [kind for kind in direct if needs[kind][1] < free]
         work, memory = needs[direct[0]]

@@ -296,17 +296,16 @@ class NonlinearEquations(Equations):
 
     def __init__(self, system: System, null_spaces: NullSpaces, function: Residual):
         super().__init__(system, null_spaces)
-        self._function = function
-        system.choice.is_linearised = True
+        self.function = function
 
     def unbalanced(self, x: np.ndarray) -> np.ndarray:
         with self.report.timer("residual"):
-            return self.load - self._function.value(x)
+            return self.load - self.function.value(x)
 
     def update(self, x: np.ndarray) -> None:
         """Assemble the Jacobian at x."""
         self.forget_estimate()
-        self._function.move_to(x)
+        self.function.move_to(x)
         self.system.update(self.bcs, self.report)
 
     def linearise(self, x: np.ndarray, *, may_lag: bool = False) -> None:
@@ -314,8 +313,11 @@ class NonlinearEquations(Equations):
         self.update(x)
         self.corrector.prepare(self.report, may_lag=may_lag)
 
-    def set_up(self, x: np.ndarray, flux_tolerance: float) -> np.ndarray:
-        """Find the boundary values, refuse data without a solution, and return the residual."""
+    def set_up(self, x: np.ndarray, flux_tolerance: float, *, may_lag: bool = False) -> np.ndarray:
+        """Find the boundary values, refuse data without a solution, and return the residual.
+
+        With ``may_lag``, the matrix that is assembled will do for that.
+        """
         system = self.system
         unbalanced = self.unbalanced(x)
         if any_rank(system.comm, not np.isfinite(unbalanced).all()):
@@ -323,7 +325,8 @@ class NonlinearEquations(Equations):
                 "The residual has NaN or infinite values at the first guess; check the data in F, "
                 "and start from a u at which it is defined."
             )
-        self.update(x)
+        if not may_lag:
+            self.update(x)
         self.set_boundary_values(unbalanced + system.operator.apply(x), flux_tolerance)
         residual = self.with_conditions(unbalanced, x)
         left = self.lifted(residual)

@@ -1,5 +1,7 @@
 """The last states of a run, and the polynomials through them."""
 
+import copy
+
 import numpy as np
 
 MAX_ORDER = 5
@@ -38,6 +40,15 @@ class History:
         inverse_gaps = 1 / (t - np.array(times))
         rate = float(inverse_gaps.sum())
         return rate, self._combination(_lagrange_weights(times, t) * inverse_gaps / rate)
+
+    def derivative(self, order: int) -> np.ndarray:
+        """That at the last time, by differences of at most this order."""
+        if len(self.times) == 1:
+            return np.zeros_like(self.states[0])
+        earlier = copy.copy(self)
+        earlier.times, earlier.states = self.times[1:], self.states[1:]
+        rate, past = earlier.backward_difference(self.times[0], order)
+        return rate * (self.states[0] - past)
 
     def local_error(self, t: float, x: np.ndarray, order: int) -> np.ndarray:
         """An estimate of what a step of this order to (t, x) adds to the error."""

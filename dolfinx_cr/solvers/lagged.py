@@ -1,60 +1,130 @@
-"""A sequence of similar nonlinear problems, such as time steps, that share factorisations."""
+"""A sequence of similar nonlinear problems, the steps in time, that share preconditioners."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_cr.common.petsc import ConvergenceError
-from dolfinx_cr.solvers.anderson import accelerate
 from dolfinx_cr.solvers.equations import NonlinearEquations
+from dolfinx_cr.solvers.mass_balance import MassBalance
+from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
+from dolfinx_cr.solvers.preconditioners.roles import UnservedError
 from dolfinx_cr.solvers.report import Report, SolveInfo
-from dolfinx_cr.solvers.stopping import EPSILON, StoppingRule, ratios
-from dolfinx_cr.solvers.time_step import TimeStep
+from dolfinx_cr.solvers.stopping import (
+    EPSILON,
+    MEASURING,
+    TELLING,
+    StoppingRule,
+    random_signs,
+    ratios,
+)
+from dolfinx_cr.solvers.system import NO_CONVERGENCE
+from dolfinx_cr.solvers.time_step import Iterate, TimeStep, tied_components
+from dolfinx_cr.solvers.trial import measure_cycle_lag
 
-#: Corrections after which an old factorisation is given up, and a new one.
-OLD_LIMIT, NEW_LIMIT = 10, 30
-#: A factorisation serves while the step's rate stays within this factor of its own.
-RATE_RANGE = 1.45
+#: Corrections after which a new factorisation is given up. An old one gets fewer for each digit that
+#: is asked for, and multigrid gets so many times more.
+LIMIT, FOR_EACH_DIGIT, CYCLES = 30, 4, 20
+#: A preconditioner serves while the step's rate stays within this factor of its own.
+RATE_RANGE = 2.05
+#: A trial stands for steps up to this many times as long, and for this many times its own work.
+TRIAL_RANGE, TRIAL_LIFE = 8, 20
+
+
+class Accuracy(NamedTuple):
+    """What may be left of the error of a guess: beside a factor, and where each digit is costly."""
+
+    direct: float
+    iterative: float
+
+
+@dataclass(frozen=True)
+class Step:
+    """The derivative in time at t is rate (x - past)."""
+
+    t: float
+    rate: float
+    past: np.ndarray
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Where the preconditioner was made, and what it has cost.
+
+    Attributes:
+        spent: Corrections with it, and as many as take the time of making it.
+        solves: Those that it has served.
+    """
+
+    step: Step
+    x: np.ndarray
+    spent: float
+    solves: int = 0
 
 
 class LaggedSolver:
-    """It corrects with the factorisation of an earlier Jacobian for as long as that pays."""
+    """It corrects with the preconditioner of an earlier Jacobian for as long as that pays.
 
-    _is_due = True
-    _rate = np.nan
-    _spent = 0.0
-    _solves = 0
+    Attributes:
+        kept: That which the next step will use, if any.
+    """
+
+    kept: Linearisation | None = None
     _run: tuple[SolveInfo, np.ndarray, np.ndarray] | None = None
     _tested_regularisation = np.inf
     _rounding: tuple[np.ndarray, np.ndarray] | None = None
+    _groups: tuple[object, np.ndarray] | None = None
+    _balance: tuple[object, MassBalance] | None = None
+    _lag = 1.0
+    _tried_rate = np.inf
+    _trial_life = 0.0
 
     def __init__(self, equations: NonlinearEquations):
         self._equations = equations
         self._system = equations.system
 
     def expire(self) -> None:
-        """Have the next ``iterate`` start with a new factorisation."""
-        self._is_due = True
+        """Have the next ``iterate`` start with a new preconditioner."""
+        self.kept = None
 
-    def _factorise(self, x: np.ndarray, weights: np.ndarray) -> None:
-        system, unknowns = self._system, self._system.unknowns
-        self._equations.linearise(x)
+    def linearise(self, step: Step, x: np.ndarray, masses: np.ndarray) -> None:
+        """Make a preconditioner for the step that is posed."""
+        system, unknowns, equations = self._system, self._system.unknowns, self._equations
+        self.kept = None
+        system.choice.purpose = "steps"
+        equations.linearise(x)
         # The regularisation follows the length of the step.
         if not 1 / 4 < system.regularisation / self._tested_regularisation < 4:
             self._tested_regularisation = system.regularisation
-            self._equations.drop_blind_method()
-        self._step, self._rounding = TimeStep(self._equations, weights), None
-        # In corrections; the largest front of a factorisation grows like a section of the mesh.
+            equations.drop_blind_method()
+        if self._groups is None or self._groups[0] != system.scaling.constraints:
+            self._groups = system.scaling.constraints, tied_components(system)
+        self._step, self._rounding = TimeStep(equations, masses, self._groups[1]), None
+        # The largest front of a factorisation grows like a section of the mesh.
         section = unknowns.index_map.size_global ** (1 - 1 / unknowns.mesh.topology.dim)
-        self._is_due, self._spent, self._solves = False, 10 + section / 60, 0
+        self.kept = Linearisation(step, x, 30 if equations.is_costly else 10 + section / 60)
+
+    def _follow_trial(self, rate: float) -> None:
+        """A short step hides the slow errors of a long one, and new data may bring new ones."""
+        equations, report = self._equations, self._equations.report
+        if rate * TRIAL_RANGE < self._tried_rate or self._trial_life <= 0:
+            apart, self._trial_life = Report(report.progress), 0
+            try:
+                with report.phase("trial"):
+                    self._lag = measure_cycle_lag(self._system, equations.own, apart)
+            finally:
+                report.info.trial_iterations += apart.info.iterations
+            self._tried_rate, self._trial_life = rate, TRIAL_LIFE * apart.info.iterations
+        self._step.lag = self._lag
 
     def rounding(self, x: np.ndarray) -> np.ndarray:
         """The norm of what rounding does to each component of a solution of ``iterate``."""
-        step = self._step
-        sizes = step.norms(x)
-        sizes = step.shared_sizes(sizes, sizes)
-        known = self._rounding
+        step, known = self._step, self._rounding
+        sizes = step.shared_sizes(step.norms(x))
         if known is None or np.any(sizes > 2 * known[0]) or sizes.max() < known[0].max() / 2:
             noise = step.norms(step.correction(step.rounding(x, np.zeros_like(x)), 1.0))
-            self._rounding = known = sizes, noise
+            self._rounding = known = sizes, noise / step.units
         return known[1]
 
     def _conclude(self, rule: StoppingRule, x: np.ndarray, report: Report) -> None:
@@ -67,59 +137,123 @@ class LaggedSolver:
         np.maximum(errors, rule.conclude(x, report, sizes=peaks), out=errors)
         report.info.error = max(float(ratios(errors, peaks).max()), EPSILON)
 
+    def conserve_mass(self, x: np.ndarray, report: Report) -> np.ndarray:
+        """On the iterative path, a copy of a solution whose cells do so; else x itself."""
+        system, chosen = self._system, self._system.preconditioner
+        flow = chosen.roles.flow if isinstance(chosen, BlockTriangular) else None
+        if flow is None or not flow[1].is_discontinuous:
+            return x
+        x = x.copy()
+        with report.timer("mass balance"):
+            if self._balance is not None and self._balance[0] is system.conditions:
+                try:
+                    self._balance[1].restore(x)
+                    return x
+                except ConvergenceError:
+                    self.expire()
+                    self._equations.update(x)
+            self._balance = system.conditions, MassBalance(self._equations, *flow)
+            self._balance[1].restore(x)
+        return x
+
+    def _is_stale(self, x: np.ndarray, guess: np.ndarray) -> bool:
+        """Whether the Jacobian at x is so unlike the preconditioner's that corrections mislead.
+
+        Where a coefficient has fallen, they show only a small share of the error.
+        """
+        equations, system = self._equations, self._system
+        equations.function.move_to(x)
+        if (change := system.operator.change()) is None:
+            return False
+        sizes = equations.norms(x - guess)
+        error = system.unknowns.per_dof(sizes) * (1 + random_signs(len(x))) / 2 * system.free
+        missed = equations.norms(equations.estimate(change(error) * system.free))
+        return not np.all((missed <= TELLING * sizes)[self._step.is_judged & (sizes > 0)])
+
+    def _has_fallen_back(self, x: np.ndarray) -> bool:
+        """Give up a preconditioner that fails on linear equations too, if there is another."""
+        equations, system = self._equations, self._system
+        if system.has_whole_factor or system.preconditioner is None:
+            return False
+        try:
+            equations.correction(equations.residual(x), MEASURING)
+        except ConvergenceError:
+            return system.fall_back(NO_CONVERGENCE, equations.report)
+        return False
+
+    def _attempt(
+        self, x: np.ndarray, guess: np.ndarray, accuracy: Accuracy, is_new: bool
+    ) -> tuple[StoppingRule, Iterate]:
+        kept, is_costly, rule = self.kept, self._equations.is_costly, StoppingRule(self._step, None)
+        assert kept is not None
+        reduction = accuracy[is_costly]
+        limit = LIMIT if is_new else min(LIMIT, round(FOR_EACH_DIGIT * (1 - np.log10(reduction))))
+        with np.errstate(invalid="ignore", over="ignore"):
+            result = self._step.solve(rule, x, guess, reduction, limit * CYCLES**is_costly)
+        self._trial_life -= result.corrections
+        kept = replace(kept, spent=kept.spent + result.corrections, solves=kept.solves + 1)
+        pays = result.has_converged and result.corrections <= kept.spent / kept.solves
+        self.kept = kept if pays else None
+        return rule, result
+
     def iterate(
         self,
+        step: Step,
         guess: np.ndarray,
-        values: np.ndarray,
-        weights: np.ndarray,
-        rate: float,
-        reduction: float,
+        masses: np.ndarray,
+        accuracy: Accuracy,
         attempts: int,
         report: Report,
+        *,
+        is_reported: bool = True,
     ) -> np.ndarray | None:
         """Solve by corrections with an earlier Jacobian, or return ``None`` if that fails.
 
-        A new factorisation is made once a solve costs more than the average since the last one,
+        A new preconditioner is made once a solve costs more than the average since the last one,
         that one included. Counts decide this, not clocks, so that runs are reproducible.
 
         Args:
-            guess: It has the boundary values.
-            values: The function that has only those.
-            weights: Of the norm; zero for the pressure.
-            rate: The factor of the solution in the derivative in time.
-            reduction: The error that may be left, relative to that of the guess.
-            attempts: The most factorisations to try.
+            step: The one that the equations are posed for; they have its boundary values.
+            guess: It has those too.
+            masses: As in ``TimeStep``.
+            accuracy: The error that may be left.
+            attempts: The most preconditioners that may fail.
             report: Takes the figures.
+            is_reported: Whether the error matters to the user.
         """
         system, equations, x = self._system, self._equations, guess
         equations.report = report
-        equations.values = values
         equations.use(equations.own)
-        self._is_due |= not 1 / RATE_RANGE < rate / self._rate < RATE_RANGE
-        if system.preconditioner is not None:
+        if system.preconditioner is None or not (
+            self.kept and 1 / RATE_RANGE < step.rate / self.kept.step.rate < RATE_RANGE
+        ):
+            self.expire()
+        else:
             report.info.solver = system.preconditioner.solver
-        while attempts:
-            if is_new := self._is_due:
-                attempts -= 1
-                self._rate = rate
-                try:
-                    self._factorise(x, weights)
-                except ConvergenceError:
-                    return None
-            rule, limit = StoppingRule(self._step, None), NEW_LIMIT if is_new else OLD_LIMIT
-            with np.errstate(invalid="ignore", over="ignore"):
-                result = accelerate(
-                    system.comm, rule, x, guess, self._step.weights, reduction, limit
-                )
-            self._spent, self._solves = self._spent + result.corrections, self._solves + 1
-            self._is_due = (
-                not result.has_converged or result.corrections > self._spent / self._solves
-            )
-            if result.has_converged:
-                report.info.residual = result.gain
-                self._conclude(rule, result.x, report)
+        renewals = 3
+        while attempts and renewals:
+            try:
+                if is_new := self.kept is None:
+                    self.linearise(step, x, masses)
+                if equations.is_costly and is_reported:
+                    self._follow_trial(step.rate)
+            except UnservedError:
+                raise
+            except (ConvergenceError, ValueError):
+                self.expire()
+                if equations.is_costly and system.fall_back(NO_CONVERGENCE, report):
+                    continue
+                return None
+            rule, result = self._attempt(x, guess, accuracy, is_new)
+            if result.has_converged and self._is_stale(result.x, guess):
+                self.expire()
+                renewals -= 1
+            elif result.has_converged:
+                if is_reported:
+                    report.info.residual = result.gain
+                    self._conclude(rule, result.x, report)
                 return system.constants.shift_to_zero_mean(result.x, constraints_only=True)
-            if is_new and result.gain > 0.3:
-                break
+            elif is_new and not self._has_fallen_back(x):
+                attempts = 0 if result.gain > 0.3 else attempts - 1
             x = result.x if result.gain < 1 else guess
         return None

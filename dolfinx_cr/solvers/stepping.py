@@ -2,20 +2,24 @@
 
 import copy
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.common.petsc import ConvergenceError
+from dolfinx_cr.solvers.evolution import Evolution
 from dolfinx_cr.solvers.history import MAX_ORDER, History
+from dolfinx_cr.solvers.lagged import Accuracy, Linearisation, Step
 from dolfinx_cr.solvers.report import Report
+from dolfinx_cr.solvers.stopping import ratios
 
-#: What the iteration may leave of the error of its guess: at the start, with given steps, and
-#: with chosen ones.
-EXACT, FINE, COARSE = 1e-9, 1e-3, 4e-2
+#: For a guess that is only the last state, with given steps and with chosen ones.
+EXACT, START = Accuracy(1e-9, 1e-5), Accuracy(1e-3, 1e-3)
+#: The same for one that is extrapolated, and so is about as wrong as the step will be.
+FINE, COARSE = Accuracy(1e-3, 2e-2), Accuracy(4e-2, 4e-2)
 #: The most that extrapolation may change the wind. Beyond that it only amplifies what the steps do
 #: not resolve, and a wind draws energy from boundary values that are not zero.
 WIND_CHANGE = 0.5
@@ -28,89 +32,79 @@ SHORTEST, EARLY = 1e-10, 1e-4
 LEAST_STEPS, FIRST_SHARE = 23 + np.e, (5**0.5 - 1) / 2
 
 
-class Evolution(ABC):
-    """Equations in time, and ways to solve them for the end of a step. Vectors hold owned entries.
+@dataclass
+class Control:
+    """What a stepper knows beside its states. Arrays have an entry for each evolving component.
 
     Attributes:
-        evolving: The first entries, which have a derivative in time.
+        origin: The time at which the run began.
+        levels: Those of its first state.
+        peak: The largest sizes so far.
+        outlook: Those that a rejected step saw, which count until ``outlook_end``.
+        step: The next chosen one, and ``order`` its order.
+        equal_steps: How many were made with both.
+        failures: Given steps in a row whose iteration has failed.
+        pause: For how many more it is not even tried.
     """
 
-    evolving: slice
-
-    @abstractmethod
-    def read_data(self, report: Report) -> None:
-        """Take their present values."""
-
-    @abstractmethod
-    def fit(self, first: np.ndarray, report: Report) -> np.ndarray:
-        """The nearest state to some evolving entries that meets the conditions and constraints."""
-
-    @abstractmethod
-    def pose(self, rate: float, past: np.ndarray) -> None:
-        """Take rate (x - past) for the derivative in time."""
-
-    @abstractmethod
-    def iterate(
-        self, guess: np.ndarray, reduction: float, attempts: int, report: Report
-    ) -> np.ndarray | None:
-        """Solve with the factorisation of an earlier step; see ``LaggedSolver.iterate``."""
-
-    @abstractmethod
-    def newton(
-        self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Solve to rounding; with a ``wind``, the equations are linear and always solvable."""
-
-    @abstractmethod
-    def norms(self, *vectors: np.ndarray) -> np.ndarray:
-        """The L2 norms of their evolving parts, up to a modest factor."""
-
-    @abstractmethod
-    def rounding(self, x: np.ndarray) -> float:
-        """A bound on that norm of the rounding errors, which extrapolation amplifies."""
+    origin: float
+    levels: np.ndarray
+    peak: np.ndarray
+    outlook: np.ndarray
+    outlook_end: float
+    step: float = np.inf
+    order: int = 2
+    equal_steps: int = 0
+    failures: int = 0
+    pause: int = 0
 
 
 class Stepper:
-    """Advances a flow. Its generators yield after each step, whose result is in ``history``.
+    """Advances a state. Its generators yield after each step, whose result is in ``history``.
 
     Args:
         solvers: Those of the problem.
         time: The constant that its data use.
-        start: The first time.
-        velocity: The first state, which is made to fit the conditions and lose its divergence.
-        report: Takes the figures; it is replaced when a run goes on.
+        report: Takes the figures.
 
     Attributes:
-        frozen_solves: Counts those that fell back to a wind from the earlier steps.
+        hard_solves: Counts those that the iteration could not make.
     """
 
-    def __init__(
-        self,
-        solvers: Evolution,
-        time: fem.Constant | None,
-        start: float,
-        velocity: np.ndarray,
-        report: Report,
-    ):
-        self._solvers, self.time, self.report, self._origin = solvers, time, report, start
-        self._step, self._order, self._equal_steps = np.inf, 2, 0
-        self._peak, self._outlook, self._outlook_end = 0.0, 0.0, start
-        self._failures = self._pause = self.frozen_solves = 0
-        self.move_to(start)
-        self.history = History(start, solvers.fit(velocity, report))
+    history: History
+    control: Control
+    hard_solves = 0
 
-    def copy(self) -> Self:
-        """A stepper that goes on from here without disturbing this one."""
-        other = copy.copy(self)
-        other.history = copy.copy(self.history)
-        return other
+    def __init__(self, solvers: Evolution, time: fem.Constant | None, report: Report):
+        self._solvers = solvers
+        self._time = time
+        self._report = report
+
+    def start(self, t: float, first: np.ndarray, end: float) -> Self:
+        """Begin from a state, which is made to fit the conditions and the constraints."""
+        self.move_to(t)
+        x = self._solvers.fit(t, first, end - t, self._report)
+        zeros = np.zeros(self._solvers.is_evolving.sum())
+        return self.take_up(History(t, x), Control(t, self._solvers.levels(x), zeros, zeros, t))
+
+    def take_up(self, history: History, control: Control) -> Self:
+        """Go on from those of a run, without disturbing them."""
+        self.history = copy.copy(history)
+        self.control = replace(control)
+        return self
+
+    def resume(self, kept: Linearisation | None) -> None:
+        """Make the preconditioner that a stored run had."""
+        if kept is not None:
+            self.move_to(kept.step.t)
+            self._solvers.resume(kept, self._report)
 
     def move_to(self, t: float) -> None:
         """Read the data at this time."""
-        if self.time is not None:
-            self.time.value = t
+        if self._time is not None:
+            self._time.value = t
         try:
-            self._solvers.read_data(self.report)
+            self._solvers.read_data(self._report)
         except ValueError as error:
             # The user cannot guess the time of a trial step. Their own exceptions keep their type.
             if type(error) is not ValueError:
@@ -118,49 +112,62 @@ class Stepper:
             raise ValueError(f"At t = {t:.9g}: {error}") from error
 
     def _solve(
-        self, history: History, t: float, order: int, reduction: float, must_succeed: bool
+        self,
+        history: History,
+        t: float,
+        order: int,
+        accuracy: Accuracy,
+        must_succeed: bool,
+        guess: np.ndarray | None = None,
     ) -> np.ndarray | None:
-        """One step: implicit or, failing that, with a wind from the earlier steps."""
-        solvers, report = self._solvers, self.report
+        """One step: by the iteration or else by Newton's method, with a wind from earlier steps."""
+        solvers, report, control = self._solvers, self._report, self.control
         self.move_to(t)
-        solvers.pose(*history.backward_difference(t, order))
-        if self._pause and must_succeed:
-            self._pause -= 1
+        solvers.pose(step := Step(t, *history.backward_difference(t, order)))
+        if control.pause and must_succeed:
+            control.pause -= 1
         else:
-            x = solvers.iterate(history.extrapolate(t, order), reduction, 1 + must_succeed, report)
+            guess = history.extrapolate(t, order) if guess is None else guess
+            x = solvers.iterate(step, guess, accuracy, 1 + must_succeed, report)
             if x is not None or not must_succeed:
-                self._failures = 0
+                control.failures = 0
                 return x
-            self._pause, self._failures = 2**self._failures - 1, min(self._failures + 1, 5)
-        self.frozen_solves += 1
+            control.pause = 2**control.failures - 1
+            control.failures = min(control.failures + 1, 5)
+        self.hard_solves += 1
         last, wind = history.states[0], history.extrapolate(t, order - 1)
-        change, size = solvers.norms(wind - last, last)
+        is_near = np.all(solvers.norms(wind - last) <= WIND_CHANGE * solvers.norms(last))
         try:
-            return solvers.newton(last, report, wind if change <= WIND_CHANGE * size else last)
+            return solvers.newton(last, report, wind if is_near else last)
         except ConvergenceError as error:
             raise ConvergenceError(f"The step to t = {t:.9g} failed. {error}") from None
 
     def _first_step(self, t: float, must_succeed: bool) -> tuple[History, np.ndarray] | None:
-        """Extrapolate Euler's method to the middle, and go on by order 2; also gives the error."""
-        start, x = self.history.times[0], self.history.states[0]
-        middle, reduction = (start + t) / 2, EXACT if must_succeed else FINE
-        halves, whole = History(start, x), History(start, x)
-        for history, goal in [(halves, (start + middle) / 2), (halves, middle), (whole, middle)]:
-            last = History(history.times[0], history.states[0])
-            if (found := self._solve(last, goal, 1, reduction, must_succeed)) is None:
-                return None
-            history.add(goal, found)
-        error, history = halves.states[0] - whole.states[0], History(start, x)
-        history.add(middle, halves.states[0] + error)
-        # The first state has no pressure, and needs one only as a guess.
-        pressure = slice(self._solvers.evolving.stop, None)
-        x[pressure] = history.states[0][pressure]
-        if (found := self._solve(history, t, 2, reduction, must_succeed)) is None:
+        """Extrapolate Euler's method to the middle, and go on by order 2; also gives the errors."""
+        solvers, start, x = self._solvers, self.history.times[0], self.history.states[0]
+        middle, first = (start + t) / 2, History(start, x)
+        later = Accuracy(EXACT.direct, FINE.iterative) if must_succeed else START
+
+        def euler(last: History, goal: float, guess: np.ndarray | None) -> np.ndarray | None:
+            accuracy = EXACT if guess is None and must_succeed else later
+            return self._solve(last, goal, 1, accuracy, must_succeed, guess)
+
+        if (quarter := euler(first, between := (start + middle) / 2, None)) is None:
+            return None
+        # What has no derivative in time needs a first state only as a guess.
+        x = solvers.with_rest_of(x, quarter)
+        if (halves := euler(History(between, quarter), middle, 2 * quarter - x)) is None:
+            return None
+        if (whole := euler(first, middle, halves)) is None:
+            return None
+        history = History(start, x)
+        history.add(middle, 2 * halves - whole)
+        if (found := self._solve(history, t, 2, later, must_succeed)) is None:
             return None
         # The second half is judged too, as the data may change only there.
-        errors = [error, history.local_error(t, found, 1) / 2]
+        errors = map(solvers.norms, (halves - whole, history.local_error(t, found, 1) / 2))
         history.add(t, found)
-        return history, errors[int(np.argmax(self._solvers.norms(*errors)))]
+        return history, np.maximum(*errors)
 
     def with_given_step(self, end: float, step: float) -> Iterator[None]:
         """Steps of one size, but for a shorter last one."""
@@ -177,24 +184,27 @@ class Stepper:
                 x = self._solve(self.history, t, 2, FINE, must_succeed=True)
                 assert x is not None
                 self.history.add(t, x)
-            self._step, self._order, self._equal_steps = step, 2, 0
+            self.control.step, self.control.order, self.control.equal_steps = step, 2, 0
             yield
             if t == end:
                 return
 
-    def _allowed_error(self, t: float, x: np.ndarray, tolerance: float) -> tuple[float, float]:
-        """The size of the flow, and the error that a step may make.
+    def _allowed_error(
+        self, t: float, x: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each component, and the error that a step may make.
 
-        A flow that starts from rest is measured against what a longer, rejected step saw of it.
+        One that starts from rest is measured against what a longer, rejected step saw of it.
         """
-        (size,) = self._solvers.norms(x)
-        scale = max(size, 1e-3 * self._peak, self._outlook * (t <= self._outlook_end))
-        allowed = STEP_SHARE * tolerance * scale + self._solvers.rounding(x)
-        return size, max(allowed, np.finfo(float).tiny)
+        control = self.control
+        sizes = self._solvers.sizes(x, control.levels)
+        least = np.maximum(1e-3 * control.peak, control.outlook * (t <= control.outlook_end))
+        allowed = STEP_SHARE * tolerance * np.maximum(sizes, least) + self._solvers.rounding(x)
+        return sizes, np.maximum(allowed, np.finfo(float).tiny)
 
     def _attempt(self, t: float, tolerance: float) -> dict[int, float] | None:
         """Make the step if it is accurate enough; returns each order's error over that allowed."""
-        history, order = self.history, self._order
+        history, control, order = self.history, self.control, self.control.order
         if len(history.times) == 1:
             if (first := self._first_step(t, must_succeed=False)) is None:
                 return None
@@ -204,72 +214,85 @@ class Stepper:
             if (found := self._solve(history, t, order, COARSE, must_succeed=False)) is None:
                 return None
             orders = range(max(order - 1, 2), min(order + 1, MAX_ORDER, len(history.times) - 1) + 1)
-            x, errors = found, {q: history.local_error(t, found, q) for q in orders}
-        size, allowed = self._allowed_error(t, x, tolerance)
-        ratios = dict(zip(errors, self._solvers.norms(*errors.values()) / allowed, strict=True))
-        if ratios[order] > 1:
-            if t > self._outlook_end or size > self._outlook:
-                self._outlook, self._outlook_end = size, t
-            return ratios
+            x = found
+            errors = {q: self._solvers.norms(history.local_error(t, x, q)) for q in orders}
+        sizes, allowed = self._allowed_error(t, x, tolerance)
+        shares = {q: float(ratios(error, allowed).max()) for q, error in errors.items()}
+        if shares[order] > 1:
+            if t > control.outlook_end or np.any(sizes > control.outlook):
+                control.outlook = np.maximum(sizes, control.outlook * (t <= control.outlook_end))
+                control.outlook_end = t
+            return shares
         if history is self.history:
             history.add(t, x)
-        self.history, self._peak = history, max(self._peak, size)
-        return ratios
+        self.history = history
+        control.peak = np.maximum(control.peak, sizes)
+        return shares
 
-    def _choose_next(self, ratios: dict[int, float], taken: float) -> None:
+    def _choose_next(self, shares: dict[int, float], taken: float) -> None:
         """Keep step and order for a while, so that the factorisation lasts."""
-        order, self._equal_steps = self._order, self._equal_steps + 1
-        factors = {q: (0.4 / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in ratios.items()}
-        if self._equal_steps <= order and ratios[order] < 0.8:
+        order, self.control.equal_steps = self.control.order, self.control.equal_steps + 1
+        factors = {q: (0.4 / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in shares.items()}
+        if self.control.equal_steps <= order and shares[order] < 0.8:
             return
         # Where the errors hardly fall with the order, they belong to waves that the steps do not
         # resolve, and that the highest orders amplify.
-        if ratios.get(order + 1, 0) > ratios[order] / 2:
+        if shares.get(order + 1, 0) > shares[order] / 2:
             del factors[order + 1]
-        if order == MAX_ORDER and ratios[order] > 0.7 * ratios[order - 1]:
+        if order == MAX_ORDER and shares[order] > 0.7 * shares[order - 1]:
             del factors[order]
         # A change of order has to gain something.
         best = max(factors, key=lambda q: factors[q] * (1.1 if q == order else 1))
-        best = best if self._equal_steps > order or best < order else order
-        if best != order or factors[best] > 1.2 or ratios[order] >= 0.8:
-            self._order, self._step, self._equal_steps = best, taken * min(factors[best], 3), 0
+        best = best if self.control.equal_steps > order or best < order else order
+        if best != order or factors[best] > 1.2 or shares[order] >= 0.8:
+            self.control.order, self.control.step, self.control.equal_steps = (
+                best,
+                taken * min(factors[best], 3),
+                0,
+            )
 
     def _pass_jump(self, t: float) -> None:
         """Take the shortest step whatever its error, and start afresh."""
         x = self._solve(History(self.history.times[0], self.history.states[0]), t, 1, EXACT, True)
         assert x is not None
-        self.history, self._step, self._order = History(t, x), np.inf, 2
+        self.history, self.control.step, self.control.order = History(t, x), np.inf, 2
 
     def with_chosen_steps(
         self, end: float, tolerance: float, longest: float | None
     ) -> Iterator[None]:
         """Steps and orders that keep each step's error below a share of the tolerance."""
-        span, jumps = end - self._origin, 0
+        span, jumps = end - self.control.origin, 0
 
         def shortest_at(t: float) -> float:
-            rounding = float(np.spacing(max(abs(t), abs(self._origin))))
-            return max(SHORTEST * max(t - self._origin, EARLY * span), 1e3 * rounding)
+            rounding = float(np.spacing(max(abs(t), abs(self.control.origin))))
+            return max(SHORTEST * max(t - self.control.origin, EARLY * span), 1e3 * rounding)
 
         longest = max(longest or span / LEAST_STEPS, 2 * shortest_at(end))
         while (now := self.history.times[0]) < end:
             is_first, shortest = len(self.history.times) == 1, shortest_at(now)
-            step, left = min(self._step, longest * (FIRST_SHARE if is_first else 1)), end - now
+            step, left = (
+                min(self.control.step, longest * (FIRST_SHARE if is_first else 1)),
+                end - now,
+            )
             step = left if left <= step * (1 + 1e-6) else min(step, left / 2)
             t = end if step == left else now + step
-            ratios = self._attempt(t, tolerance)
-            if ratios is not None and ratios[self._order] <= 1:
-                self._step, jumps = min(self._step, longest, step if is_first else np.inf), 0
-                self._choose_next(ratios, step)
+            shares = self._attempt(t, tolerance)
+            if shares is not None and shares[self.control.order] <= 1:
+                self.control.step, jumps = (
+                    min(self.control.step, longest, step if is_first else np.inf),
+                    0,
+                )
+                self._choose_next(shares, step)
                 yield
                 continue
-            self.report.info.rejected_steps += 1
+            self._report.info.rejected_steps += 1
             if step > 2 * shortest:
-                power = -1 / (2 if is_first else self._order + 1)
-                factor = 0.3 if ratios is None else (ratios[self._order] / 0.4) ** power
-                self._step = max(shortest, step * max(factor, 0.02 if is_first else 0.2))
+                power = -1 / (2 if is_first else self.control.order + 1)
+                factor = 0.3 if shares is None else (shares[self.control.order] / 0.4) ** power
+                self.control.step = max(shortest, step * max(factor, 0.02 if is_first else 0.2))
                 # Failing twice in a row is the sign of a kink, which high orders handle worst.
-                self._order -= self._order > 2 and self._equal_steps == 0
-                self._equal_steps = 0
+                self.control.order -= self.control.order > 2 and self.control.equal_steps == 0
+                self.control.equal_steps = 0
                 continue
             if (jumps := jumps + 1) > 3:
                 raise ConvergenceError(

@@ -59,6 +59,7 @@ class System:
         preconditioner: The one that is set up, if any.
         regularisation: That of the constraints in the next factorisation.
         version: Counts the assemblies.
+        is_assembled: Whether the last one was for the present mesh and conditions.
     """
 
     conditions: Conditions
@@ -85,7 +86,7 @@ class System:
         self._bcs: list[fem.DirichletBC] | None = None
         self._held: np.ndarray | None = None
         self._mesh_state: object = None
-        self._is_assembled = False
+        self.is_assembled = False
         self._prepared = -1
         self._failed: list[type[Preconditioner]] = []
         self._cause = ""
@@ -102,7 +103,7 @@ class System:
         if not self.operator.reason:
             self.operator.reason = reason
             self.preconditioner = None
-            self._is_assembled = False
+            self.is_assembled = False
 
     def follow_conditions(self, bcs: Sequence[fem.DirichletBC]) -> None:
         """The first half of ``update``."""
@@ -112,7 +113,7 @@ class System:
             return
         before = self.conditions.fixed if self._bcs is not None else None
         self._bcs = None
-        self._is_assembled = False
+        self.is_assembled = False
         self._orientation.require_unchanged()
         self.conditions = conditions = self._make_conditions(bcs, self._held)
         kind = EnclosedPressure if isinstance(conditions, FlowConditions) else FreeConstants
@@ -130,9 +131,9 @@ class System:
         operator = self.operator
         with report.phase("conditions"):
             self.follow_conditions(bcs)
-            if self._is_assembled and not operator.is_outdated():
+            if self.is_assembled and not operator.is_outdated():
                 return
-        self._is_assembled = False
+        self.is_assembled = False
         self.version += 1
         self._ratios = self._plan = None
         self._solves = 0
@@ -149,7 +150,7 @@ class System:
             symmetric = is_symmetric(operator, scaling, self.free)
             self.constants.find(scaling.constraints, symmetric and operator.is_local)
             self.matrix = Matrix(operator, self.conditions, self.constants, scaling, symmetric)
-        self._is_assembled = True
+        self.is_assembled = True
         if not scaling.is_complete and not operator.reason:
             self.assemble_from_now_on("the integrals over cells do not reach every dof")
             self.update(bcs, report)

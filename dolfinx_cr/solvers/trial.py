@@ -10,11 +10,14 @@ So a run that brings its Euclidean norm below a small number has met every such 
 chance of about that number.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ArrayMap, ConvergenceError
 from dolfinx_cr.common.unknowns import Unknown
+from dolfinx_cr.solvers.anderson import MEMORY, Anderson
 from dolfinx_cr.solvers.correctors import OwnCorrector
 from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.report import Report
@@ -95,20 +98,51 @@ class Trial:
         while not size <= CHANCE:
             size = self._run(corrector, before := size, report)
             if not size <= max(before / 2, CHANCE):
-                names = " and ".join(field.name for field in self._fields)
-                raise ConvergenceError(
-                    f"The iteration cannot tell the error of {names}: the matrix is singular, "
-                    "or its coefficients or lengths differ too much for this path."
-                )
+                raise self._failure()
         return self._lag
+
+    def _failure(self) -> ConvergenceError:
+        names = " and ".join(field.name for field in self._fields)
+        return ConvergenceError(
+            f"The iteration cannot tell the error of {names}: the matrix is singular, "
+            "or its coefficients or lengths differ too much for this path."
+        )
+
+    def cycle_lag(self, corrector: OwnCorrector, report: Report) -> float:
+        """Remove the error by Anderson's method; gives how many times it exceeded a correction."""
+        system, error, sizes = self._system, self._error, [np.inf]
+        is_tried = self._weights > 0
+        anderson = Anderson(system.comm, 1 / system.scaling.columns, [], MEMORY)
+        while True:
+            for _ in range(MEMORY // 4):
+                step = corrector.estimate(system.multiply(error) * is_tried, report) * is_tried
+                step = system.constants.shift_to_zero_mean(-step, with_weak=True)
+                error, left = anderson.combine(error, step, np.ones(1))
+            sizes.append(size := self._size(error))
+            if size > 0:
+                self._lag = max(self._lag, size / self._size(left))
+            if size <= CHANCE:
+                return self._lag
+            if not size < TELLING * max(sizes[-3 * 4 :]):
+                raise self._failure()
+
+
+def _trials(system: System, normalised: ArrayMap) -> Iterator[Trial]:
+    """The scaling relates only a velocity and its pressure, so other fields are tried apart."""
+    chosen = system.preconditioner
+    assert isinstance(chosen, BlockTriangular)
+    groups = [[field] for field in chosen.roles.others]
+    groups += [list(chosen.roles.flow)] if chosen.roles.flow else []
+    return (Trial(system, group, normalised) for group in groups)
 
 
 def measure_lag(
     system: System, corrector: OwnCorrector, normalised: ArrayMap, report: Report
 ) -> float:
-    """The largest lag of any field. The scaling relates only a velocity and its pressure."""
-    chosen = system.preconditioner
-    assert isinstance(chosen, BlockTriangular)
-    groups = [[field] for field in chosen.roles.others]
-    groups += [list(chosen.roles.flow)] if chosen.roles.flow else []
-    return max(Trial(system, group, normalised).lag(corrector, report) for group in groups)
+    """The largest lag of any field."""
+    return max(trial.lag(corrector, report) for trial in _trials(system, normalised))
+
+
+def measure_cycle_lag(system: System, corrector: OwnCorrector, report: Report) -> float:
+    """The same behind the correction of one cycle, which is what a step in time goes by."""
+    return max(trial.cycle_lag(corrector, report) for trial in _trials(system, lambda x: x))

@@ -1,24 +1,23 @@
 """Solves the equations once: for a steady flow, or for the end of a time step."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.options import given_options, user_options
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.problems.nonlinear_solver import NonlinearSolver
+from dolfinx_cr.problems.own_options import OwnOptions
 from dolfinx_cr.problems.problem import form_prefixes
 from dolfinx_cr.problems.users_solver import UsersSolver
 from dolfinx_cr.solvers.equations import NonlinearEquations
-from dolfinx_cr.solvers.lagged import LaggedSolver
+from dolfinx_cr.solvers.evolution import Evolution, sums_of
+from dolfinx_cr.solvers.lagged import Step
 from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION
-from dolfinx_cr.solvers.stepping import Evolution
 from dolfinx_cr.solvers.system import System
 
 #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
@@ -28,75 +27,68 @@ LIMITS = Limits(steps=20, damping=0.02)
 class Solvers(Evolution):
     """Vectors hold the owned entries of the velocity, and then those of the pressure."""
 
+    is_evolving = np.array([True, False])
+
     def __init__(
         self,
-        equations: Equations,
+        flow: Equations,
         prefix: str,
-        options: Mapping[str, Any],
+        options: Mapping[str, Any] | None,
         flux_tolerance: float,
         solver: str,
     ):
-        self._flow = equations
-        self._options = options
-        self._unknowns = unknowns = equations.unknowns
-        self.size = unknowns.num_owned
-        self.evolving = unknowns.owned[0]
+        self._flow = flow
         self._system = system = System(
-            equations.operator, lambda *_: equations.conditions, form_prefixes(prefix), solver
+            flow.operator, lambda *_: flow.conditions, form_prefixes(prefix), solver
         )
         users = UsersSolver(system)
-        self._equations = NonlinearEquations(system, users, equations.operator)
-        self._equations.bcs = equations.bcs
-        self._newton = NonlinearSolver(self._equations, users, flux_tolerance, None, LIMITS)
-        self._lagged = LaggedSolver(self._equations)
-        with user_options(system.comm, prefix, options, excused=options) as self._used:
-            self._is_steered = any(n.startswith(("snes_", "ksp_")) for n in given_options(prefix))
-            users.read_options(self._newton.steered.snes)
-
-    @contextmanager
-    def with_options(self) -> Iterator[None]:
-        """Put the user's options in force."""
-        system = self._system
-        with user_options(system.comm, system.prefixes.own, self._options, excused=self._used):
-            yield
-        self._used = set(self._options)
+        super().__init__(NonlinearEquations(system, users, flow.operator))
+        self.equations.bcs = flow.bcs
+        self._newton = NonlinearSolver(self.equations, users, flux_tolerance, LIMITS)
+        self.options = OwnOptions(system, users, self._newton, options)
 
     def padded(self, velocity: np.ndarray) -> np.ndarray:
         """A vector with these owned entries of the velocity, and no pressure."""
-        x = np.zeros(self.size)
-        x[self.evolving] = velocity[self.evolving]
+        x, own = np.zeros(self.unknowns.num_owned), self.unknowns.owned[0]
+        x[own] = velocity[own]
         return x
 
-    def norms(self, *vectors: np.ndarray) -> np.ndarray:
-        weighted = (self._flow.weights * x[self.evolving] for x in vectors)
-        return np.sqrt(global_sum(self._system.comm, [x @ x for x in weighted]))
-
-    def rounding(self, x: np.ndarray) -> float:
-        return 100 * self._lagged.rounding(x)[0]
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        weighted = self._flow.weights * x[self.unknowns.owned[0]]
+        return np.sqrt(global_sum(self._system.comm, [weighted @ weighted]))
 
     def read_data(self, report: Report) -> None:
         with report.timer("data"):
             self._flow.update()
+            self.masses = self.padded(self._flow.weights)
         report.info.removed_flux = max(report.info.removed_flux, self._flow.removed_flux)
 
-    def pose(
+    def fingerprint(self) -> np.ndarray:
+        flow = self._flow
+        return sums_of([flow.load, flow.values, flow.cell_viscosity, flow.weights])
+
+    def pose_flow(
         self, rate: float, past: np.ndarray, *, inertia: float = 1.0, friction: float = 1.0
     ) -> None:
-        past = self._unknowns.spread(past).copy()
+        """Set the factors of the terms."""
+        past = self.unknowns.spread(past).copy()
         self._flow.pose(rate=rate, past=past, inertia=inertia, friction=friction, is_newton=True)
-        self._equations.load = friction * self.padded(self._flow.load)
+        self.equations.load = friction * self.padded(self._flow.load)
         # A short step makes the velocity block well conditioned, and the Schur complement not.
         viscous = self._flow.viscous_rate()
         share = max(5e-5, np.sqrt(viscous / (viscous + rate)))
         self._system.regularisation = share * REGULARISATION
 
-    def fit(self, first: np.ndarray, report: Report) -> np.ndarray:
-        x = self.padded(first)
-        self.pose(1.0, x, inertia=0.0, friction=0.0)
-        self._lagged.expire()
-        fitted = self.iterate(x, 1e-12, 1, report)
-        self._lagged.expire()
-        return self.padded(self.newton(x, report) if fitted is None else fitted)
+    def pose(self, step: Step) -> None:
+        self.pose_flow(step.rate, step.past)
+
+    def pose_fitting(self, t: float, first: np.ndarray, span: float) -> Step:
+        self.pose_flow(1.0, first, inertia=0.0, friction=0.0)
+        return Step(t, 1.0, first)
+
+    def boundary_values(self, guess: np.ndarray) -> np.ndarray:
+        self._system.follow_conditions(self.equations.bcs)
+        return self.padded(self._flow.values)
 
     def newton(
         self,
@@ -106,27 +98,16 @@ class Solvers(Evolution):
         tolerance: float | None = None,
     ) -> np.ndarray:
         if wind is not None:
-            self._flow.pose(wind=self._unknowns.spread(wind).copy(), is_newton=False)
-        self._lagged.expire()
-        self._equations.report = report
-        self._newton.tolerance = tolerance
-        solution = self._newton.solve(guess, self._is_steered)
+            self._flow.pose(wind=self.unknowns.spread(wind).copy(), is_newton=False)
+        self.lagged.expire()
+        self.equations.report = report
+        solution = self._newton.solve(guess, self.options.is_steered, tolerance)
         if report.info.solver == "direct" and not report.info.method.startswith("FGMRES"):
             report.info.method = f"FGMRES with {report.info.method}"
         return solution
 
-    def iterate(
-        self, guess: np.ndarray, reduction: float, attempts: int, report: Report
-    ) -> np.ndarray | None:
-        flow, guess = self._flow, guess.copy()
-        given = flow.conditions.walls.fixed[self.evolving]
-        np.copyto(guess[self.evolving], flow.values, where=given)
-        values, weights = self.padded(flow.values), self.padded(flow.weights)
-        rate = flow.operator.state.rate
-        return self._lagged.iterate(guess, values, weights, rate, reduction, attempts, report)
-
     def functions(self, x: np.ndarray) -> tuple[fem.Function, fem.Function]:
         """Put a solution into the equations, and return copies."""
         u, p = self._flow.u, self._flow.p
-        self._unknowns.assign(x, [u, p])
+        self.unknowns.assign(x, [u, p])
         return u.copy(), p.copy()

@@ -15,11 +15,11 @@ STAGE_TOLERANCE = 0.03
 
 def find_steady_flow(solvers: Solvers, guess: np.ndarray | None, report: Report) -> np.ndarray:
     """Go from Stokes flow to the full convective term, in as few stages as will converge."""
-    rest = np.zeros(solvers.size)
+    rest = np.zeros(solvers.unknowns.num_owned)
 
     def attempt(share: float, start: np.ndarray) -> np.ndarray:
         report.progress.topic = f"{100 * share:.3g}% of the Reynolds number, " * bool(share < 1)
-        solvers.pose(0.0, rest, inertia=share)
+        solvers.pose_flow(0.0, rest, inertia=share)
         return solvers.newton(start, report, tolerance=STAGE_TOLERANCE if share < 1 else None)
 
     reached, x, share, slope = 0.0, rest, 1.0, rest

@@ -7,6 +7,7 @@ from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.boundary import facing_sides
 from dolfinx_cr.flow.navier_stokes.equations import Equations
+from dolfinx_cr.problems.evolving import Observer
 
 #: So many of the last so many steps with a frozen wind are more than a rough start.
 FROZEN_STEPS, RECENT_STEPS = 3, 10
@@ -72,7 +73,7 @@ class Openings:
         return strengths > sizes ** (1 - 1 / (mesh.topology.dim - 1))
 
 
-class Watch:
+class Watch(Observer):
     """Looks at each step of a run, and gives each warning once. A copy goes on independently."""
 
     def __init__(self, equations: Equations):
@@ -94,11 +95,9 @@ class Watch:
             warn(message + advice)
 
     def advice(self) -> str:
-        """What else may be why steps fail, as a sentence to append."""
         return FREE_INLET * self._has_free_inlet
 
-    def check(self, was_frozen: bool) -> None:
-        """Judge the step whose result is in the equations. Collective."""
+    def check(self, *, was_hard: bool, is_last: bool) -> None:
         if self._mesh_version != self._equations.mesh_version:
             self._follow_mesh()
             self._warn_once(MOVING_MESH)
@@ -109,6 +108,8 @@ class Watch:
             self._has_free_inlet |= bool(np.any(enters_free & ~self._has_left))
             if np.any(enters & self._has_left):
                 self._warn_once(BACKFLOW, self.advice())
-        self._frozen = (*self._frozen, was_frozen)[-RECENT_STEPS:]
+        self._frozen = (*self._frozen, was_hard)[-RECENT_STEPS:]
         if sum(self._frozen) >= FROZEN_STEPS:
             self._warn_once(FROZEN_WIND, self.advice())
+        if is_last:
+            self._equations.boundary.warn_of_inlets(self._equations.u)

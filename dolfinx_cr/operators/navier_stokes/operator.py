@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_cr.common import native
 from dolfinx_cr.common.geometry import invert, jacobians_at
-from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks
-from dolfinx_cr.common.petsc import free_dropped_objects
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, largest_magnitudes
+from dolfinx_cr.common.petsc import ArrayMap, free_dropped_objects
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.definition import quadrature
@@ -82,8 +82,11 @@ class NavierStokesOperator(Operator):
 
     def value(self, x: np.ndarray) -> np.ndarray:
         """The owned entries of the equations' left-hand side."""
-        x, y = self.unknowns.spread(x), np.zeros(self.unknowns.num_local)
-        state = self._at(x)
+        x = self.unknowns.spread(x)
+        return self._terms(self._at(x), x)
+
+    def _terms(self, state: State, x: np.ndarray) -> np.ndarray:
+        y = np.zeros(self.unknowns.num_local)
         self.kernel.add_cells(state, self.kernel.cells, x, y)
         self.kernel.add_facets(state, self.kernel.facets, x, y)
         if self.projection:
@@ -100,6 +103,15 @@ class NavierStokesOperator(Operator):
         old, new = self._assembled, self._linearised()
         pairs = ((getattr(old, f.name), getattr(new, f.name)) for f in fields(State))
         return any_rank(self.unknowns.comm, not all(np.array_equal(*pair) for pair in pairs))
+
+    def change(self) -> ArrayMap | None:
+        old, new, own = self._assembled, self._linearised(), self.unknowns.owned[0]
+        before, now = largest_magnitudes(self.unknowns.comm, (s.wind[own] for s in (old, new)))
+        if not any_rank(
+            self.unknowns.comm, now < before / 2 or np.any(new.viscosity < old.viscosity / 2)
+        ):
+            return None
+        return lambda x: self._terms(new, self.unknowns.spread(x)) - self.apply(x)
 
     def assemble(self) -> None:
         unknowns, kernel, old = self.unknowns, self.kernel, vars(self).pop("leading", None)
