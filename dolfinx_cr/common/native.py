@@ -212,6 +212,13 @@ def allocate(size: int, what: str) -> np.ndarray:
         ) from None
 
 
+def aligned(size: int, kind: type) -> np.ndarray:
+    """Zeros that start a cache line."""
+    width = np.dtype(kind).itemsize
+    room: np.ndarray = np.zeros(size + 64 // width, kind)
+    return room[-room.ctypes.data % 64 // width :][:size]
+
+
 def prepare_to_write(array: np.ndarray) -> None:
     """Ask for the pages of a contiguous array in one call, which is quicker than fault by fault."""
     if sys.platform == "linux" and array.nbytes > 16 * mmap.PAGESIZE:

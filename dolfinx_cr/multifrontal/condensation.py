@@ -1,10 +1,13 @@
 """Static condensation: eliminate interior dofs cell by cell, and solve on the skeleton."""
 
+import ctypes
+
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
 
+from dolfinx_cr.common import native
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, from_owners, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import ArrayMap
@@ -88,6 +91,13 @@ def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     return inverse
 
 
+class _Cells(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_int64) for name in ("cells", "outer", "inner", "is_definite")),
+        *((name, ctypes.c_void_p) for name in ("dofs", "factors")),
+    ]
+
+
 class Condensation:
     """An operator, reduced to the skeleton.
 
@@ -108,12 +118,20 @@ class Condensation:
         self._outer = layout.num_outer * layout.block
         self._dofs = (skeleton.nodes[:, None] * layout.block + np.arange(layout.block)).ravel()
         self._fixed = np.flatnonzero(layout.fixed)
-        self._vectors: dict[int, la.Vector] = {}
-        self._places: dict[int, list[list[np.ndarray]]] = {}
+        self._vectors: dict[int, tuple[la.Vector, np.ndarray]] = {}
+        count, block = num_owned_cells(layout.mesh), np.arange(layout.block, dtype=np.int32)
+        size = layout.nodes.shape[1] * layout.block
+        self._cells = (layout.nodes[:count, :, None] * layout.block + block).reshape(count, size)
+        self._cells = np.ascontiguousarray(self._cells, np.int32)
+        native.require_indices(self._cells, 0, layout.num_local, "dofs")
+        self._inner = inner = size - self._outer
+        self._factors = np.empty((count, inner * (inner + (2 - definite) * self._outer)))
+        self._is_compiled = not native.failure(layout.comm)
         self.matrix = skeleton.create_matrix(upper)
         self._is_definite = definite
         with errors_on_all_ranks(layout.comm):
-            self._factors = [self._condense(batch, cell_matrices) for batch in skeleton.batches]
+            for batch in skeleton.batches:
+                self._condense(batch, cell_matrices)
         self.matrix.assemble()
         self.matrix.setOption(PETSc.Mat.Option.SPD, definite)
 
@@ -132,14 +150,13 @@ class Condensation:
             return [inverse, inverse @ right]
         return [inverse, inverse @ right, matrices[:, :outer, outer:].swapaxes(1, 2)]
 
-    def _condense(self, batch: slice, cell_matrices: CellMatrices) -> list[np.ndarray]:
-        """Add a batch to the matrix; return its factors, with the cell as their last axis."""
+    def _condense(self, batch: slice, cell_matrices: CellMatrices) -> None:
+        """Add a batch to the matrix, and keep its factors."""
         layout, cells = self._skeleton.layout, np.arange(batch.start, batch.stop)
         nodes, block, outer = layout.nodes[batch], layout.block, self._outer
         size = nodes.shape[1] * block
         rows = self._skeleton.rows[nodes[:, : layout.num_outer]]
         constrained = layout.fixed[nodes].reshape(len(nodes), size)
-        factors = []
         for part in slices(len(cells), max(1, 2**19 // size**2)):
             # Node by node, so that the outer rows come first and in PETSc's blocks.
             matrices = cell_matrices(cells[part]).reshape(
@@ -149,40 +166,53 @@ class Condensation:
             _decouple(matrices, constrained[part])
             schur = matrices[:, :outer, :outer]
             if size > outer:
-                factors.append(own := self._eliminate(matrices))
+                own = self._eliminate(matrices)
+                self._factors[batch][part] = np.hstack([f.reshape(len(f), -1) for f in own])
                 schur = schur - np.ascontiguousarray(own[-1].swapaxes(1, 2)) @ own[1]
             values = schur.reshape(len(schur), -1)
             self.matrix.setValuesBlockedRCV(rows[part], rows[part], values, addv=True)
-        return [np.concatenate(f).transpose(1, 2, 0).copy() for f in zip(*factors, strict=True)]
 
-    def _entries(self, batch: slice, count: int) -> list[np.ndarray]:
-        """Places in the flat right-hand sides, (dof, column, cell), outer and inner."""
-        layout = self._skeleton.layout
-        width, nodes = layout.block * count, layout.nodes[batch].T.astype(np.intp, order="C")
-        places = nodes[:, None] * width + np.arange(width)[:, None]
-        return np.split(places.reshape(-1, count, nodes.shape[1]), [self._outer])
+    def _pass(self, rows: np.ndarray, *, is_back: bool) -> None:
+        """Eliminate the inner dofs of (dof, column) in place, or find them from the outer ones."""
+        outer, inner, count = self._outer, self._inner, len(self._cells)
+        if not (inner and count):
+            return
+        if self._is_compiled:
+            arrays = self._cells.ctypes.data, self._factors.ctypes.data
+            cells = ctypes.byref(_Cells(count, outer, inner, self._is_definite, *arrays))
+            vectors = (
+                native.address(v, np.float64, 0) for v in (rows, np.empty(6 * (outer + inner)))
+            )
+            native.call("condense_vector", cells, int(is_back), rows.shape[1], *vectors)
+            return
+        ends = inner * (inner + outer * np.arange(2 - self._is_definite))
+        inverse, *couplings = (
+            f.reshape(count, inner, -1) for f in np.split(self._factors, ends, 1)
+        )
+        on_skeleton, inside = np.split(self._cells, [outer], axis=1)
+        if is_back:
+            y = rows[inside] - couplings[0] @ rows[on_skeleton]
+            rows[inside] = inverse.swapaxes(1, 2) @ y if self._is_definite else y
+        else:
+            rows[inside] = y = inverse @ rows[inside]
+            np.subtract.at(rows, on_skeleton, couplings[-1].swapaxes(1, 2) @ y)
 
     def solve(self, b: np.ndarray, solve_skeleton: ArrayMap) -> np.ndarray:
         """Solve for (owned dof, column). The next call overwrites the result."""
-        layout, batches, count = self._skeleton.layout, self._skeleton.batches, b.shape[1]
+        layout, count = self._skeleton.layout, b.shape[1]
         if count not in self._vectors:
-            self._vectors[count] = la.vector(layout.index_map, layout.block * count, np.float64)
-            self._places[count] = [self._entries(b, count) for b in batches if self._factors[0]]
-        vector = self._vectors[count]
-        x, rows = vector.array, vector.array.reshape(-1, count)
+            vector = la.vector(layout.index_map, layout.block * count, np.float64)
+            self._vectors[count] = vector, (self._dofs[:, None] * count + np.arange(count)).T.copy()
+        vector, places = self._vectors[count]
+        rows = vector.array.reshape(-1, count)
         rows[: len(b)] = b
         rows[len(b) :] = 0
         rows[self._fixed] = 0
-        eliminated = []
-        parts = list(zip(self._places[count], self._factors, strict=False))
-        for (outer, inner), factors in parts:
-            eliminated.append(np.einsum("ijk,jck->ick", factors[0], x.take(inner)))
-            passed = np.einsum("ibk,ick->bck", factors[-1], -eliminated[-1])
-            np.add.at(x, outer.ravel(), passed.ravel())
+        self._pass(rows, is_back=False)
         vector.scatter_reverse(la.InsertMode.add)
-        rows[self._dofs] = solve_skeleton(rows.take(self._dofs, axis=0))
+        # NumPy is slow on short rows, so each column goes by itself.
+        for own, column in zip(places, solve_skeleton(vector.array.take(places).T).T, strict=True):
+            vector.array[own] = column
         vector.scatter_forward()
-        for ((outer, inner), (inverse, coupling, *_)), y in zip(parts, eliminated, strict=True):
-            y -= np.einsum("ibk,bck->ick", coupling, x.take(outer))
-            x[inner] = np.einsum("ijk,ick->jck", inverse, y) if self._is_definite else y
+        self._pass(rows, is_back=True)
         return rows[: len(b)]

@@ -22,6 +22,7 @@ from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.reference import ReferenceCell, reference_cell
 from dolfinx_cr.operators.sparse import Entries
+from dolfinx_cr.operators.stored import PLAIN, TRANSPOSED, add_rectangles
 from dolfinx_cr.operators.term import CellTerm, Term
 
 
@@ -56,7 +57,7 @@ class FacetProjection(Term):
         reference = reference_cell(velocity.V.ufl_element())
         element = pressure.V.ufl_element().basix_element
         cells = np.arange(len(pressure.dofs))
-        self._pressures = pressure.dofs[..., 0]
+        self._pressures = np.ascontiguousarray(pressure.dofs[..., 0])
         self._velocities = velocity.dofs.reshape(len(cells), velocity.height)
         self._matrices = np.empty((len(cells), element.dim, reference.num_dofs, reference.dim))
         for part in slices(len(cells), 2**10):
@@ -72,9 +73,7 @@ class FacetProjection(Term):
         return np.concatenate(dofs), np.concatenate(dofs[::-1]), np.tile(values, 2)
 
     def _add(self, matrices: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        y[self._pressures] += np.einsum("kmi,ki->km", matrices, x.take(self._velocities))
-        forces = np.einsum("kmi,km->ki", matrices, x.take(self._pressures))
-        np.add.at(y, self._velocities.ravel(), forces.ravel())
+        add_rectangles(matrices, self._pressures, self._velocities, PLAIN | TRANSPOSED, x, y)
 
     def add_product(
         self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES, CellMatrices
-from dolfinx_cr.operators.stored import tested_blocks
+from dolfinx_cr.operators.stored import PLAIN, TRANSPOSED, add_rectangles, tested_blocks
 from dolfinx_cr.operators.term import CellTerm
 
 
@@ -41,8 +41,9 @@ class MatrixFreeTerm(CellTerm):
         self._blocks: dict[tuple[Unknown, Unknown], np.ndarray] = {}
         for row, column in itertools.combinations(unknowns.fields, 2):
             # The two share their memory until they are seen to differ.
-            self._blocks[row, column] = np.empty((count, row.height, column.height))
-            self._blocks[column, row] = self._blocks[row, column].swapaxes(1, 2)
+            self._blocks[column, row] = np.empty((count, column.height, row.height))
+            self._blocks[row, column] = self._blocks[column, row].swapaxes(1, 2)
+        self._dofs = {f: np.ascontiguousarray(self.dofs[:, f.rows]) for f in unknowns.fields}
         self._diagonal, self._norms = np.zeros((2, unknowns.num_local))
         for part in self._parts:
             self._read(part, matrices(np.arange(part.start, part.stop)))
@@ -119,9 +120,12 @@ class MatrixFreeTerm(CellTerm):
     ) -> None:
         if row is column:
             self._add_computed(row.rows, x, y, "kij,kj->ki")
+        elif (block := self._blocks[row, column]).base is None:
+            add_rectangles(block, self._dofs[row], self._dofs[column], PLAIN, x, y)
         else:
-            local = x[self.dofs[:, column.rows], None]
-            self._add(y, self.dofs[:, row.rows], self._blocks[row, column] @ local)
+            add_rectangles(
+                self._blocks[column, row], self._dofs[column], self._dofs[row], TRANSPOSED, x, y
+            )
 
     def add_block_sizes(self, diagonal: np.ndarray, sizes: np.ndarray) -> None:
         diagonal += self._diagonal

@@ -11,6 +11,9 @@ from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES, CellMatrices
 from dolfinx_cr.operators.term import CellTerm
 
+#: The bits that choose a product with a block, and with its transpose.
+PLAIN, TRANSPOSED = 1, 2
+
 
 def tested_blocks(blocks: np.ndarray, tests: np.ndarray, trials: np.ndarray) -> np.ndarray:
     """tests blocks trialsᵀ, for each cell."""
@@ -18,6 +21,29 @@ def tested_blocks(blocks: np.ndarray, tests: np.ndarray, trials: np.ndarray) -> 
     for part in slices(len(blocks), max(1, CHUNK_ENTRIES // tests.shape[1] // trials.shape[1])):
         result[part] = tests @ blocks[part] @ trials.T
     return result
+
+
+def add_rectangles(
+    blocks: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    ways: int,
+    x: np.ndarray,
+    y: np.ndarray,
+) -> None:
+    """Add to y the products with blocks whose dofs are known to fit; see ``rectangle_product``."""
+    count, height, width = blocks.shape
+    call(
+        "rectangle_product",
+        *blocks.shape,
+        address(blocks, np.float64, blocks.size),
+        address(rows, np.int32, count * height),
+        address(columns, np.int32, count * width),
+        ways,
+        address(x, np.float64, len(y)),
+        address(y, np.float64, len(x)),
+        address(np.empty(2 * width), np.float64, 0),
+    )
 
 
 class StoredTerm(CellTerm):

@@ -94,6 +94,7 @@ class OwnCorrector(Corrector):
                     chosen.krylov,
                 ),
             )
+        self._krylov[1].restarts_early = chosen.solver == "iterative"
         self._uncounted = Report(report.progress)
         return self._krylov[1]
 

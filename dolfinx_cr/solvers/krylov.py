@@ -1,5 +1,6 @@
 """PETSc's Krylov methods on functions of arrays."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -15,6 +16,9 @@ from dolfinx_cr.solvers.report import Report
 
 #: One run cannot gain more; the outer iteration restarts from the true residual.
 LEAST_REDUCTION = 1e-13
+#: GMRES restarts after so many iterations as long as each few of them gain this much. Only a run
+#: that has met a slow error has something to forget, and a long basis costs time and memory.
+EARLY_RESTART, FEW, BRISK = 30, 5, 3
 
 #: Sees the method, its count and its residual's norm in each iteration; true ends the run.
 type Watcher = Callable[[PETSc.KSP, int, float], bool | None]
@@ -28,7 +32,10 @@ class Krylov:
     Attributes:
         ksp: PETSc's solver.
         matrix: The operator that was last given to ``use``.
+        restarts_early: Whether it may, while it converges briskly.
     """
+
+    restarts_early = False
 
     def __init__(self, ksp: PETSc.KSP):
         self.ksp = ksp
@@ -89,14 +96,33 @@ class Krylov:
         self._watchers.append(lambda _, count, norm: report.show_iteration(count, norm))
         right.array_w[:] = b
         x.array_w[:] = 0
-        own = self.ksp.getTolerances()
-        self.ksp.setTolerances(rtol=max(reduction, LEAST_REDUCTION), atol=0, divtol=1e300)
+        own, reduction = self.ksp.getTolerances(), max(reduction, LEAST_REDUCTION)
+        had_guess = self.ksp.getInitialGuessNonzero()
+        watchers, norms, restarts = self._watchers.copy(), list[float](), list[int]()
+
+        def watch(ksp: PETSc.KSP, count: int, norm: float) -> bool:
+            if count or not norms:
+                norms.append(norm)
+            if any([other(ksp, count, norm) for other in watchers]):
+                return True
+            if self.restarts_early and count == EARLY_RESTART and norm > reduction * norms[0]:
+                restarts.extend([count] * all(BRISK * np.array(norms[FEW:]) < norms[:-FEW]))
+                return sum(restarts) == len(norms) - 1
+            return False
+
+        self._watchers[:] = [watch]
         try:
-            self.ksp.solve(right, x)
+            for runs in itertools.count():
+                self.ksp.setInitialGuessNonzero(runs > 0)
+                self.ksp.setTolerances(reduction, 0, 1e300, max(own[3] - sum(restarts), 1))
+                self.ksp.solve(right, x)
+                report.info.iterations += self.ksp.getIterationNumber()
+                if len(restarts) == runs:
+                    break
         finally:
             self.ksp.setTolerances(*own)
+            self.ksp.setInitialGuessNonzero(had_guess)
             self._watchers.clear()
-        report.info.iterations += self.ksp.getIterationNumber()
         reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
         # After a breakdown the outer iteration judges the result by its true residual.
         if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):

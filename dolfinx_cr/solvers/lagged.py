@@ -23,8 +23,8 @@ from dolfinx_cr.solvers.system import NO_CONVERGENCE
 from dolfinx_cr.solvers.time_step import Iterate, TimeStep, tied_components
 from dolfinx_cr.solvers.trial import measure_cycle_lag
 
-#: Corrections after which a new factorisation is given up. An old one gets fewer for each digit that
-#: is asked for, and multigrid gets so many times more.
+#: Corrections after which a new factorisation is given up. An old one gets fewer for each digit
+#: that is asked for, and multigrid gets so many times more.
 LIMIT, FOR_EACH_DIGIT, CYCLES = 30, 4, 20
 #: A preconditioner serves while the step's rate stays within this factor of its own.
 RATE_RANGE = 2.05

@@ -11,15 +11,23 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs, sum_at_dofs
 from dolfinx_cr.common.facets import normal_degree
-from dolfinx_cr.common.fields import Field, Snapshot
+from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import (
     Orientation,
     affine_jacobians,
+    cell_nodes,
     cell_vertices,
     diameter,
     invert,
 )
-from dolfinx_cr.common.parallel import any_rank, gather_arrays, global_max, global_sum
+from dolfinx_cr.common.parallel import (
+    any_rank,
+    errors_on_all_ranks,
+    gather_arrays,
+    global_max,
+    global_sum,
+)
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.conditions.flow import NAMES, FlowConditions
 from dolfinx_cr.elements.definition import quadrature, sound_degree
@@ -133,6 +141,32 @@ class Equations:
         inflow = self.boundary.inflow(self.conditions.walls, values)
         self.pose(inflow=self.operator.kernel.padded(inflow))
         self.values = values[: len(self.load)]
+
+    def velocity(self, data: FieldLike, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Coefficients of any data. If they only interpolate, also the data's owned moments."""
+        V, mesh = self.V, self.V.mesh
+        with errors_on_all_ranks(mesh.comm):
+            field = Field(mesh, data, tuple(V.value_shape), name)
+            if field.uses_normal:
+                raise ValueError(f"The {name} holds FacetNormal, which has no value in cells.")
+            if is_member := isinstance(data, fem.Function) and data.function_space == V:
+                field.require_finite(data.x.array)
+        if is_member:
+            return np.array(field.value.x.array), None
+        result, element = fem.Function(V), V.ufl_element().basix_element
+        if field.constant is not None and not field.constant.any():
+            return result.x.array.copy(), None
+        load = Load(mesh, 0, (), False, self._cell_degree)
+        load.force = field
+        moments = load.assemble(VelocityCells(V))
+        evaluate, cells = field.at(element.points), np.arange(len(cell_nodes(mesh)))
+        with errors_on_all_ranks(mesh.comm), np.errstate(all="ignore"):
+            for part in slices(len(cells), 2**12):
+                # Data may be singular at a vertex.
+                values = np.nan_to_num(evaluate(cells[part]), posinf=0, neginf=0)
+                result.x.array[component_dofs(V, part)] = element.interpolation_matrix @ values
+        result.x.scatter_forward()
+        return result.x.array.copy(), moments
 
     def viscous_rate(self) -> float:
         """The rate at which viscosity acts across the whole domain."""

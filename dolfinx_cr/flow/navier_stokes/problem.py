@@ -9,9 +9,9 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.common.arguments import require_number, require_tolerances
-from dolfinx_cr.common.fields import Field, FieldLike
+from dolfinx_cr.common.fields import FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
-from dolfinx_cr.common.parallel import errors_on_all_ranks, one_blas_thread
+from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.flow.inputs import as_conditions, require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.load import Load, Tractions
@@ -20,7 +20,6 @@ from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
 from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
-from dolfinx_cr.functions.projection import project
 from dolfinx_cr.operators.stokes.material import Material
 from dolfinx_cr.problems.evolving import ZERO, EvolvingProblem, Schedule
 from dolfinx_cr.solvers.report import Report, SolveInfo
@@ -91,19 +90,6 @@ class NavierStokesProblem(EvolvingProblem[State]):
         with report.timer("other"), one_blas_thread(), self._solvers.options.in_force():
             yield
 
-    def _velocity(self, data: FieldLike, name: str) -> np.ndarray:
-        """Coefficients in V, of any data."""
-        V, comm = self.V, self.V.mesh.comm
-        with errors_on_all_ranks(comm):
-            field = Field(V.mesh, data, tuple(V.value_shape), name)
-        if field.constant is not None and not field.constant.any():
-            return np.zeros_like(self._equations.u.x.array)
-        if not (isinstance(data, fem.Function) and data.function_space == V):
-            data = project(data, V)
-        with errors_on_all_ranks(comm):
-            field.require_finite(data.x.array)
-        return data.x.array.copy()
-
     def _finish(self, x: np.ndarray, is_steady: bool) -> tuple[fem.Function, fem.Function]:
         result, own = self._solvers.functions(x), self._equations
         self.solution = Solution(
@@ -134,7 +120,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
             with report.phase("data"):
                 equations.update()
             equations.conditions.require_anchors(equations.material)
-            start = None if guess is None else solvers.padded(self._velocity(guess, "guess"))
+            start = None if guess is None else solvers.padded(equations.velocity(guess, "guess")[0])
             u, p = self._finish(find_steady_flow(solvers, start, report), is_steady=True)
         equations.boundary.warn_of_inlets(u)
         return u, p
@@ -173,8 +159,15 @@ class NavierStokesProblem(EvolvingProblem[State]):
         schedule = Schedule(end, time, start, step, tolerance, max_step)
         if isinstance(time, fem.Constant) and time.ufl_shape == ():
             time.value = require_number(start, "start")
-        first = self._solvers.padded(self._velocity(u0, "initial velocity"))
-        return self._run(first, self._start_of(schedule, first))
+        velocity, moments = self._equations.velocity(u0, "initial velocity")
+        first = self._solvers.padded(velocity)
+        return self._follow(first, moments, self._start_of(schedule, first))
+
+    def _follow(
+        self, first: np.ndarray, moments: np.ndarray | None, schedule: Schedule
+    ) -> Iterator[State]:
+        self._solvers.first_moments = moments
+        yield from self._run(first, schedule)
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution or step on facets; see the function ``boundary_force``."""

@@ -25,9 +25,14 @@ LIMITS = Limits(steps=20, damping=0.02)
 
 
 class Solvers(Evolution):
-    """Vectors hold the owned entries of the velocity, and then those of the pressure."""
+    """Vectors hold the owned entries of the velocity, and then those of the pressure.
+
+    Attributes:
+        first_moments: Those of the next run's first velocity, if that is not in the space.
+    """
 
     is_evolving = np.array([True, False])
+    first_moments: np.ndarray | None = None
 
     def __init__(
         self,
@@ -83,8 +88,11 @@ class Solvers(Evolution):
         self.pose_flow(step.rate, step.past)
 
     def pose_fitting(self, t: float, first: np.ndarray, span: float) -> Step:
-        self.pose_flow(1.0, first, inertia=0.0, friction=0.0)
-        return Step(t, 1.0, first)
+        past = first if self.first_moments is None else np.zeros_like(first)
+        self.pose_flow(1.0, past, inertia=0.0, friction=0.0)
+        if self.first_moments is not None:
+            self.equations.load = self.padded(self.first_moments)
+        return Step(t, 1.0, past)
 
     def boundary_values(self, guess: np.ndarray) -> np.ndarray:
         self._system.follow_conditions(self.equations.bcs)

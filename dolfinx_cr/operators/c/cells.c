@@ -89,3 +89,23 @@ void couplings(int64_t count, int64_t n, const double *a, const int32_t *dofs, i
             sums[dofs[i]] += s, sizes[dofs[i]] += t;
         }
 }
+
+/* For blocks of m by n with dofs of their own: y += A x, or y += A^T x, or both, by the bits of
+ * `ways`. work has 2 n entries. */
+void rectangle_product(int64_t count, int64_t m, int64_t n, const double *a, const int32_t *rows,
+                       const int32_t *columns, int64_t ways, const double *x, double *y,
+                       double *restrict work)
+{
+    double *restrict sums = work + n;
+    for (int64_t cell = 0; cell < count; cell++, rows += m, columns += n) {
+        for (int64_t j = 0; j < n; j++) work[j] = ways & 1 ? x[columns[j]] : 0, sums[j] = 0;
+        for (int64_t i = 0; i < m; i++, a += n) {
+            double sum = 0, own = x[rows[i]];
+            look_ahead(a, n);
+#pragma omp simd reduction(+ : sum)
+            for (int64_t j = 0; j < n; j++) sum += a[j] * work[j], sums[j] += a[j] * own;
+            if (ways & 1) y[rows[i]] += sum;
+        }
+        for (int64_t j = 0; j < n && ways & 2; j++) y[columns[j]] += sums[j];
+    }
+}

@@ -1,7 +1,110 @@
-/* The Jacobian of the Navier-Stokes equations on cells and facets. Rows are sorted by component. */
+/* The Jacobian of the Navier-Stokes equations on cells and facets. Rows are sorted by component.
+ * The points of a rule run along the lanes, or else the nodes. */
 #include <string.h>
 
 #include "flow.h"
+
+/* Copy a cell's coefficients, as (component, node). */
+INLINE void gather(int dim, const Flow *f, int64_t cell, const double *u, double *local)
+{
+    const int32_t *dofs = f->dofs + cell * f->nodes;
+    for (int64_t i = 0, row = padded(f->nodes); i < f->nodes; i++)
+        EACH(c, dim) local[c * row + i] = u[dofs[i] + c];
+}
+
+/* The first `width` columns of a table, for a cell's coefficients. */
+INLINE void evaluate(int dim, const Flow *f, const double *local, const double *table,
+                     int64_t table_row, int64_t width, double *values)
+{
+    multiply(dim, f->nodes, width, (Strided){local, padded(f->nodes), 1}, table, table_row, values);
+}
+
+INLINE void integrate(int dim, const Flow *f, const double *fluxes, const double *tests,
+                      int64_t depth, double *local)
+{
+    int64_t row = padded(f->nodes);
+    multiply(dim, depth, row, (Strided){fluxes, depth, 1}, tests, row, local);
+}
+
+INLINE void find_jacobians(int dim, const Flow *f, int64_t cell, const Rule *rule, int64_t orientation)
+{
+    const int32_t *nodes = f->geometry + cell * f->corners;
+    int64_t width = dim * rule->points;
+    double edges[f->corners * dim];
+    /* Far from the origin, the coordinates themselves would cancel. */
+    for (int64_t i = 0; i < f->corners; i++)
+        EACH(c, dim) edges[i * dim + c] = f->x[3 * (int64_t)nodes[i] + c] - f->x[3 * (int64_t)nodes[0] + c];
+    multiply(dim, f->corners, width, (Strided){edges, 1, dim},
+             rule->maps + orientation * f->corners * width, width, f->jacobians);
+}
+
+/* Outward normals times their weights, at some points of a facet. */
+INLINE void find_normal(int dim, const Flow *f, int64_t orientation, int64_t q, Vector normal[3])
+{
+    Vector adjugates[3][3];
+    Vector determinant = adjugate(dim, f->jacobians + q, dim * f->facet.points, f->facet.points, adjugates);
+    EACH(x, dim) {
+        normal[x] = (Vector){0};
+        EACH(a, dim) normal[x] += f->normals[orientation * dim + a] * adjugates[a][x];
+        normal[x] *= sign(determinant) * AT(f->facet.weights, q);
+    }
+}
+
+/* The traces of a cell's coefficients, and the transposed step. */
+INLINE void trace(int dim, const Flow *f, int64_t orientation, const double *local, double *values)
+{
+    int64_t points = f->facet.points;
+    evaluate(dim, f, local, f->facet.shapes + orientation * f->nodes * points, points, points, values);
+}
+
+INLINE void lift(int dim, const Flow *f, int64_t orientation, const double *fluxes, double *local)
+{
+    int64_t points = f->facet.points;
+    integrate(dim, f, fluxes, f->facet.tests + orientation * points * padded(f->nodes), points, local);
+}
+
+/* Find the geometry and the wind of a facet, given as a cell and an orientation for each side. */
+INLINE void enter_facet(int dim, int sides, const Flow *f, const State *s, const int32_t *facet)
+{
+    find_jacobians(dim, f, facet[0], &f->facet, facet[1]);
+    EACH(side, sides) {
+        gather(dim, f, facet[2 * side], s->wind, f->local);
+        trace(dim, f, facet[2 * side + 1], f->local, f->winds + side * dim * f->facet.points);
+    }
+}
+
+/* Replace the coefficients (side, component, node) at that facet by its terms. With one side, it
+ * has this number on the boundary. */
+INLINE void apply_facet(int dim, int sides, const Flow *f, const State *s, const int32_t *facet,
+                        int64_t number, double *local)
+{
+    int64_t points = f->facet.points, size = dim * padded(f->nodes), beyond = dim * points;
+    EACH(side, sides) trace(dim, f, facet[2 * side + 1], local + side * size, f->values + side * beyond);
+    for (int64_t q = 0; q < points; q += LANES) {
+        Vector normal[3], across = {0}, change = {0};
+        find_normal(dim, f, facet[1], q, normal);
+        EACH(side, sides) EACH(x, dim) {
+            across += AT(f->winds, side * beyond + x * points + q) * normal[x];
+            change += AT(f->values, side * beyond + x * points + q) * normal[x];
+        }
+        /* Half of a, and of its derivative. */
+        across *= s->inertia / (2 * sides);
+        change *= s->inertia / (2 * sides) * s->is_newton;
+        EACH(c, dim) {
+            int64_t at = c * points + q;
+            Vector u = AT(f->values, at), w = AT(f->winds, at);
+            if (sides == 1) {
+                Vector share = s->shares[number * dim + c] - (Vector){0};
+                AT(f->fluxes, at) = boundary_flux(s, across, change, u, w, AT(s->inflow, number * beyond + at), share);
+            } else {
+                Vector u_beyond = AT(f->values, beyond + at), w_beyond = AT(f->winds, beyond + at);
+                AT(f->fluxes, at) = interior_flux(across, change, u, w, u_beyond, w_beyond);
+                AT(f->fluxes, beyond + at) = interior_flux(-across, -change, u_beyond, w_beyond, u, w);
+            }
+        }
+    }
+    EACH(side, sides) lift(dim, f, facet[2 * side + 1], f->fluxes + side * beyond, local + side * size);
+}
 
 /* Add a facet's matrix, as the images of the unit vectors. Few facets need one. */
 INLINE void add_facet_matrix(int dim, int sides, const Flow *f, const State *s, const int32_t *facet,
@@ -28,8 +131,8 @@ INLINE void enter_cell(int dim, const Flow *f, const State *s, int64_t cell)
     evaluate(dim, f, f->local, f->cell.shapes, row, row, f->winds);
     for (int64_t q = 0; q < points; q += LANES) {
         Vector inverse[3][3], slopes[3][3];
-        AT(f->scalars, q) = invert(dim, f, q, inverse);
-        gradient(dim, f->winds + q, points, inverse, slopes);
+        AT(f->scalars, q) = invert(dim, f->jacobians + q, dim * points, points, inverse) * AT(f->cell.weights, q);
+        gradient(dim, f->winds + points + q, row, points, inverse, slopes);
         EACH(a, dim) EACH(x, dim) {
             AT(f->jacobians, (a * dim + x) * points + q) = inverse[a][x];
             AT(f->fluxes, (a * dim + x) * points + q) = slopes[a][x];

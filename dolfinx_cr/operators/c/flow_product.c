@@ -1,75 +1,252 @@
-/* The residual of the Navier-Stokes equations, or the product with their Jacobian. */
+/* The residual of the Navier-Stokes equations, or the product with their Jacobian.
+ *
+ * Each lane of a vector has a cell of its own, so a batch of cells shares every entry of the tables.
+ * A first pass stores the traces of all cells. In the second, each cell adds the terms of its own
+ * side of each facet. */
 #include "flow.h"
+
+enum { CELLS = 1, FACETS = 2 };
+
+/* A table (row, node), and its transpose. */
+typedef struct {
+    const double *shapes, *tests;
+} Table;
+
+typedef struct {
+    int64_t owned, known;       /* cells without the ghosts, and with them */
+    int64_t points, on_facet;   /* of the two rules, not padded */
+    Table velocity;             /* rows (derivative, point), values first, and then (facet, point) */
+    Table pressure;
+    const double *maps;         /* the geometry: (point, reference axis, node) */
+    const double *tangents;     /* the same along facets: (facet, point, tangent, node) */
+    const int32_t *beyond;      /* (cell, facet, 3): the cell there, its facet, and a row of `turns`;
+                                   on the boundary -1 and the facet's number there */
+    const int32_t *turns;       /* (turn, point): the same point as the other cell numbers it */
+    Vector *traces, *wind_traces; /* (batch, facet, point, component) */
+    /* Workspace, each of `dim` vectors for each row of the largest table. */
+    Vector *local, *other, *values, *winds, *changes, *jacobians, *edges, *scalars;
+} Batches;
 
 int64_t flow_lanes(void) { return LANES; }
 
-INLINE void add_cell(int dim, const Flow *f, const State *s, int64_t cell, const double *x, double *y)
+/* The cell of a lane; spare lanes repeat the last one. */
+INLINE int64_t cell_of(int64_t batch, int lane, int64_t count)
 {
-    int64_t points = f->cell.points, row = (dim + 1) * points, size = dim * padded(f->nodes);
-    const int32_t *pressure_dofs = f->pressure_dofs + cell * f->pressures;
-    const double *winds = f->values, *change = f->values;
-    int64_t wind_row = row, change_row = row;
-    double *local = f->local, *other = f->local + size;
-    find_jacobians(dim, f, cell, &f->cell, 0);
-    gather(dim, f, cell, x, local);
-    evaluate(dim, f, local, f->cell.shapes, row, row, f->values);
+    return batch * LANES + lane < count ? batch * LANES + lane : count - 1;
+}
+
+/* Copy coefficients, as (node, component). */
+INLINE void fetch(int width, int64_t nodes, const int32_t *dofs, int64_t batch, int64_t count,
+                  const double *x, Vector *local)
+{
+    const int32_t *rows[LANES];
+    EACH(l, LANES) rows[l] = dofs + cell_of(batch, l, count) * nodes;
+    for (int64_t i = 0; i < nodes; i++)
+        EACH(c, width) {
+            Vector v;
+            EACH(l, LANES) v[l] = x[rows[l][i] + c];
+            local[i * width + c] = v;
+        }
+}
+
+INLINE void deliver(int width, int64_t nodes, const int32_t *dofs, int64_t batch, int64_t count,
+                    const Vector *local, double *y)
+{
+    for (int64_t l = 0, cell = batch * LANES; l < LANES && cell < count; l++, cell++)
+        for (int64_t i = 0; i < nodes; i++)
+            EACH(c, width) y[dofs[cell * nodes + i] + c] += ((const double *)(local + i * width + c))[l];
+}
+
+/* result (row, component) = table (row, k) local (k, component). */
+INLINE void expand(int width, int64_t rows, int64_t depth, const double *table, int64_t table_row,
+                   const Vector *local, Vector *result)
+{
+    multiply(rows, depth, width * LANES, (Strided){table, table_row, 1}, (const double *)local,
+             width * LANES, (double *)result);
+}
+
+INLINE void find_traces(int dim, const Flow *f, const Batches *b, int64_t batch, const double *x,
+                        Vector *traces)
+{
+    int64_t rows = (dim + 1) * b->on_facet;
+    fetch(dim, f->nodes, f->dofs, batch, b->known, x, b->local);
+    expand(dim, rows, f->nodes, b->velocity.shapes + (dim + 1) * b->points * f->nodes, f->nodes,
+           b->local, traces + batch * rows * dim);
+}
+
+/* Far from the origin the coordinates themselves would cancel, so those from a vertex are used. */
+INLINE void find_edges(int dim, const Flow *f, const Batches *b, int64_t batch)
+{
+    for (int64_t i = 0; i < f->corners; i++)
+        EACH(c, dim) {
+            Vector v;
+            EACH(l, LANES) {
+                const int32_t *nodes = f->geometry + cell_of(batch, l, b->owned) * f->corners;
+                v[l] = f->x[3 * (int64_t)nodes[i] + c] - f->x[3 * (int64_t)nodes[0] + c];
+            }
+            b->edges[i * dim + c] = v;
+        }
+}
+
+/* Leave the fluxes of the cells in `values`, and add the rows of the pressure to y. */
+INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s, int64_t batch,
+                       const double *x, double *y)
+{
+    int64_t n = f->nodes, points = b->points, rows = (dim + 1) * points;
+    int is_curved = f->corners > dim + 1;
+    const Vector *winds = b->values, *changes = b->values;
+    expand(dim, dim * (is_curved ? points : 1), f->corners, b->maps, f->corners, b->edges, b->jacobians);
+    fetch(dim, n, f->dofs, batch, b->owned, x, b->local);
+    expand(dim, rows, n, b->velocity.shapes, n, b->local, b->values);
     if (s->wind != x) {
-        wind_row = s->is_newton ? row : points;
-        gather(dim, f, cell, s->wind, other);
-        evaluate(dim, f, other, f->cell.shapes, row, wind_row, f->winds);
-        winds = f->winds;
+        fetch(dim, n, f->dofs, batch, b->owned, s->wind, b->other);
+        expand(dim, s->is_newton ? rows : points, n, b->velocity.shapes, n, b->other, b->winds);
+        winds = b->winds;
     }
     if (s->past && s->rate) {
         /* After a short step the two agree in many digits, so they are subtracted first. */
-        gather(dim, f, cell, s->past, other);
-        for (int64_t i = 0; i < size; i++) other[i] = local[i] - other[i];
-        evaluate(dim, f, other, f->cell.shapes, row, points, f->scalars + points);
-        change = f->scalars + points, change_row = points;
+        fetch(dim, n, f->dofs, batch, b->owned, s->past, b->other);
+        for (int64_t i = 0; i < dim * n; i++) b->other[i] = b->local[i] - b->other[i];
+        expand(dim, points, n, b->velocity.shapes, n, b->other, b->changes);
+        changes = b->changes;
     }
-    for (int64_t i = 0; i < f->pressures; i++) other[i] = x[pressure_dofs[i]];
-    multiply(1, f->pressures, points, (Strided){other, 0, 1}, f->pressure_shapes, points, f->scalars);
-    cell_fluxes(dim, f, s, cell, winds, wind_row, change, change_row);
-    integrate(dim, f, f->fluxes, f->cell.tests, row, local);
-    scatter(dim, f, cell, local, y);
-    int64_t width = padded(f->pressures);
-    multiply(1, points, width, (Strided){f->scalars, 0, 1}, f->pressure_tests, width, other);
-    for (int64_t i = 0; i < f->pressures; i++) y[pressure_dofs[i]] += other[i];
+    fetch(1, f->pressures, f->pressure_dofs, batch, b->owned, x, b->other);
+    expand(1, points, f->pressures, b->pressure.shapes, f->pressures, b->other, b->scalars);
+
+    const double *viscosities[LANES];
+    EACH(l, LANES) viscosities[l] = s->viscosity + cell_of(batch, l, b->owned) * f->cell.points;
+    Vector inverse[3][3] = {0}, volume = {0};
+    for (int64_t q = 0; q < points; q++) {
+        if (is_curved || !q) volume = invert(dim, (const double *)(b->jacobians + q * dim * dim), LANES, dim * LANES, inverse);
+        Vector measure = volume * f->cell.weights[q], viscosity, divergence = {0};
+        Vector u[3], w[3], slopes[3][3], wind_slopes[3][3] = {0};
+        EACH(l, LANES) viscosity[l] = s->friction * viscosities[l][q];
+        gradient(dim, (const double *)(b->values + (points + q) * dim), LANES, points * dim * LANES, inverse, slopes);
+        if (s->is_newton)
+            gradient(dim, (const double *)(winds + (points + q) * dim), LANES, points * dim * LANES, inverse, wind_slopes);
+        EACH(c, dim) {
+            u[c] = b->values[q * dim + c];
+            w[c] = s->inertia / 2 * winds[q * dim + c];
+            divergence += slopes[c][c];
+        }
+        EACH(c, dim) {
+            Vector source = s->rate * changes[q * dim + c], stress[3];
+            EACH(x, dim) {
+                source += slopes[c][x] * w[x];
+                stress[x] = viscosity * slopes[c][x] - u[c] * w[x];
+                if (f->is_symmetric) stress[x] += viscosity * slopes[x][c];
+                if (s->is_newton) {
+                    source += s->inertia / 2 * wind_slopes[c][x] * u[x];
+                    stress[x] -= w[c] * u[x];
+                }
+            }
+            stress[c] -= b->scalars[q];
+            b->values[q * dim + c] = measure * source;
+            EACH(a, dim) {
+                Vector sum = {0};
+                EACH(x, dim) sum += stress[x] * inverse[a][x];
+                b->values[((1 + a) * points + q) * dim + c] = measure * sum;
+            }
+        }
+        b->scalars[q] = -measure * divergence;
+    }
+    expand(1, f->pressures, points, b->pressure.tests, points, b->scalars, b->other);
+    deliver(1, f->pressures, f->pressure_dofs, batch, b->owned, b->other, y);
 }
 
-INLINE void add_facet(int dim, int sides, const Flow *f, const State *s, const int32_t *facet,
-                      int64_t number, const double *x, double *y)
+/* The fluxes (point, component) through one facet of each cell; `way` is the cells' orientation. */
+INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s, int64_t parts,
+                        int64_t batch, int facet, int has_wind, Vector way, Vector *fluxes)
 {
-    int64_t size = dim * padded(f->nodes);
-    enter_facet(dim, sides, f, s, facet);
-    EACH(side, sides) gather(dim, f, facet[2 * side], x, f->local + side * size);
-    apply_facet(dim, sides, f, s, facet, number, f->local);
-    EACH(side, sides) scatter(dim, f, facet[2 * side], f->local + side * size, y);
+    int64_t points = b->on_facet, size = points * dim, own = (batch * (dim + 1) + facet) * size;
+    int is_curved = f->corners > dim + 1, has_boundary = 0;
+    const Vector *winds = has_wind ? b->wind_traces : b->traces;
+    const int32_t *turns[LANES];
+    const double *inflows[LANES];
+    int64_t places[LANES];
+    Vector inside, outside, shares[3] = {0}, normal[3] = {0};
+    EACH(l, LANES) {
+        const int32_t *beyond = b->beyond + (cell_of(batch, l, b->owned) * (dim + 1) + facet) * 3;
+        int is_inside = beyond[0] >= 0 && parts & FACETS, is_outside = beyond[0] < 0 && parts & CELLS;
+        places[l] = is_inside ? (beyond[0] / LANES * (int64_t)(dim + 1) + beyond[1]) * size * LANES + beyond[0] % LANES
+                              : own * LANES + l;
+        turns[l] = b->turns + beyond[2] * points;
+        inflows[l] = s->inflow + (is_outside ? beyond[1] * dim * f->facet.points : 0);
+        EACH(c, dim) shares[c][l] = is_outside ? s->shares[beyond[1] * (int64_t)dim + c] : 0;
+        inside[l] = is_inside, outside[l] = is_outside, has_boundary |= is_outside;
+    }
+    expand(dim, (dim - 1) * (is_curved ? points : 1), f->corners,
+           b->tangents + facet * points * (dim - 1) * f->corners, f->corners, b->edges, b->jacobians);
+    for (int64_t q = 0; q < points; q++) {
+        const Vector *t = b->jacobians + q * (dim - 1) * dim, *u = b->traces + own + q * dim, *w = winds + own + q * dim;
+        if ((is_curved || !q) && dim == 2) normal[0] = way * t[1], normal[1] = -way * t[0];
+        if ((is_curved || !q) && dim == 3)
+            EACH(x, 3) normal[x] = way * (t[(x + 1) % 3] * t[3 + (x + 2) % 3] - t[(x + 2) % 3] * t[3 + (x + 1) % 3]);
+        Vector u_beyond[3], w_beyond[3], across = {0}, change = {0};
+        EACH(c, dim) {
+            EACH(l, LANES) u_beyond[c][l] = ((const double *)b->traces)[places[l] + (turns[l][q] * dim + c) * LANES];
+            w_beyond[c] = u_beyond[c];
+            if (has_wind)
+                EACH(l, LANES) w_beyond[c][l] = ((const double *)winds)[places[l] + (turns[l][q] * dim + c) * LANES];
+            across += (w[c] + w_beyond[c]) * normal[c];
+            change += (u[c] + u_beyond[c]) * normal[c];
+        }
+        across *= s->inertia / 4 * f->facet.weights[q];
+        change *= s->inertia / 4 * f->facet.weights[q] * s->is_newton;
+        EACH(c, dim) fluxes[q * dim + c] = inside * interior_flux(across, change, u[c], w[c], u_beyond[c], w_beyond[c]);
+        if (has_boundary)
+            EACH(c, dim) {
+                Vector inflow;
+                EACH(l, LANES) inflow[l] = inflows[l][c * f->facet.points + q];
+                fluxes[q * dim + c] += outside * boundary_flux(s, across, change, u[c], w[c], inflow, shares[c]);
+            }
+    }
 }
 
-INLINE void add_cells(int dim, const Flow *f, const State *s, int64_t count, const int32_t *cells,
+INLINE int touches_boundary(int dim, const Batches *b, int64_t batch)
+{
+    int does = 0;
+    EACH(l, LANES) EACH(facet, dim + 1) does |= b->beyond[(cell_of(batch, l, b->owned) * (dim + 1) + facet) * 3] < 0;
+    return does;
+}
+
+INLINE void add_batch(int dim, const Flow *f, const Batches *b, const State *s, int64_t parts,
+                      int64_t batch, const double *x, double *y)
+{
+    int64_t inner = (dim + 1) * b->points, rows = inner + (dim + 1) * b->on_facet;
+    int64_t first = parts & CELLS ? 0 : inner, last = parts & FACETS || touches_boundary(dim, b, batch) ? rows : inner;
+    find_edges(dim, f, b, batch);
+    if (parts & CELLS) cell_terms(dim, f, b, s, batch, x, y);
+    else expand(dim, dim, f->corners, b->maps, f->corners, b->edges, b->jacobians);
+    if (last == rows) {
+        Vector unused[3][3], way = sign(adjugate(dim, (const double *)b->jacobians, LANES, dim * LANES, unused));
+        for (int facet = 0; facet <= dim; facet++) {
+            Vector *fluxes = b->values + (inner + facet * b->on_facet) * dim;
+            if (s->wind == x) facet_terms(dim, f, b, s, parts, batch, facet, 0, way, fluxes);
+            else facet_terms(dim, f, b, s, parts, batch, facet, 1, way, fluxes);
+        }
+    }
+    expand(dim, f->nodes, last - first, b->velocity.tests + first, rows, b->values + first * dim, b->local);
+    deliver(dim, f->nodes, f->dofs, batch, b->owned, b->local, y);
+}
+
+INLINE void add_terms(int dim, const Flow *f, const State *s, const Batches *b, int64_t parts,
+                      int64_t count, const int32_t *batches, int64_t num_traced, const int32_t *traced,
                       const double *x, double *y)
 {
-    for (const int32_t *cell = cells; cell < cells + count; cell++) {
-        add_cell(dim, f, s, *cell, x, y);
-        for (int64_t k = f->first_boundary[*cell]; k < f->first_boundary[*cell + 1]; k++)
-            add_facet(dim, 1, f, s, (int32_t[]){*cell, f->orientations[k]}, k, x, y);
+    for (int64_t k = 0; k < num_traced; k++) {
+        find_traces(dim, f, b, traced[k], x, b->traces);
+        if (s->wind != x) find_traces(dim, f, b, traced[k], s->wind, b->wind_traces);
     }
+    for (int64_t k = 0; k < count; k++) add_batch(dim, f, b, s, parts, batches[k], x, y);
 }
 
-/* Add the terms of some cells, and of their facets on the boundary, to y. */
-void flow_cells(const Flow *f, const State *s, int64_t count, const int32_t *cells, const double *x,
-                double *y)
+/* Add to y some `parts` of the terms on some batches: those of the CELLS with the boundary, and those
+ * of the interior FACETS. `traced` lists all batches whose traces they read. */
+void flow_product(const Flow *f, const State *s, const Batches *b, int64_t parts, int64_t count,
+                  const int32_t *batches, int64_t num_traced, const int32_t *traced, const double *x,
+                  double *y)
 {
-    if (f->dim == 2) add_cells(2, f, s, count, cells, x, y);
-    else add_cells(3, f, s, count, cells, x, y);
-}
-
-/* The same for interior facets. */
-void flow_facets(const Flow *f, const State *s, int64_t count, const int32_t *facets, const double *x,
-                 double *y)
-{
-    for (int64_t k = 0; k < count; k++) {
-        if (f->dim == 2) add_facet(2, 2, f, s, facets + 4 * k, 0, x, y);
-        else add_facet(3, 2, f, s, facets + 4 * k, 0, x, y);
-    }
+    if (f->dim == 2) add_terms(2, f, s, b, parts, count, batches, num_traced, traced, x, y);
+    else add_terms(3, f, s, b, parts, count, batches, num_traced, traced, x, y);
 }

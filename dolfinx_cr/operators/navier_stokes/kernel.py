@@ -16,15 +16,21 @@ from dolfinx_cr.common.geometry import (
     is_curved,
     reference_normals,
 )
-from dolfinx_cr.common.native import address, call, require_indices, require_library
+from dolfinx_cr.common.native import address, aligned, call, require_indices, require_library
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.operators.navier_stokes.facets import (
+    cells_beyond,
     interior_facets,
     orient,
     orientations,
     oriented_points,
+    outward_tangents,
+    turned_points,
 )
+
+#: The parts of the equations: the terms on cells and on the boundary, and those on interior facets.
+CELLS, FACETS = 1, 2
 
 
 def _fields(kind: type, names: str) -> list[tuple[str, type]]:
@@ -39,9 +45,18 @@ class _Flow(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_int64, "dim nodes pressures corners is_symmetric"),
         *_fields(_Rule, "cell facet"),
-        *_fields(ctypes.c_void_p, "pressure_shapes pressure_tests normals dofs pressure_dofs"),
+        *_fields(ctypes.c_void_p, "pressure_tests normals dofs pressure_dofs"),
         *_fields(ctypes.c_void_p, "geometry x first_boundary orientations"),
         *_fields(ctypes.c_void_p, "jacobians winds values fluxes scalars local"),
+    ]
+
+
+class _Batches(ctypes.Structure):
+    _fields_ = [
+        *_fields(ctypes.c_int64, "owned known points on_facet"),
+        *_fields(ctypes.c_void_p, "shapes tests pressure_shapes pressure_tests maps tangents"),
+        *_fields(ctypes.c_void_p, "beyond turns traces wind_traces"),
+        *_fields(ctypes.c_void_p, "local other values winds changes jacobians edges scalars"),
     ]
 
 
@@ -51,6 +66,10 @@ class _State(ctypes.Structure):
         ("is_newton", ctypes.c_int64),
         *_fields(ctypes.c_void_p, "viscosity shares inflow wind past"),
     ]
+
+
+def _listed(entities: np.ndarray) -> tuple[int, ctypes.c_void_p]:
+    return len(entities), address(np.ascontiguousarray(entities, np.int32), np.int32, 0)
 
 
 @dataclass(frozen=True)
@@ -89,7 +108,7 @@ class FlowKernel:
 
     Attributes:
         cells: The owned ones.
-        facets: See ``interior_facets``.
+        operations: Those in the matrix products of one residual.
         dofs: The velocity's on the owned and ghost cells, indexed (cell, node, component).
     """
 
@@ -106,11 +125,11 @@ class FlowKernel:
             self._geometry = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
         self._kept: list[np.ndarray] = []
         self.cells = np.arange(len(pressure.dofs), dtype=np.int32)
-        self.facets = interior_facets(mesh)
+        self._mesh = mesh
         self.dofs = unknowns.places[0][component_dofs(velocity.V)]
         require_indices(self.dofs, 0, self._num_dofs, "dofs")
         points, weights = quadrature(dim, cell_degree)
-        on_facet, _, facet_weights = facet_quadrature(dim, facet_degree)
+        on_facet, images, facet_weights = facet_quadrature(dim, facet_degree)
         rules = [
             self._rule(points[None], weights, 1),
             self._rule(oriented_points(dim, on_facet), facet_weights / factorial(dim - 1), 0),
@@ -120,7 +139,6 @@ class FlowKernel:
         self._num_boundary = len(cells)
         row, room = self._whole(self._element.dim), max(rule.points for rule in rules)
         arrays = [
-            self.padded(pressures.T),
             self.padded(self.padded(pressures.T).T),
             reference_normals(dim)[orientations(dim)[:, dim]],
             self.dofs[..., 0],
@@ -135,6 +153,36 @@ class FlowKernel:
         sizes = dim, self._element.dim, pressure.height, self._geometry.dim, is_symmetric
         self._flow = _Flow(*sizes, *rules, *map(self._keep, arrays))
         self._work = np.empty(row * (2 * (dim + 1) * room + row))
+        self._set_up_batches(points, on_facet, images, pressures)
+
+    def _set_up_batches(
+        self, points: np.ndarray, on_facet: np.ndarray, images: np.ndarray, pressures: np.ndarray
+    ) -> None:
+        dim, lanes, nodes = self._flow.dim, self._lanes, self._element.dim
+        traces = [self._element.tabulate(0, x)[..., 0] for x in images]
+        shapes = np.vstack(
+            [t.reshape(-1, nodes) for t in (self._element.tabulate(1, points), *traces)]
+        )
+        maps, *slopes = (self._geometry.tabulate(1, x)[1:, ..., 0] for x in (points, *images))
+        tangents = np.einsum("fta,faqn->fqtn", outward_tangents(dim), slopes)
+        self._beyond = cells_beyond(self._mesh)
+        self._all = np.arange(self._whole(len(self.dofs)) // lanes, dtype=np.int32)
+        self._owned = self._all[: self._whole(len(self.cells)) // lanes]
+        self._at_boundary = self._batches_of(self.cells[(self._beyond[..., 0] < 0).any(axis=1)])
+        tables = shapes, shapes.T, pressures, pressures.T, maps.swapaxes(0, 1), tangents
+        room = len(self._all) * lanes * (dim + 1) * len(on_facet) * dim
+        largest = lanes * dim * max(*shapes.shape, self._geometry.dim, dim * len(on_facet))
+        self._batches = _Batches(
+            *(len(self.cells), len(self.dofs), len(points), len(on_facet)),
+            *map(self._keep, (*tables, self._beyond, turned_points(on_facet))),
+            *(self._room(size, np.float64).ctypes.data for size in [room] * 2 + [largest] * 8),
+        )
+        curved = (self._geometry.degree > 1) * (maps.size + tangents.size)
+        each = dim * (2 * shapes.size + len(points) * nodes + curved) + 2 * pressures.size
+        self.operations = 2 * each * len(self.cells)
+
+    def _batches_of(self, cells: np.ndarray) -> np.ndarray:
+        return np.unique(cells // self._lanes).astype(np.int32)
 
     def _whole(self, count: int) -> int:
         return -(-count // self._lanes) * self._lanes
@@ -144,11 +192,14 @@ class FlowKernel:
         widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % self._lanes)]
         return np.ascontiguousarray(np.pad(values, widths, mode))  # type: ignore[call-overload]
 
+    def _room(self, size: int, kind: type) -> np.ndarray:
+        """An array that starts a cache line, and lives as long as the kernel."""
+        self._kept.append(room := aligned(size, kind))
+        return room
+
     def _keep(self, array: np.ndarray) -> int:
-        """The address of a copy that starts a cache line."""
-        kind = np.dtype(np.float64 if array.dtype.kind == "f" else np.int32)
-        room = np.empty(array.size + 64 // kind.itemsize, kind)
-        self._kept.append(copy := room[-room.ctypes.data % 64 // kind.itemsize :][: array.size])
+        """The address of such a copy."""
+        copy = self._room(array.size, np.float64 if array.dtype.kind == "f" else np.int32)
         copy[:] = array.ravel()
         return copy.ctypes.data
 
@@ -164,13 +215,8 @@ class FlowKernel:
     def _vector(self, x: np.ndarray | None) -> ctypes.c_void_p | None:
         return None if x is None else address(x, np.float64, self._num_dofs)
 
-    def _call(self, name: str, state: State, entities: np.ndarray, *arguments: object) -> None:
+    def _call(self, name: str, state: State, *arguments: object) -> None:
         flow = self._flow
-        if entities.ndim == 1:
-            require_indices(entities, 0, len(self.cells), "cells")
-        else:
-            require_indices(entities[..., 0], 0, len(self.dofs), "cells")
-        entities = np.ascontiguousarray(entities, np.int32)
         data = _State(
             *(state.rate, state.inertia, state.friction, state.is_newton),
             address(state.viscosity, np.float64, len(self.cells) * flow.cell.points),
@@ -179,28 +225,42 @@ class FlowKernel:
             self._vector(state.wind),
             self._vector(state.past),
         )
-        listed = len(entities), address(entities, np.int32, 0)
-        call(name, ctypes.byref(flow), ctypes.byref(data), *listed, *arguments)
+        call(name, ctypes.byref(flow), ctypes.byref(data), *arguments)
 
-    def add_cells(self, state: State, cells: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        """Add to y the terms of x on some cells, and on their facets on the boundary."""
-        self._call("flow_cells", state, cells, self._vector(x), self._vector(y))
-
-    def add_facets(self, state: State, facets: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
-        """The same on some of the ``facets``."""
-        self._call("flow_facets", state, facets, self._vector(x), self._vector(y))
+    def add_terms(
+        self, state: State, parts: int, x: np.ndarray, y: np.ndarray, near: np.ndarray | None = None
+    ) -> None:
+        """Add to y some parts of the terms of x, on all owned cells or at least on some."""
+        batches, traced = self._owned, self._all if parts & FACETS else self._at_boundary
+        if near is not None:
+            require_indices(near, 0, len(self.cells), "cells")
+            batches = self._batches_of(near)
+            cells = (batches[:, None] * self._lanes + np.arange(self._lanes)).ravel()
+            beyond = self._beyond[cells[cells < len(self.cells)], :, 0]
+            traced = self._batches_of(np.concatenate([cells, beyond[beyond >= 0]]))
+        lists = *_listed(batches), *_listed(traced)
+        vectors = self._vector(x), self._vector(y)
+        self._call("flow_product", state, ctypes.byref(self._batches), parts, *lists, *vectors)
 
     def cell_matrices(
         self, state: State, cells: np.ndarray, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """Those of ``add_cells``; the velocity's rows are sorted by component."""
+        """Those of the part ``CELLS``; the velocity's rows are sorted by component."""
+        require_indices(cells, 0, len(self.cells), "cells")
         out = np.empty((len(cells), self._size, self._size)) if out is None else out
         matrices = address(out, np.float64, len(cells) * self._size**2)
-        self._call("flow_cell_matrices", state, cells, matrices, address(self._work, np.float64, 0))
+        self._call(
+            "flow_cell_matrices",
+            state,
+            *_listed(cells),
+            matrices,
+            address(self._work, np.float64, 0),
+        )
         return out
 
-    def facet_matrices(self, state: State) -> np.ndarray:
-        """Those of all ``facets``, whose rows are sorted by side, component and node."""
-        matrices = np.zeros((len(self.facets), *(2 * self._flow.dim * self._flow.nodes,) * 2))
-        self._call("flow_facet_matrices", state, self.facets, address(matrices, np.float64, 0))
-        return matrices
+    def facet_matrices(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of each owned interior facet, and its matrix by side, component and node."""
+        facets = interior_facets(self._mesh)
+        matrices = np.zeros((len(facets), *(2 * self._flow.dim * self._flow.nodes,) * 2))
+        self._call("flow_facet_matrices", state, *_listed(facets), address(matrices, np.float64, 0))
+        return facets[..., 0], matrices

@@ -14,7 +14,7 @@ from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.operators.facet_projection import FacetProjection
 from dolfinx_cr.operators.matrix_free import MatrixFreeTerm
-from dolfinx_cr.operators.navier_stokes.kernel import FlowKernel, State
+from dolfinx_cr.operators.navier_stokes.kernel import CELLS, FACETS, FlowKernel, State
 from dolfinx_cr.operators.operator import NO_ENGINE, Operator
 from dolfinx_cr.operators.sparse import SparseTerm, entries_of
 from dolfinx_cr.operators.stored import StoredTerm
@@ -27,7 +27,7 @@ class FacetConvection(Term):
     is_local = False
 
     def __init__(self, kernel: FlowKernel, state: State):
-        self._add = partial(kernel.add_facets, state, kernel.facets)
+        self._add = partial(kernel.add_terms, state, FACETS)
 
     def add_product(
         self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
@@ -69,15 +69,12 @@ class NavierStokesOperator(Operator):
         return replace(self.state, wind=x, is_newton=False) if self.state.is_newton else self.state
 
     def value_near(self, x: np.ndarray, cells: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """This rank's part of ``value`` on some cells and their facets, with other shares.
+        """This rank's part of ``value`` for tests that live on some cells, with other shares.
 
         All arrays include the ghosts. It lacks the ``projection``.
         """
         kernel, y, state = self.kernel, np.zeros_like(x), replace(self._at(x), shares=shares)
-        is_near = np.zeros(len(kernel.dofs), dtype=bool)
-        is_near[cells] = True
-        kernel.add_cells(state, cells[cells < len(kernel.cells)], x, y)
-        kernel.add_facets(state, kernel.facets[is_near[kernel.facets[..., 0]].any(axis=1)], x, y)
+        kernel.add_terms(state, CELLS | FACETS, x, y, cells[cells < len(kernel.cells)])
         return y
 
     def value(self, x: np.ndarray) -> np.ndarray:
@@ -87,11 +84,15 @@ class NavierStokesOperator(Operator):
 
     def _terms(self, state: State, x: np.ndarray) -> np.ndarray:
         y = np.zeros(self.unknowns.num_local)
-        self.kernel.add_cells(state, self.kernel.cells, x, y)
-        self.kernel.add_facets(state, self.kernel.facets, x, y)
+        self.kernel.add_terms(state, CELLS | FACETS, x, y)
         if self.projection:
             self.projection.add_product(x, y, None, False)
         return self.unknowns.collect(y)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        if self.reason:
+            return super().apply(x)
+        return self._terms(self._assembled, self.unknowns.spread(x))
 
     def _linearised(self) -> State:
         return replace(self.state, past=None)
@@ -132,17 +133,18 @@ class NavierStokesOperator(Operator):
                 kernel.cell_matrices(state, kernel.cells, stored.values)
             else:
                 matrices = partial(kernel.cell_matrices, state)
-                product = partial(kernel.add_cells, state, kernel.cells)
+                product = partial(kernel.add_terms, state, CELLS)
                 self.leading = MatrixFreeTerm(unknowns, velocity, matrices, product)
 
     def _sparse(self, state: State) -> SparseTerm:
         kernel, pressure = self.kernel, self.unknowns.fields[1]
         velocities = kernel.dofs.swapaxes(1, 2).reshape(-1, pressure.rows.start)
         on_cells = np.hstack([velocities[kernel.cells], pressure.dofs[..., 0]])
-        on_facets = velocities[kernel.facets[..., 0]].reshape(-1, 2 * pressure.rows.start)
+        sides, facet_matrices = kernel.facet_matrices(state)
+        on_facets = velocities[sides].reshape(-1, 2 * pressure.rows.start)
         entries = [
             entries_of(on_cells, kernel.cell_matrices(state, kernel.cells)),
-            entries_of(on_facets, kernel.facet_matrices(state)),
+            entries_of(on_facets, facet_matrices),
             *([self.projection.entries()] if self.projection else []),
         ]
         return SparseTerm(self.unknowns, entries)

@@ -1,20 +1,23 @@
 """Multigrid on a skeleton: smoothing, and algebraic multigrid on functions of the vertices."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_cr.common import native
 from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.common.petsc import LinearSolver, apply
+from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, apply
 from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
 from dolfinx_cr.multifrontal.fronts import CellMatrices
 from dolfinx_cr.multifrontal.layout import Layout
 from dolfinx_cr.solvers.preconditioners.coarse_space import CoarseSpace
+from dolfinx_cr.solvers.preconditioners.smoother import Smoother
 from dolfinx_cr.solvers.stopping import UNDERFLOW, random_signs
 
 GAMG = {
@@ -32,6 +35,7 @@ BOOMERAMG = {"ksp_type": "preonly", "pc_type": "hypre", "pc_hypre_type": "boomer
 #: The first share of the diagonal that is added before an incomplete factorisation, and how often
 #: it may be doubled.
 SHIFT, DOUBLINGS = 0.1, 6
+_FINE_OPTIONS = ("ksp_", "pc_", "sub_", "mg_levels_")
 
 
 def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
@@ -49,23 +53,88 @@ def _algebraic_multigrid(layout: Layout, prefix: str) -> dict[str, Any]:
     return BOOMERAMG if has_hypre and layout.block == 1 and not is_steered else GAMG
 
 
-@contextmanager
-def _shifted(matrix: PETSc.Mat, prefix: str) -> Iterator[None]:
-    """Enlarge the diagonal for a while, until incomplete factors amplify no error (Manteuffel)."""
-    diagonal = matrix.getDiagonal()
-    comm, roots = matrix.comm.tompi4py(), np.sqrt(np.abs(diagonal.array_r))
+def _enlarge_diagonal(matrix: PETSc.Mat, factorise: Callable[[float], ArrayMap]) -> float:
+    """The share of it to add until incomplete factors amplify no error (Manteuffel)."""
+    comm, roots = matrix.comm.tompi4py(), np.sqrt(np.abs(matrix.getDiagonal().array_r))
     for share in SHIFT * 2.0 ** np.arange(DOUBLINGS):
-        matrix.setDiagonal(diagonal * (1 + share))
-        smoother = LinearSolver(matrix, prefix, {"ksp_type": "preonly"} | _incomplete_lu(matrix))
-        error, sizes = random_signs(len(roots)) / roots, []
+        smooth, error, sizes = factorise(share), random_signs(len(roots)) / roots, []
         for _ in range(8):
-            error = error - smoother.solve(apply(matrix, error) - share * diagonal.array_r * error)
+            error = error - smooth(apply(matrix, error))
             sizes.append(global_sum(comm, np.sum(np.square(roots * error))))
-        smoother.ksp.destroy()
         if sizes[-1] <= sizes[-3]:
             break
+    return share
+
+
+@contextmanager
+def _enlarged(matrix: PETSc.Mat, share: float) -> Iterator[None]:
+    diagonal = matrix.getDiagonal()
+    matrix.setDiagonal(diagonal * (1 + share))
     yield
     matrix.setDiagonal(diagonal)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The two matrices, if there is a coarse one, and how to smooth."""
+
+    fine: PETSc.Mat
+    prolongation: PETSc.Mat
+    coarse: PETSc.Mat | None
+    below: dict[str, Any]
+    is_simple: bool
+    sweeps: int
+
+
+def _compiled_cycle(levels: _Levels, prefix: str) -> ArrayMap:
+    """Our smoother, which takes all columns at once."""
+    smoother, sweeps = Smoother(levels.fine), levels.sweeps
+
+    def factorise(share: float) -> ArrayMap:
+        smoother.factorise(share, eliminates=not levels.is_simple)
+        return lambda r: smoother.cycle(r[:, None])[:, 0]
+
+    if levels.is_simple:
+        factorise(0.0)
+    else:
+        _enlarge_diagonal(levels.fine, factorise)
+    if levels.coarse is not None:
+        below = LinearSolver(levels.coarse, prefix + "mg_coarse_", levels.below)
+        smoother.add_coarse_level(levels.prolongation, below.solve_columns)
+    return lambda b: smoother.cycle(b, sweeps)
+
+
+def _petsc_cycle(levels: _Levels, prefix: str) -> ArrayMap:
+    """The same cycle for one column after another, which options can change."""
+    matrix = levels.fine
+    smoother = {"pc_type": "sor"} if levels.is_simple else _incomplete_lu(matrix)
+    options: dict[str, Any] = {"ksp_type": "preonly"} | smoother
+
+    def factorise(share: float) -> ArrayMap:
+        with _enlarged(matrix, share):
+            return LinearSolver(matrix, prefix + "trial_", options, _keep_factors).solve
+
+    share = 0.0 if levels.is_simple else _enlarge_diagonal(matrix, factorise)
+    if levels.coarse is not None:
+        smoother |= {"ksp_type": "richardson", "ksp_max_it": levels.sweeps}
+        options = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
+        options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
+        options |= {f"mg_coarse_{key}": value for key, value in levels.below.items()}
+
+    def configure(pc: PETSc.PC) -> None:
+        _keep_factors(pc)
+        if levels.coarse is not None and pc.getType() == "mg":
+            pc.setMGInterpolation(1, levels.prolongation)
+            pc.getMGCoarseSolve().setOperators(levels.coarse)
+            _keep_factors(pc.getMGSmoother(1).getPC())
+
+    with _enlarged(matrix, share):
+        return LinearSolver(matrix, prefix, options, configure).solve_columns
+
+
+def _keep_factors(pc: PETSc.PC) -> None:
+    """They stay those of the larger diagonal, which saves a copy of the matrix."""
+    pc.setReusePreconditioner(True)
 
 
 class Multigrid:
@@ -100,27 +169,17 @@ class Multigrid:
         total, count = global_sum(layout.comm, [logs.sum(), len(logs)])
         self._scale = 2.0 ** -np.round(total / max(count, 1))
         matrix.scale(self._scale)
-        smoother = {"pc_type": "sor"} if is_simple else _incomplete_lu(matrix)
-        options: dict[str, Any] = {"ksp_type": "preonly"} | smoother
-        if has_coarse := space.prolongation.getSize()[1] > 0:
-            smoother |= {"ksp_type": "richardson", "ksp_max_it": 1 + has_wind}
-            options = {"ksp_type": "preonly", "pc_type": "mg", "pc_mg_levels": 2}
-            options |= {f"mg_levels_{key}": value for key, value in smoother.items()}
-            below = _algebraic_multigrid(layout, prefix)
-            options |= {f"mg_coarse_{key}": value for key, value in below.items()}
-            galerkin = space.galerkin(matrix, has_wind)
-
-        def configure(pc: PETSc.PC) -> None:
-            # The factors stay those of the larger diagonal, which saves a copy of the matrix.
-            pc.setReusePreconditioner(True)
-            if has_coarse and pc.getType() == "mg":
-                pc.setMGInterpolation(1, space.prolongation)
-                pc.getMGCoarseSolve().setOperators(galerkin)
-                pc.getMGSmoother(1).getPC().setReusePreconditioner(True)
-
-        with nullcontext() if is_simple else _shifted(matrix, prefix + "trial_"):
-            self._solver = LinearSolver(matrix, prefix, options, configure)
+        galerkin = space.galerkin(matrix, has_wind) if space.prolongation.getSize()[1] else None
+        below = _algebraic_multigrid(layout, prefix)
+        levels = _Levels(matrix, space.prolongation, galerkin, below, is_simple, 1 + has_wind)
+        is_steered = any(name.startswith(_FINE_OPTIONS) for name in given_options(prefix))
+        is_compiled = not (is_steered or native.failure(layout.comm))
+        self._cycle = (_compiled_cycle if is_compiled else _petsc_cycle)(levels, prefix)
+        # A cycle that needs it holds it.
+        del self._condensation.matrix
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         """Apply it to (owned dof, column). The next call overwrites the result."""
-        return self._condensation.solve(b, lambda r: self._solver.solve_columns(self._scale * r))
+        return self._condensation.solve(
+            b, lambda r: self._cycle(np.multiply(r, self._scale, out=r))
+        )
