@@ -30,6 +30,7 @@ class Case:
     @property
     def problem(self) -> str:
         names = {"cylinder": "2D-3", "step": "step", "duct": "3D-1Z"}
+        names = {"womersley": "Womersley"} | names
         return next((v for k, v in names.items() if k in self.function), f"{self.dim}D")
 
     @property
@@ -394,6 +395,40 @@ def cylinder() -> list[Target]:
     ]
 
 
+def in_pipe(label: str, function: str, degree: int, rings: int, **options: Any) -> Case:
+    return Case(label, f"womersley.{function}", 3, degree, rings, options, repeats=3)
+
+
+def womersley() -> list[Target]:
+    """Each has the cheapest mesh, degree, order and step that was found for its error."""
+    targets = []
+    for error, degree, steps, stock, least in [
+        ("1e-3", 3, 16, (4, 120, 2), 1),
+        ("3e-4", 4, 20, (6, 220, 3), 1.5),
+    ]:
+        base = in_pipe("dolfinx_cr", "ours", degree, 2, steps=steps, tolerance=0.1)
+        options = {"steps": stock[1], "order": stock[2]}
+        split = in_pipe(
+            "Taylor-Hood pressure correction", "pressure_correction", 2, stock[0], **options
+        )
+        targets.append(faster(f"Womersley, error {error}: Taylor-Hood", (split,), base, least))
+    limit = Case("dgemm", "engine.matrix_product", 2, 1, 2000, repeats=3)
+    for size in [(2, 3, 64), (2, 5, 32), (3, 2, 12), (3, 3, 8), (3, 4, 6)]:
+        kernel = Case("flow kernel", "engine.flow_kernel", *size, repeats=3)
+        targets.append(Target(f"{kernel.name}: rate / dgemm's", "gflops", (kernel,), limit))
+    return targets
+
+
+def steps() -> list[Target]:
+    small, large = (in_pipe("a step", "some_steps", 2, rings, count=4) for rings in (5, 11))
+    large, title = replace(large, repeats=1), "a step in the pipe"
+    return [
+        Target(f"{title}: 1 rank / 2", "seconds", (small,), replace(small, ranks=2), 1.5),
+        Target(f"{title}: 10 × the size", "seconds_per_unknown", (large,), small, most=1.5),
+        Target(f"{title}: kB for each unknown", "kilobytes_each", (large,), None, most=2),
+    ]
+
+
 def adaptivity() -> list[Target]:
     estimates = [
         Case("estimate", "adaptivity.estimate", *size, repeats=2)
@@ -501,6 +536,18 @@ def quick() -> list[Target]:
             (Case("Taylor-Hood", "steady_flows.step", 2, 2, WARM_UP, {"stages": [1]}),),
             Case("dolfinx_cr", "steady_flows.step", 2, 2, WARM_UP),
         ),
+        Target(
+            "a pipe in time",
+            "seconds",
+            (
+                replace(
+                    in_pipe("Taylor-Hood", "pressure_correction", 2, WARM_UP, steps=99, order=3),
+                    repeats=1,
+                ),
+                replace(in_pipe("a step", "some_steps", 2, WARM_UP, count=1), repeats=1),
+            ),
+            None,
+        ),
         Target("iterative error / direct", "error", (parallel,), base, 0.999, 1.001),
         Target(
             "textbook constant / ours", "constant", (textbook,), inf_sup_base, 1 - 1e-7, 1 + 1e-7
@@ -512,6 +559,8 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         cylinder,
+        womersley,
+        steps,
         speed_2d,
         speed_3d,
         forms,

@@ -1,4 +1,4 @@
-"""The rate of the factorisation, and that of BLAS, which is its limit."""
+"""The rates of our C code, and those of BLAS, which are their limits."""
 
 import time
 from collections.abc import Callable
@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy.linalg.blas import dsyrk
+from scipy.linalg.blas import dgemm, dsyrk
 
 import dolfinx_cr as cr
 from benchmarks.fenics_solvers import make_mesh
+from dolfinx_cr.flow.load import Load
+from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.multifrontal.layout import Layout
 from dolfinx_cr.multifrontal.solver import TreeSolver
+from dolfinx_cr.operators.stokes.material import Material
 
 
 def _rate(operations: float, action: Callable[[], object]) -> float:
@@ -42,7 +45,27 @@ def factorisation(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callab
     return figures | {"unknowns": fronts.num_unknowns}, lambda: None
 
 
+def flow_kernel(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
+    """The residual of a step in time. Only the operations of its matrix products count."""
+    domain = make_mesh(dim, n)
+    V = fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,), variant="stable"))
+    load = Load(domain, 0, (), False, None)
+    flow = Equations(V, Material(domain, 1.0, 0.0, False), load, [cr.dirichletbc(V)], None, 0.0)
+    flow.update()
+    x = np.random.default_rng(0).random(flow.unknowns.num_local)
+    flow.pose(rate=1.0, past=x / 2, is_newton=True)
+    operations = flow.operator.kernel.operations
+    rate = max(_rate(operations, lambda: flow.operator.value(x)) for _ in range(5))
+    return {"gflops": rate, "unknowns": len(x)}, lambda: None
+
+
 def blas(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
     a, c = np.ones((n, n), order="F"), np.zeros((n, n), order="F")
     rate = _rate(float(n) ** 3, lambda: dsyrk(1.0, a, c=c, overwrite_c=True))
+    return {"gflops": rate, "unknowns": n}, lambda: None
+
+
+def matrix_product(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
+    a, c = np.ones((n, n), order="F"), np.zeros((n, n), order="F")
+    rate = _rate(2.0 * n**3, lambda: dgemm(1.0, a, a, c=c, overwrite_c=True))
     return {"gflops": rate, "unknowns": n}, lambda: None

@@ -9,6 +9,7 @@ import tempfile
 from functools import cache
 
 import numpy as np
+from scipy.spatial import Delaunay
 
 
 def unit_box(dim: int, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -19,6 +20,19 @@ def unit_box(dim: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     strides = [(n + 1) ** axis for axis in range(dim)]
     paths = [np.cumsum([0, *order]) for order in itertools.permutations(strides)]
     return points.reshape(-1, dim), (corners + np.array(paths)).reshape(-1, dim + 1)
+
+
+def ringed_pipe(rings: int, radius: float, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """A pipe along z, in layers of so many rings of cells. These are about as long as wide."""
+    angles = [2 * np.pi * (np.arange(6 * k) + k % 2 / 2) / (6 * k) for k in range(1, rings + 1)]
+    disc = np.concatenate([[0], *(len(a) * np.exp(1j * a) for a in angles)]) * radius / (6 * rings)
+    triangles = np.sort(Delaunay(np.column_stack([disc.real, disc.imag])).simplices, axis=1)
+    z = np.linspace(0, length, round(rings * length / radius / 1.2) + 1)
+    points = np.stack(np.broadcast_arrays(disc.real, disc.imag, z[:, None]), axis=2)
+    prisms = np.hstack([triangles, triangles + len(disc)])
+    layer = np.concatenate([prisms[:, first : first + 4] for first in range(3)])
+    cells = layer + len(disc) * np.arange(len(z) - 1)[:, None, None]
+    return points.reshape(-1, 3), cells.reshape(-1, 4)
 
 
 @cache

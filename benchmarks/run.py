@@ -41,7 +41,7 @@ def run_once(case: Case, check: bool, scratch: str) -> dict[str, Any]:
     result = asdict(case) | json.loads(output.stdout.splitlines()[-1]) | {"stopped": False}
     # A bound on the manufactured solution's interpolation error, with a floor for rounding.
     bound = 20 * (2 / case.n) ** case.degree + 1e-7
-    if case.problem in ("2D-3", "step", "3D-1Z"):
+    if case.problem in ("2D-3", "step", "3D-1Z", "Womersley"):
         bound = math.inf if case.n == WARM_UP else 0.1
     if result["error"] is not None and not result["error"] < bound:
         raise SystemExit(f"{case.name}: the error {result['error']:.1e} is too large")
@@ -141,6 +141,7 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
                 axes.loglog(x, y, "osD^v<>ph*"[index % 10], color=f"C{index}", label=label)
                 axes.legend(fontsize="small")
         names = {"2D-3": "the largest lift", "step": "the reattachment", "3D-1Z": "the drag"}
+        names["Womersley"] = "the velocity in L2"
         error = f"relative error of {names[problem]}" if problem in names else "H1 error"
         axes.set(title=problem, xlabel=error, ylabel="seconds from mesh to solution")
     figure.savefig(path, dpi=100)

@@ -4,6 +4,7 @@ import argparse
 import csv
 import os
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from dolfinx_cr.common.atomic import replacing
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.output.plot import Curves
+from dolfinx_cr.output.series import cut_series
 from dolfinx_cr.output.write import write
 
 #: The first column's heading, by which an earlier record is known.
@@ -50,9 +52,33 @@ def _columns(rows: list[dict[str, Any]]) -> dict[str, float]:
 class Record:
     """A CSV file that is whole after every step, and replaces an earlier one at the first."""
 
+    _earlier: list[str] | None = None
+
     def __init__(self, path: Path):
         self.path, self._lines = path, list[list[float]]()
         self._headings = list[str]()
+
+    def take_up(self, t: float) -> None:
+        """Keep the file's lines up to a step at this time. It changes with the next line."""
+        if not self.path.exists():
+            return
+        with self.path.open(newline="", encoding="utf-8-sig", errors="replace") as stream:
+            rows = csv.reader(stream)
+            # Lines after the checkpoint may be cut short.
+            with suppress(ValueError, csv.Error):
+                self._earlier = next(rows)
+                for row in filter(None, rows):
+                    self._lines.append(list(map(float, row)))
+                    if len(row) != len(self._earlier) or self._lines[-1][0] > t:
+                        break
+                    if self._lines[-1][0] == t:
+                        return
+        raise self._of_another_run(f"has no line for the checkpoint's time {t:.9g}")
+
+    def _of_another_run(self, sign: str) -> ValueError:
+        return ValueError(
+            f"{self.path}: {sign}, so it is no record of this run; choose another --output."
+        )
 
     def add(self, t: float, rows: list[dict[str, Any]]) -> None:
         """Append one line."""
@@ -67,9 +93,11 @@ class Record:
                 os.truncate(self.path, whole)
                 raise
             return
+        if self._earlier not in (None, list(columns)):
+            raise self._of_another_run("has other columns")
         self._headings = list(columns)
         with replacing(self.path) as draft, draft.open("w", newline="", encoding="utf-8") as stream:
-            csv.writer(stream).writerows([self._headings, self._lines[0]])
+            csv.writer(stream).writerows([self._headings, *self._lines])
 
     def panels(self) -> list[Curves]:
         """One for the fluxes, and one for each component of the forces."""
@@ -85,6 +113,11 @@ class Record:
         return panels
 
 
+def checkpoint_path(output: Path) -> Path:
+    """That beside a series."""
+    return output.with_suffix(".checkpoint")
+
+
 def follow(
     arguments: argparse.Namespace,
     problem: NavierStokesProblem,
@@ -94,14 +127,34 @@ def follow(
     record: Record,
 ) -> tuple[fem.Function, fem.Function]:
     """Run to the end, and return the last state."""
-    mesh, written = problem.V.mesh, 0
+    mesh, end, start = problem.V.mesh, arguments.end, 0.0
     initial = parse_formula(arguments.initial or "0", mesh, vector=True, time=time)
+    if is_continued := arguments.restart is not None:
+        source = Path(arguments.restart or checkpoint_path(output))
+        start, initial, _ = problem.load_checkpoint(source)
+        if start >= end:
+            raise ValueError(f"{source}: is at t = {start:.9g} already; give a later --end.")
+        on_root(mesh.comm, partial(record.take_up, start))
+
+    def frame(t: float) -> int:
+        return int(t / end * (arguments.frames or 100) + 1e-9)
+
     given = {name: getattr(arguments, name) for name in ("step", "tolerance", "max_step")}
     options = {name: value for name, value in given.items() if value is not None}
-    for t, u, p in problem.evolve(initial, arguments.end, time=time, **options):
+    run, written, appends = (
+        problem.evolve(initial, end, time=time, start=start, **options),
+        frame(start),
+        False,
+    )
+    for count, (t, u, p) in enumerate(run, start=1):
         rows = boundaries.measure(u)
         on_root(mesh.comm, partial(record.add, t, rows))
-        if (due := int(t / arguments.end * (arguments.frames or 100) + 1e-9)) > written:
-            write(output, u, p, time=t, append=written > 0)
-            written = due
+        if is_continued and count == 1:
+            appends = on_root(mesh.comm, partial(cut_series, output, start))
+        if frame(t) > written or t == end:
+            write(output, u, p, time=t, append=appends)
+            written, appends = frame(t), True
+        # It comes last, so that the other files always reach as far.
+        if arguments.checkpoint_every and (count % arguments.checkpoint_every == 0 or t == end):
+            problem.save_checkpoint(checkpoint_path(output))
     return u, p

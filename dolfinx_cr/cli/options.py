@@ -26,11 +26,19 @@ CONDITIONS = {
     "no-slip": ("NAME", "a wall; the default on the boundary"),
 }
 _NEEDS = {"--end": "--navier-stokes", "--max-unknowns": "--adapt"} | dict.fromkeys(
-    ["--initial", "--step", "--tolerance", "--max-step", "--frames"], "--end"
+    [
+        "--initial",
+        "--step",
+        "--tolerance",
+        "--max-step",
+        "--frames",
+        "--checkpoint-every",
+        "--restart",
+    ],
+    "--end",
 )
 _EXCLUSIONS = [
     ("--navier-stokes", "--pressure-robust"),
-    ("--navier-stokes", "--solver iterative"),
     ("--adapt", "--end"),
     ("--adapt", "--no-estimate"),
     ("--step", "--tolerance"),
@@ -154,6 +162,19 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add("--tolerance", type=_positive, help="the relative error for chosen steps (default 1e-4)")
     add("--max-step", type=_positive, help="the longest chosen step (default T / 25)")
     add("--frames", type=_count, metavar="N", help="the most steps in the series (default 100)")
+    add(
+        "--checkpoint-every",
+        type=_count,
+        metavar="N",
+        help="save the run after every N steps, and at its end",
+    )
+    add(
+        "--restart",
+        nargs="?",
+        const="",
+        metavar="FILE",
+        help="go on from a checkpoint, by default that beside the output",
+    )
     group = parser.add_argument_group(
         "conditions, by boundary name or number; on an overlap the later counts"
     )
@@ -175,7 +196,7 @@ def _check_combination(arguments: argparse.Namespace) -> None:
         f"--{name.replace('_', '-')}"
         for name, value in vars(arguments).items()
         if value not in (None, False)
-    } | {f"--solver {arguments.solver}"}
+    }
     for option, needed in _NEEDS.items():
         if option in given and needed not in given:
             raise UsageError(f"{option} needs {needed}")

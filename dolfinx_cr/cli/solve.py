@@ -13,7 +13,7 @@ from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.boundaries import Boundaries
 from dolfinx_cr.cli.conditions import make_conditions
 from dolfinx_cr.cli.formulas import parse_formula
-from dolfinx_cr.cli.in_time import Record, check_record_path, follow
+from dolfinx_cr.cli.in_time import Record, check_record_path, checkpoint_path, follow
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.geometry import count_facets
 from dolfinx_cr.common.parallel import on_root
@@ -26,6 +26,7 @@ from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.output.fields import flow_panels
 from dolfinx_cr.output.plot import Curves, Panel, save_picture
 from dolfinx_cr.output.write import check_output_path, check_series_path, write
+from dolfinx_cr.problems.checkpoints import check_checkpoint_path
 
 
 class _Problems:
@@ -50,16 +51,11 @@ class _Problems:
                 "viscosity": parse_formula(arguments.viscosity, mesh, time=self._time),
                 "symmetric_gradient": arguments.symmetric_gradient,
                 "flux_tolerance": arguments.flux_tolerance,
+                "solver": arguments.solver,
             }
             if arguments.navier_stokes:
                 return NavierStokesProblem(V, force, **options)
-            return StokesProblem(
-                V,
-                force,
-                pressure_robust=arguments.pressure_robust,
-                solver=arguments.solver,
-                **options,
-            )
+            return StokesProblem(V, force, pressure_robust=arguments.pressure_robust, **options)
 
 
 def _adapt(
@@ -115,6 +111,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if record is not None:
         check_series_path(output)
         on_root(comm, lambda: check_record_path(record.path))
+    checkpoint = checkpoint_path(output) if arguments.checkpoint_every else None
+    if checkpoint is not None:
+        on_root(comm, lambda: check_checkpoint_path(checkpoint))
     on_root(comm, lambda: check_output_path(output))
     picture = inputs.optional_picture(arguments, output.with_suffix(".png"))
 
@@ -142,7 +141,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if picture:
         save_picture(picture, *flow_panels(u, p, edges=bool(levels)), *curves)
 
-    files = {"output": output, "csv": record and record.path, "plot": picture}
+    files = {
+        "output": output,
+        "csv": record and record.path,
+        "plot": picture,
+        "checkpoint": checkpoint,
+    }
     document = {
         name: getattr(arguments, name) for name in ("degree", "variant", "navier_stokes", "end")
     }

@@ -31,6 +31,34 @@ def series_folder(path: Path, steps: list[tuple[float, str]]) -> Path | None:
     return path.with_name(name) if name and name[:-15] == path.stem else None
 
 
+def _write_index(path: Path, steps: list[tuple[float, str]]) -> None:
+    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+    collection = ElementTree.SubElement(root, "Collection")
+    for time, name in steps:
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
+    ElementTree.indent(root)
+    with replacing(path) as index:
+        ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
+
+
+def _remove(folder: Path, steps: list[tuple[float, str]]) -> None:
+    tokens = {Path(name).name[:13] for _, name in steps}
+    for old in folder.iterdir() if tokens and folder.is_dir() else ():
+        if old.name[:13] in tokens:
+            old.unlink()
+
+
+def cut_series(path: Path, time: float) -> bool:
+    """Drop the steps after a time, if some come before; returns whether there are such."""
+    steps = read_index(path)
+    folder, kept = series_folder(path, steps), [step for step in steps if step[0] <= time]
+    if folder is None or not kept:
+        return False
+    _write_index(path, kept)
+    _remove(folder, steps[len(kept) :])
+    return True
+
+
 @dataclass
 class NextStep:
     """Where a step goes, and which earlier ones stay."""
@@ -61,19 +89,10 @@ class NextStep:
     def publish(self, draft: Path) -> None:
         """List the complete step whose own index is ``draft``."""
         ((_, file),) = read_index(draft)
-        root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-        collection = ElementTree.SubElement(root, "Collection")
-        for time, name in [*self.kept, (self.time, f"{self.folder.name}/{file}")]:
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=name)
-        ElementTree.indent(root)
-        with replacing(self.path) as index:
-            ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
+        _write_index(self.path, [*self.kept, (self.time, f"{self.folder.name}/{file}")])
         _own_folders.add(self.folder.resolve())
         draft.unlink()
-        tokens = {Path(name).name[:13] for _, name in self.dropped}
-        for old in self.folder.iterdir() if tokens else ():
-            if old.name[:13] in tokens:
-                old.unlink()
+        _remove(self.folder, self.dropped)
 
     def abandon(self) -> None:
         """Remove the folder if it was made for this step alone."""

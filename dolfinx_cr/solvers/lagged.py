@@ -23,9 +23,9 @@ from dolfinx_cr.solvers.system import NO_CONVERGENCE
 from dolfinx_cr.solvers.time_step import Iterate, TimeStep, tied_components
 from dolfinx_cr.solvers.trial import measure_cycle_lag
 
-#: Corrections after which a new factorisation is given up. An old one gets fewer for each digit
-#: that is asked for, and multigrid gets so many times more.
-LIMIT, FOR_EACH_DIGIT, CYCLES = 30, 4, 20
+#: Corrections after which an old factorisation is given up, for each digit that is asked for and
+#: one more. A new one gets the second factor more, and multigrid the third.
+FOR_EACH_DIGIT, FRESH, CYCLES = 4.5, 3, 12
 #: A preconditioner serves while the step's rate stays within this factor of its own.
 RATE_RANGE = 2.05
 #: A trial stands for steps up to this many times as long, and for this many times its own work.
@@ -187,9 +187,9 @@ class LaggedSolver:
         kept, is_costly, rule = self.kept, self._equations.is_costly, StoppingRule(self._step, None)
         assert kept is not None
         reduction = accuracy[is_costly]
-        limit = LIMIT if is_new else min(LIMIT, round(FOR_EACH_DIGIT * (1 - np.log10(reduction))))
+        limit = FOR_EACH_DIGIT * (1 - np.log10(reduction)) * FRESH**is_new * CYCLES**is_costly
         with np.errstate(invalid="ignore", over="ignore"):
-            result = self._step.solve(rule, x, guess, reduction, limit * CYCLES**is_costly)
+            result = self._step.solve(rule, x, guess, reduction, round(limit))
         self._trial_life -= result.corrections
         kept = replace(kept, spent=kept.spent + result.corrections, solves=kept.solves + 1)
         pays = result.has_converged and result.corrections <= kept.spent / kept.solves

@@ -19,7 +19,9 @@ from dolfinx_cr.solvers.stopping import ratios
 #: For a guess that is only the last state, with given steps and with chosen ones.
 EXACT, START = Accuracy(1e-9, 1e-5), Accuracy(1e-3, 1e-3)
 #: The same for one that is extrapolated, and so is about as wrong as the step will be.
-FINE, COARSE = Accuracy(1e-3, 2e-2), Accuracy(4e-2, 4e-2)
+FINE, COARSE = Accuracy(1e-3, 4e-2), Accuracy(4e-2, 4e-2)
+#: For the further parts of a first given step, whose guesses are one order less accurate.
+LATER = Accuracy(1e-6, 1e-2)
 #: The most that extrapolation may change the wind. Beyond that it only amplifies what the steps do
 #: not resolve, and a wind draws energy from boundary values that are not zero.
 WIND_CHANGE = 0.5
@@ -146,7 +148,7 @@ class Stepper:
         """Extrapolate Euler's method to the middle, and go on by order 2; also gives the errors."""
         solvers, start, x = self._solvers, self.history.times[0], self.history.states[0]
         middle, first = (start + t) / 2, History(start, x)
-        later = Accuracy(EXACT.direct, FINE.iterative) if must_succeed else START
+        later = LATER if must_succeed else START
 
         def euler(last: History, goal: float, guess: np.ndarray | None) -> np.ndarray | None:
             accuracy = EXACT if guess is None and must_succeed else later

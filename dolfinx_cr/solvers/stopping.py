@@ -154,9 +154,11 @@ class StoppingRule:
         solves: How many solves, as of earlier steps in time, have left rounding in the solution.
         is_frugal: Whether the error is only what the last correction leaves, and not all of it.
         leaves: That share.
+        patience: How many idle corrections may pass before rounding is suspected.
     """
 
     solves = 1
+    patience = 0
     is_frugal = False
     leaves: np.ndarray | float = 1.0
 
@@ -222,7 +224,7 @@ class StoppingRule:
         if not has_gained and iteration.drop_blind_method():
             self.idle, self._least[:] = 0, np.inf
             return False
-        return not has_gained and self.is_met_but_for(self.sample_noise(x, residual))
+        return self.idle > self.patience and self.is_met_but_for(self.sample_noise(x, residual))
 
     def is_met_but_for(self, noise: np.ndarray) -> bool:
         """Judge the last correction again, knowing that rounding does this to each component."""

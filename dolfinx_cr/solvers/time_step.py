@@ -131,6 +131,8 @@ class TimeStep(Iteration):
         """Correct x until each component's error is small beside its distance from ``origin``."""
         comm, report = self._unknowns.comm, self._equations.report
         anderson = Anderson(comm, self.weights, self._groups, limit)
+        # Anderson's method often gains little in one correction, and a sample costs two.
+        rule.patience = int(not self._is_costly)
         floor = rule.goal * self.lag
         least = floor * self.shared_sizes(self.norms(x)) + UNDERFLOW
         allowed, sizes = least, list[float]()

@@ -16,6 +16,8 @@ import dolfinx_cr as cr
 from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.main import main
 from dolfinx_cr.cli.options import COMMANDS
+from dolfinx_cr.common.parallel import on_root
+from dolfinx_cr.output.series import read_index, series_folder
 from support.files import gmsh_2
 from support.meshes import REFERENCE, WORLD, unit_mesh
 from support.processes import run_python
@@ -341,3 +343,41 @@ def test_adaptive_solve(results, cli):
 def test_options_that_do_not_fit(cli, options, message):
     status, _, err = cli(f"solve square:2 -p 2 {options}")
     assert status and message in err
+
+
+RUN = "solve square:3 -p 2 --navier-stokes --viscosity 0.05 --velocity top=sin(3*t),0 --no-plot"
+
+
+def _record_and_series(path):
+    with path.with_suffix(".csv").open() as stream:
+        rows = np.array(list(csv.reader(stream))[1:], dtype=float)
+    steps = read_index(path)
+    assert len(list(series_folder(path, steps).glob("*.pvtu"))) == len(steps)
+    return rows, [t for t, _ in steps]
+
+
+def test_a_restart_continues_the_series_and_the_record(cli, results, folder):
+    results(f"{RUN} --step 0.05 --end 0.6 -o whole.pvd")
+    first = results(f"{RUN} --step 0.05 --end 0.2 -o parts.pvd --checkpoint-every 3")
+    assert first["checkpoint"] == "parts.checkpoint"
+    # This part gets further than its checkpoint, and ends within a line.
+    results(f"{RUN} --step 0.02 --end 0.3 -o parts.pvd --restart")
+    record = folder / "parts.csv"
+    on_root(WORLD, lambda: record.write_bytes(record.read_bytes()[:-40]))
+    assert results(f"{RUN} --step 0.05 --end 0.6 -o parts.pvd --restart")["time_steps"] == 8
+    whole, parts = (_record_and_series(folder / name) for name in ("whole.pvd", "parts.pvd"))
+    for expected, found in zip(whole, parts, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-11)
+    elsewhere = f"{RUN} --step 0.05 --end 0.3 --restart parts.checkpoint --solver iterative"
+    assert results(f"{elsewhere} -o new.pvd")["solver"] == "iterative"
+    before = (folder / "new.csv").read_bytes()
+    for line, words in [
+        (f"{elsewhere} -o new.pvd", "no record of this run"),
+        (f"{RUN} --end 0.2 -o parts.pvd --restart", "later --end"),
+        (f"{RUN} --end 1 -o whole.pvd --restart", "no such file"),
+        (f"{RUN} --end 1 -o parts.pvd --restart -p 3", "another space"),
+        (f"{RUN} --restart", "needs --end"),
+    ]:
+        status, _, err = cli(line)
+        assert status and words in err
+    assert (folder / "new.csv").read_bytes() == before

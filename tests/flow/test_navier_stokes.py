@@ -10,22 +10,13 @@ from dolfinx import fem
 from ufl import cos, div, exp, grad, pi, sin
 
 import dolfinx_cr as cr
-from support.flows import mean, norm, polynomial_flow, velocity_space
+from support.flows import mean, norm, polynomial_flow, pulsing, velocity_space
 from support.leaks import assert_no_leak, resident_megabytes
 from support.meshes import WORLD, all_but_right, side, unit_mesh
 
 
 def last(run):
     return deque(run, 1)[0]
-
-
-def pulsing(domain, viscosity=0.05, degree=2):
-    """A flow that the space holds exactly, so that all error comes from the steps."""
-    V, t = velocity_space(domain, degree), fem.Constant(domain, 0.0)
-    shape, pressure = polynomial_flow(ufl.SpatialCoordinate(domain), degree)
-    u, p = (1 + sin(3 * t)) * shape, cos(2 * t) * pressure
-    f = 3 * cos(3 * t) * shape + grad(u) * u - viscosity * div(grad(u)) + grad(p)
-    return cr.NavierStokesProblem(V, f, bcs=[cr.dirichletbc(V, u)], viscosity=viscosity), t, u, p
 
 
 def vortex(domain, viscosity, degree=3):
@@ -163,7 +154,7 @@ def test_starting_again_continues_the_run(options):
     )
     _, continued, _ = last(problem.evolve(u, 1, time=time, start=t, **options))
     assert norm(domain, continued - whole) < 0.02 * error + 1e-7
-    # A new problem has no history, as after a checkpoint.
+    # A new problem has no history.
     other, time, exact, _ = pulsing(domain)
     _, restarted, _ = last(other.evolve(u, 1, time=time, start=t, **options))
     assert norm(domain, restarted - exact) < 1.5 * error + 1e-6

@@ -70,6 +70,20 @@ def force(u, p, viscosity=1.0):
     return -div(viscosity * grad(u)) + grad(p) if p != 1 else -div(viscosity * grad(u))
 
 
+def pulsing(domain, viscosity=0.05, degree=2, **options):
+    """A flow that the space holds exactly, so that all error comes from the steps."""
+    V, t = velocity_space(domain, degree), fem.Constant(domain, 0.0)
+    shape, pressure = polynomial_flow(ufl.SpatialCoordinate(domain), degree)
+    u, p = (1 + ufl.sin(3 * t)) * shape, ufl.cos(2 * t) * pressure
+    f = 3 * ufl.cos(3 * t) * shape + grad(u) * u - viscosity * div(grad(u)) + grad(p)
+    return (
+        cr.NavierStokesProblem(V, f, bcs=[cr.dirichletbc(V, u)], viscosity=viscosity, **options),
+        t,
+        u,
+        p,
+    )
+
+
 def solve(a, L, bcs, **more):
     return LinearProblem(
         a, L, bcs=bcs, petsc_options_prefix="test_", petsc_options=LU, **more
