@@ -22,8 +22,9 @@ PART_ENTRIES = 2**22
 ROUNDING = 1e-13
 
 
-def _find(comm: MPI.Intracomm, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _find(comm: MPI.Comm, keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where some keys are among those of all ranks; any place for one that is missing."""
+    comm = lasting_comm(comm)
     places = (comm.exscan(len(keys)) or 0) + np.arange(len(keys))
     offices = [(own % np.uint64(comm.size)).astype(np.intp) for own in (keys, wanted)]
     filed = comm.alltoall(

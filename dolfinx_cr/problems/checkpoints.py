@@ -123,7 +123,7 @@ def _on_root_in_turn(comm: MPI.Comm, parts: Iterator[np.ndarray]) -> Iterator[np
             part = next(parts, None) if comm.rank == sender else None
             if not any_rank(comm, part is not None):
                 break
-            yield (comm.gather(part) or [None] * comm.size)[sender]
+            yield (lasting_comm(comm).gather(part) or [None] * comm.size)[sender]
 
 
 def save(path: Path, kind: str, unknowns: Unknowns, moment: Moment) -> None:

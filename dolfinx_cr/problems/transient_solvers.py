@@ -60,7 +60,9 @@ class StepResidual:
         kept = [w.x.array.copy() for w in (*self.functions, *self.rates)]
         noise = 1 + np.random.default_rng(unknowns.comm.rank).random(unknowns.num_owned) / 1e3
         first = unknowns.join(kept[: len(self.functions)])[: unknowns.num_owned]
-        unknowns.assign(np.where(np.isfinite(first) & (first != 0), first, 1e-3) * noise, self.functions)
+        unknowns.assign(
+            np.where(np.isfinite(first) & (first != 0), first, 1e-3) * noise, self.functions
+        )
         images = []
         # So large a derivative is lost in no sum.
         for marks in np.eye(count + 1, count):

@@ -187,6 +187,10 @@ class Equations(Iteration):
             return sizes
         return (self.system.unit_ratios() * sizes).max(axis=1)
 
+    def sibling_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        fields, roots = self.system.unknowns.field_of_component, self.system.scaling.typical_roots
+        return np.where(fields[:, None] == fields, roots * sizes, 0).max(axis=1) / roots
+
     def without(self, x: np.ndarray, components: np.ndarray) -> np.ndarray:
         return np.where(self.system.unknowns.per_dof(components), self.values, x)
 

@@ -28,6 +28,10 @@ MEASURING = 1e-2
 LONGEST_RUN = 1e-11
 #: A correction bounds the error after it only if it leaves at most this share of the error.
 TELLING = 0.5
+REMEDY = (
+    "Take any large offset out of the data, such as a hydrostatic or ambient pressure, or look for "
+    "extreme contrasts of coefficients or lengths."
+)
 
 
 class RoundingError(ConvergenceError):
@@ -91,6 +95,10 @@ class Iteration(ABC):
 
     def shared_sizes(self, sizes: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Raise the sizes of components that are known to have the unit of a larger one."""
+        return sizes
+
+    def sibling_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        """For each component, the largest of these sizes in its field, in its own unit."""
         return sizes
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
@@ -332,24 +340,36 @@ class StoppingRule:
         was_zero = np.isin(names, report.info.zero) & (errors > FEW_DIGITS)
         if (suspects := (is_doubtful | was_zero) & ~is_zero).any():
             is_zero |= self._zero_components(x, errors * suspects, seen)
+        # A component that counts as zero is still uncertain by its own size.
+        beside = (
+            self.iteration.sibling_sizes(self.sizes * ~is_zero) if is_zero.any() else self.sizes
+        )
+        blurs = np.minimum(self.own_sizes * is_zero / np.where(beside > 0, beside, np.inf), 1)
+        blurs *= blurs > max(FEW_DIGITS, self.tolerance or 0)
         errors[is_zero] = 0
-        report.info.error = max(float(errors.max()), EPSILON)
+        report.info.error = max(float(errors.max()), float(blurs.max()), EPSILON)
         report.info.zero = sorted({names[i] for i in np.flatnonzero(is_zero)})
         if np.any(errors * is_doubtful):
             worst = np.argmax(errors * is_doubtful)
             _tell_of_rounding(names[worst], errors[worst], report)
+        if blurs.any():
+            _warn_once(
+                f"Rounding hides {names[np.argmax(blurs)]}: it cannot be told from zero, but may "
+                f"be {blurs.max():.0e} of the field's other components.",
+                report,
+            )
         return known * ~is_zero
 
 
-def _tell_of_rounding(name: str, error: float, report: Report) -> None:
-    remedy = (
-        "Take any large offset out of the data, such as a hydrostatic or ambient pressure, or "
-        "look for extreme contrasts of coefficients or lengths."
-    )
-    if error > NO_DIGIT:
-        raise RoundingError(
-            f"Rounding decides {name}: no digit of it holds in double precision. {remedy}"
-        )
+def _warn_once(message: str, report: Report) -> None:
     if not report.has_warned:
         report.has_warned = True
-        warn(f"Rounding limits {name} to a relative error of about {error:.0e}. {remedy}")
+        warn(f"{message} {REMEDY}")
+
+
+def _tell_of_rounding(name: str, error: float, report: Report) -> None:
+    if error > NO_DIGIT:
+        raise RoundingError(
+            f"Rounding decides {name}: no digit of it holds in double precision. {REMEDY}"
+        )
+    _warn_once(f"Rounding limits {name} to a relative error of about {error:.0e}.", report)

@@ -316,3 +316,16 @@ def test_a_krylov_method_of_the_user_is_right_under_a_high_contrast():
     assert (
         norm(domain, cr.LinearProblem(a, L, bcs=bcs, petsc_options=options).solve() - exact) < 1e-11
     )
+
+
+def test_a_component_that_rounding_hides_beside_its_siblings_warns():
+    """Heated steel on very soft springs: the thin direction expands by less than rounding allows."""
+    domain = mesh.create_rectangle(WORLD, [(0, 0), (2, 0.02)], (100, 4))
+    V, x = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), 1e-3 * (x - ufl.as_vector([0, 0.01]))
+    a = (16e10 * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) + 1e11 * div(u) * div(v)) * dx
+    L = 36e7 * div(v) * dx + 3 * inner(exact, v) * ufl.ds
+    problem = cr.LinearProblem(a + 3 * inner(u, v) * ufl.ds, L)
+    with pytest.warns(UserWarning, match=r"Rounding \w+ u.sub\(1\)"):
+        found = problem.solve()
+    assert norm(domain, found - exact) < problem.info.error * norm(domain, exact)

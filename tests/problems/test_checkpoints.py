@@ -233,6 +233,7 @@ def test_a_failed_write_loses_nothing(stored, monkeypatch):
 
 KILLED = """
 import os, signal, zipfile
+from mpi4py import MPI
 from support.flows import pulsing
 from support.meshes import unit_mesh
 problem = pulsing(unit_mesh(2, 2))[0]

@@ -53,9 +53,9 @@ class _Window:
         whole.placeArray(x[self.own].reshape(-1))
         if is_reverse:
             others.array_w[:] = x[self._others].ravel()
-            scatter.scatter(others, whole, addv=True, mode=True)
+            scatter(others, whole, addv=True, mode=True)
         else:
-            scatter.scatter(whole, others)
+            scatter(whole, others)
             x[self._others] = others.array_r.reshape(-1, width)
         whole.resetArray()
 
