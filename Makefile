@@ -32,7 +32,7 @@ test test-slow:
 # until it exits, so leaks are not looked for. The last two runs take the paths of AVX2 and BLAS.
 test-sanitized: export DOLFINX_CR_CFLAGS = -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all -Wall -Wextra -Werror
 test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1
-test-sanitized: KERNEL = tests/operators/test_flow_kernel.py
+test-sanitized: KERNEL = tests/operators/test_flow_kernel.py tests/solvers/test_smoother.py
 test-sanitized:
 	$(INSTALL) test
 	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_divergence.py $(KERNEL)

@@ -45,7 +45,7 @@ problem = cr.TransientProblem((flow + heat) * dx, w, w_t, bcs=bcs)
 
 # %% Once the flow is steady, the mean upward flux of heat is the Nusselt number.
 forms, times, values = fem.form([(u[1] * T - T.dx(1)) * dx, inner(u, u) * dx]), [], []
-for t, _ in problem.evolve(0.5):
+for t, _ in problem.evolve(1.0):
     times.append(t)
     values.append([comm.allreduce(fem.assemble_scalar(form)) for form in forms])
 computed = np.array([values[-1][0], np.sqrt(values[-1][1])])

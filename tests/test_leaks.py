@@ -68,12 +68,18 @@ def inf_sup(name, degree, n, **options):
     return lambda comm: cr.inf_sup(*cr.stokes_pair(unit_mesh(2, n, comm), name, degree), **options)
 
 
+def steps_in_time(comm):
+    V = velocity_space(unit_mesh(2, 3, comm), 2)
+    list(cr.NavierStokesProblem(V, swirl, solver="iterative").evolve(0, 0.2, step=0.1))
+
+
 PATHS = {
     "augmented Lagrangian": stokes(2, 4),
     "MUMPS": stokes(2, 4, petsc_options={"velocity_pc_type": "cholesky"}),
     "pressure CG": stokes(3, 4),
     "multigrid": stokes(2, 4, solver="iterative"),
     "multigrid and Darcy": stokes(2, 4, solver="iterative", reaction=10.0),
+    "steps with multigrid": steps_in_time,
     "pressure-robust": stokes(2, 4, pressure_robust=True),
     "forces": solve_with_forces,
     "failure": failing_solve,

@@ -141,7 +141,7 @@ class LaggedSolver:
         """On the iterative path, a copy of a solution whose cells do so; else x itself."""
         system, chosen = self._system, self._system.preconditioner
         flow = chosen.roles.flow if isinstance(chosen, BlockTriangular) else None
-        if flow is None or not flow[1].is_discontinuous:
+        if not (flow and flow[1].is_discontinuous and flow[1] in system.scaling.constraints):
             return x
         x = x.copy()
         with report.timer("mass balance"):

@@ -16,8 +16,9 @@ from dolfinx_cr.multifrontal.fronts import CHUNK_ENTRIES
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.preconditioners.multigrid import GAMG
 
-#: The net flux of the cells that may remain, relative to the flux through them.
-IMBALANCE = 1e-11
+#: The net flux of the cells that may remain, relative to the flux through them. Where rounding
+#: stops the corrections earlier, the second will do.
+IMBALANCE, PROMISED = 1e-11, 1e-8
 
 
 class MassBalance:
@@ -116,6 +117,8 @@ class MassBalance:
             if size == 0 or (size <= allowed and before < np.inf):
                 return
             if not size < before / 2:
+                if size * IMBALANCE <= allowed * PROMISED:
+                    return
                 raise ConvergenceError("The cells could not be made to conserve mass.")
             self._correct(x, moments, float(np.clip(allowed / size / 2, 1e-12, 0.1)))
             before = size

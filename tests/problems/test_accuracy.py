@@ -319,7 +319,7 @@ def test_a_krylov_method_of_the_user_is_right_under_a_high_contrast():
 
 
 def test_a_component_that_rounding_hides_beside_its_siblings_warns():
-    """Heated steel on very soft springs: the thin direction expands by less than rounding allows."""
+    """Heated steel on very soft springs: its thickness grows by less than rounding can do."""
     domain = mesh.create_rectangle(WORLD, [(0, 0), (2, 0.02)], (100, 4))
     V, x = velocity_space(domain, 3), ufl.SpatialCoordinate(domain)
     u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), 1e-3 * (x - ufl.as_vector([0, 0.01]))

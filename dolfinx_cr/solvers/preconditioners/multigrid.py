@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -28,7 +29,7 @@ GAMG = {
     "pc_mg_cycle_type": "w",
     "pc_gamg_coarse_eq_limit": 1000,
     "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
 BOOMERAMG = {"ksp_type": "preonly", "pc_type": "hypre", "pc_hypre_type": "boomeramg"}
@@ -86,6 +87,31 @@ class _Levels:
     sweeps: int
 
 
+def _cycle_on_levels_of(gamg: LinearSolver) -> ArrayMap:
+    """GAMG's W-cycle, with our smoother."""
+    pc = gamg.ksp.getPC()
+    if (count := pc.getMGLevels()) == 1:
+        return gamg.solve_columns
+    x, right = pc.getMGCoarseSolve().getOperators()[0].createVecs()
+
+    def solve_coarsest(b: np.ndarray) -> np.ndarray:
+        # That solver lives only as long as GAMG does.
+        coarsest, result = pc.getMGCoarseSolve(), np.empty(b.shape)
+        for column in range(b.shape[1]):
+            right.array_w[:] = b[:, column]
+            coarsest.solve(right, x)
+            result[:, column] = x.array_r
+        return result
+
+    solve: ArrayMap = solve_coarsest
+    for level in range(1, count):
+        smoother = Smoother(pc.getMGSmoother(level).getOperators()[0])
+        smoother.factorise(0.0, eliminates=False)
+        smoother.add_coarse_level(pc.getMGInterpolation(level), solve)
+        solve = partial(smoother.cycle, repeats=1 + (level < count - 1))
+    return solve
+
+
 def _compiled_cycle(levels: _Levels, prefix: str) -> ArrayMap:
     """Our smoother, which takes all columns at once."""
     smoother, sweeps = Smoother(levels.fine), levels.sweeps
@@ -100,7 +126,9 @@ def _compiled_cycle(levels: _Levels, prefix: str) -> ArrayMap:
         _enlarge_diagonal(levels.fine, factorise)
     if levels.coarse is not None:
         below = LinearSolver(levels.coarse, prefix + "mg_coarse_", levels.below)
-        smoother.add_coarse_level(levels.prolongation, below.solve_columns)
+        is_plain = levels.below is GAMG and not given_options(prefix + "mg_coarse_")
+        solve = _cycle_on_levels_of(below) if is_plain else below.solve_columns
+        smoother.add_coarse_level(levels.prolongation, solve)
     return lambda b: smoother.cycle(b, sweeps)
 
 

@@ -1,4 +1,4 @@
-"""The fine level of multigrid in c/smoother.c, for all components of a velocity at once."""
+"""The levels of multigrid in c/smoother.c, for all components of a velocity at once."""
 
 import ctypes
 
@@ -149,20 +149,21 @@ class Smoother:
         window.spread(coarse)
         transfer(x, transposed=False)
 
-    def cycle(self, right: np.ndarray, sweeps: int = 1) -> np.ndarray:
-        """So many before the coarse level, if any, and after it. The next call overwrites it."""
+    def cycle(self, right: np.ndarray, sweeps: int = 1, repeats: int = 1) -> np.ndarray:
+        """With so many sweeps on either side of the coarse level. The next call overwrites it."""
         window, count = self._window, right.shape[1]
         if count not in self._work:
             width = count + (count == 3)
-            self._work[count] = aligned(3 * window.size * width, np.float64).reshape(3, -1, width)
+            room = aligned(3 * window.size * width, np.float64)
+            self._work[count] = room.reshape(3, window.size, width)
         b, x, r = self._work[count]
         for column in range(count):
             b[window.own, column] = right[:, column]
         window.spread(b)
         self._call("sweeps", b, x, None)
-        for sweep in range(1, 2 * sweeps if self._coarse else 0):
+        for sweep in range(1, 2 * sweeps * repeats if self._coarse else 0):
             self._residual(b, x, r)
-            if sweep == sweeps:
+            if sweep % (2 * sweeps) == sweeps:
                 self._correct(count, r, x)
                 self._residual(b, x, r)
             window.spread(r)
