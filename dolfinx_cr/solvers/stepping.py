@@ -27,6 +27,8 @@ LATER = Accuracy(1e-6, 1e-2)
 WIND_CHANGE = 0.5
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
+#: Errors that fall by less than this factor with each order are those of unresolved waves.
+SLOW_DECAY = 0.7
 #: The shortest step, relative to the time so far, which counts as at least a share of the run.
 SHORTEST, EARLY = 1e-10, 1e-4
 #: The least number of steps in a run, and the first one's share of the longest. Neither is round,
@@ -205,7 +207,10 @@ class Stepper:
         return sizes, np.maximum(allowed, np.finfo(float).tiny)
 
     def _attempt(self, t: float, tolerance: float) -> dict[int, float] | None:
-        """Make the step if it is accurate enough; returns each order's error over that allowed."""
+        """Make the step if it is accurate enough; returns each order's error over that allowed.
+
+        That of order 0 is the whole change.
+        """
         history, control, order = self.history, self.control, self.control.order
         if len(history.times) == 1:
             if (first := self._first_step(t, must_succeed=False)) is None:
@@ -217,7 +222,7 @@ class Stepper:
                 return None
             orders = range(max(order - 1, 2), min(order + 1, MAX_ORDER, len(history.times) - 1) + 1)
             x = found
-            errors = {q: self._solvers.norms(history.local_error(t, x, q)) for q in orders}
+            errors = {q: self._solvers.norms(history.local_error(t, x, q)) for q in (0, *orders)}
         sizes, allowed = self._allowed_error(t, x, tolerance)
         shares = {q: float(ratios(error, allowed).max()) for q, error in errors.items()}
         if shares[order] > 1:
@@ -234,6 +239,7 @@ class Stepper:
     def _choose_next(self, shares: dict[int, float], taken: float) -> None:
         """Keep step and order for a while, so that the factorisation lasts."""
         order, self.control.equal_steps = self.control.order, self.control.equal_steps + 1
+        change = shares.pop(0, np.inf)
         factors = {q: (0.4 / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in shares.items()}
         if self.control.equal_steps <= order and shares[order] < 0.8:
             return
@@ -241,7 +247,9 @@ class Stepper:
         # resolve, and that the highest orders amplify.
         if shares.get(order + 1, 0) > shares[order] / 2:
             del factors[order + 1]
-        if order == MAX_ORDER and shares[order] > 0.7 * shares[order - 1]:
+        # If they are all that moves, the order must fall until it damps them.
+        is_idling = order > 2 and shares[order] * (order + 1) > SLOW_DECAY**order * change
+        if is_idling or (order == MAX_ORDER and shares[order] > SLOW_DECAY * shares[order - 1]):
             del factors[order]
         # A change of order has to gain something.
         best = max(factors, key=lambda q: factors[q] * (1.1 if q == order else 1))

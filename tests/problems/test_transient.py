@@ -141,6 +141,16 @@ def test_waves_in_two_spaces_on_an_interval():
     assert norm(domain, height - np.cos(1.25 * np.pi) * cos(np.pi * x)) < 1e-5
 
 
+def test_a_damped_oscillation_dies_out():
+    """The high orders amplify one that the steps do not resolve, up to the tolerance."""
+    V = fem.functionspace(unit_mesh(2, 1), ("DG", 0, (2,)))
+    c, c_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    gap = c - ufl.as_vector([1, 1])
+    problem = cr.TransientProblem(inner(c_t + gap + 7 * ufl.perp(gap), v) * dx, c, c_t)
+    last(problem.evolve(60))
+    assert np.allclose(c.x.array, 1, rtol=0, atol=1e-9) and problem.info.time_steps < 400
+
+
 def test_a_change_of_the_state_between_steps_counts():
     domain = unit_mesh(2, 2)
     V = fem.functionspace(domain, ("DG", 0))

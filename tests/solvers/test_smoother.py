@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dolfinx_cr.common import native
+from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.reference import reference_cell
 from dolfinx_cr.solvers.preconditioners.coarse_space import coarse_functions
@@ -20,7 +21,7 @@ from support.meshes import WORLD, unit_mesh
     ("dim", "has_wind", "is_simple"), [(3, True, False), (2, False, True), (2, False, False)]
 )
 def test_one_cycle_is_that_of_petsc(monkeypatch, dim, has_wind, is_simple):
-    # PETSc's Gauss-Seidel has no overlap between ranks.
+    # PETSc's Gauss-Seidel has no overlap between ranks, nor on the levels of GAMG.
     comm = MPI.COMM_SELF if is_simple else WORLD
     V = velocity_space(
         unit_mesh(dim, 36 if is_simple else 8 - 2 * dim, comm, empty_rank=WORLD.size > 2), 3
@@ -35,7 +36,11 @@ def test_one_cycle_is_that_of_petsc(monkeypatch, dim, has_wind, is_simple):
         def matrices(cells):
             return np.tile(matrix, (len(cells), 1, 1))
 
-        return Multigrid(layout, matrices, coarse_functions(unknowns.fields[0]), "test_", **options)
+        coarse = coarse_functions(unknowns.fields[0])
+        with prefixed_options(
+            "test_", {} if is_simple else {"mg_coarse_pc_type": "jacobi"}, keep=False
+        ):
+            return Multigrid(layout, matrices, coarse, "test_", **options)
 
     compiled = cycle()
     monkeypatch.setattr(native, "failure", lambda comm: "a test")

@@ -44,7 +44,9 @@ def _incomplete_lu(matrix: PETSc.Mat) -> dict[str, Any]:
     options = {"pc_type": "ilu", "pc_factor_zeropivot": UNDERFLOW}
     if matrix.comm.size == 1:
         return options
-    return {"pc_type": "asm"} | {f"sub_{key}": value for key, value in options.items()}
+    return {"pc_type": "asm", "pc_asm_type": "restrict"} | {
+        f"sub_{key}": value for key, value in options.items()
+    }
 
 
 def _algebraic_multigrid(layout: Layout, prefix: str) -> dict[str, Any]:
