@@ -133,7 +133,7 @@ def some_steps(_: int, degree: int, n: int, count: int) -> Outcome:
     """So many of 200 given steps in a period. The time is that of each after the first."""
     mesh, step = curved_pipe(1 if n == WARM_UP else n), PERIOD / 200
     start = time.perf_counter()
-    problem, run = _run(mesh, degree, (1 + count) * step, "auto", step=step)
+    problem, run = _run(mesh, degree, (1 + count) * step, "iterative", step=step)
     next(run)
     first, middle = problem.info.iterations, time.perf_counter()
     deque(run, maxlen=0)

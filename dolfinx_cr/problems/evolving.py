@@ -18,6 +18,7 @@ from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.problems import checkpoints
 from dolfinx_cr.problems.checkpoints import Moment
 from dolfinx_cr.solvers.evolution import Evolution
+from dolfinx_cr.solvers.history import History
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.stepping import Stepper
 
@@ -124,12 +125,16 @@ class EvolvingProblem[State](ABC):
             solvers.unknowns.comm, solvers.with_rest_of(x - self._moment.shown, 0.0).any()
         )
 
-    def _start_of(self, schedule: Schedule, first: np.ndarray) -> Schedule:
-        """A checked one, which starts at a checkpoint's time if it goes on from that."""
-        if schedule.start is ZERO and self._is_loaded and self._is_shown(first):
+    def _start_of(self, schedule: Schedule) -> Schedule:
+        """A checked one, which by default starts at the time of a checkpoint just loaded."""
+        if schedule.start is ZERO and self._is_loaded:
             assert self._moment is not None
             schedule = replace(schedule, start=self._moment.history.times[0])
         return schedule.checked()
+
+    def _changed_state(self) -> np.ndarray | None:
+        """The state from which the run would go on, if the user has changed the one shown."""
+        return None
 
     def _fingerprint(self) -> np.ndarray:
         return global_sum(self._solvers.unknowns.comm, self._solvers.fingerprint())
@@ -156,7 +161,9 @@ class EvolvingProblem[State](ABC):
                 return stepper.take_up(
                     moment.history, moment.control
                 ), observer or self._new_observer()
-        return stepper.start(t, first, schedule.end), observer or self._new_observer()
+        return stepper.start(
+            t, first, min(schedule.end - t, schedule.step or np.inf)
+        ), observer or self._new_observer()
 
     def _run(self, first: np.ndarray, schedule: Schedule) -> Iterator[State]:
         solvers, t, end, step = self._solvers, schedule.start, schedule.end, schedule.step
@@ -201,13 +208,18 @@ class EvolvingProblem[State](ABC):
         """
         if self._moment is None:
             raise RuntimeError("There is no step to save yet; call this once evolve has yielded.")
-        checkpoints.save(Path(path), self._kind(), self._solvers.unknowns, self._moment)
+        moment = self._moment
+        if (x := self._changed_state()) is not None:
+            # Without a fingerprint, the run starts afresh.
+            history, control = History(moment.history.times[0], x), replace(moment.control, order=2)
+            moment = Moment(x, history, control, np.zeros((0, 2)), None)
+        checkpoints.save(Path(path), self._kind(), self._solvers.unknowns, moment)
 
     def load_checkpoint(self, path: str | os.PathLike[str]) -> State:
         """Read one, on any number of ranks, and return what ``evolve`` yielded then.
 
-        The next ``evolve`` from that state goes on as if the run had not stopped, and its ``start``
-        is by default the stored time. Collective.
+        The next ``evolve`` starts at the stored time by default, and from that state it goes on as
+        if the run had not stopped. Collective.
 
         Raises:
             ValueError: If the file is damaged, or from another mesh, space or kind of problem.

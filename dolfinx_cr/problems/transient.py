@@ -180,17 +180,18 @@ class TransientProblem(EvolvingProblem[tuple[float, Any]]):
         Raises:
             ConvergenceError: If a step cannot be made.
         """
-        first = self._state()
-        if any_rank(self._solvers.unknowns.comm, not np.isfinite(first).all()):
+        schedule = self._start_of(Schedule(end, time, start, step, tolerance, max_step))
+        if any_rank(self._solvers.unknowns.comm, not np.isfinite(self._state()).all()):
             raise ValueError("w has NaN or infinite values; give it the first state.")
-        return self._follow(
-            self._start_of(Schedule(end, time, start, step, tolerance, max_step), first)
-        )
+        return self._follow(schedule)
+
+    def _changed_state(self) -> np.ndarray | None:
+        return None if self._is_shown(x := self._state()) else x
 
     def _follow(self, schedule: Schedule) -> Iterator[tuple[float, Any]]:
         while schedule.start < schedule.end:
             for state in self._run(self._state(), schedule):
                 yield state
-                if not self._is_shown(self._state()):
+                if self._changed_state() is not None:
                     break
             schedule = replace(schedule, start=state[0])

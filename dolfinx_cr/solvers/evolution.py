@@ -9,8 +9,8 @@ from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.lagged import Accuracy, LaggedSolver, Linearisation, Step
 from dolfinx_cr.solvers.report import Report
 
-#: That of the first state.
-FITTING = Accuracy(1e-12, 1e-6)
+#: That of the first state, whose error a short step turns into a large one of the pressure.
+FITTING = Accuracy(1e-12, 1e-10)
 
 
 def sums_of(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -24,8 +24,10 @@ class Evolution(ABC):
     Attributes:
         is_evolving: Marks the components that have a derivative in time.
         masses: The weights under which the norm of a function is like its L2 norm.
+        fits_exactly: Whether no time passes in ``fit``.
     """
 
+    fits_exactly = False
     is_evolving: np.ndarray
     masses: np.ndarray
 

@@ -170,16 +170,17 @@ class LaggedSolver:
         missed = equations.norms(equations.estimate(change(error) * system.free))
         return not np.all((missed <= TELLING * sizes)[self._step.is_judged & (sizes > 0)])
 
-    def _has_fallen_back(self, x: np.ndarray) -> bool:
-        """Give up a preconditioner that fails on linear equations too, if there is another."""
-        equations, system = self._equations, self._system
-        if system.has_whole_factor or system.preconditioner is None:
-            return False
+    def _newton_step(self, x: np.ndarray) -> np.ndarray | None:
+        """The next point by the linear equations alone; ``None`` if even those are not solved."""
+        equations = self._equations
         try:
-            equations.correction(equations.residual(x), MEASURING)
+            with equations.report.timer("iteration"), np.errstate(invalid="ignore", over="ignore"):
+                residual = equations.residual(x)
+                if equations.is_costly:
+                    return x + equations.rough_solution(residual)
+                return x + equations.correction(residual, MEASURING)
         except ConvergenceError:
-            return system.fall_back(NO_CONVERGENCE, equations.report)
-        return False
+            return None
 
     def _attempt(
         self, x: np.ndarray, guess: np.ndarray, accuracy: Accuracy, is_new: bool
@@ -230,7 +231,7 @@ class LaggedSolver:
             self.expire()
         else:
             report.info.solver = system.preconditioner.solver
-        renewals = 3
+        renewals, has_stepped = 3, False
         while attempts and renewals:
             try:
                 if is_new := self.kept is None:
@@ -253,7 +254,15 @@ class LaggedSolver:
                     report.info.residual = result.gain
                     self._conclude(rule, result.x, report)
                 return system.constants.shift_to_zero_mean(result.x, constraints_only=True)
-            elif is_new and not self._has_fallen_back(x):
-                attempts = 0 if result.gain > 0.3 else attempts - 1
+            elif is_new:
+                is_lost = result.gain > 0.3
+                nearer = x if system.has_whole_factor else self._newton_step(x)
+                if nearer is None:
+                    attempts *= system.fall_back(NO_CONVERGENCE, report)
+                elif equations.is_costly and is_lost and not has_stepped:
+                    x, has_stepped = nearer, True
+                    continue
+                else:
+                    attempts = 0 if is_lost else attempts - 1
             x = result.x if result.gain < 1 else guess
         return None

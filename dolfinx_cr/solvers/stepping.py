@@ -28,9 +28,15 @@ WIND_CHANGE = 0.5
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
 #: Errors that fall by less than this factor with each order are those of unresolved waves.
-SLOW_DECAY = 0.7
+SLOW_DECAY = 0.5
+#: Steps are chosen for this share of the allowed error.
+LIMITING = 0.4
 #: The shortest step, relative to the time so far, which counts as at least a share of the run.
 SHORTEST, EARLY = 1e-10, 1e-4
+#: After so many jumps in a row, the shortest step falls by this factor, at most so many times.
+JUMPS, FINER, RETRIES = 3, 1e-4, 3
+#: A first state is made to fit again if the first step is below this share of the span it was for.
+REFIT = 1e-6
 #: The least number of steps in a run, and the first one's share of the longest. Neither is round,
 #: or data whose period divides the run would look the same at every step.
 LEAST_STEPS, FIRST_SHARE = 23 + np.e, (5**0.5 - 1) / 2
@@ -78,16 +84,18 @@ class Stepper:
     history: History
     control: Control
     hard_solves = 0
+    _unfitted: tuple[np.ndarray, float] | None = None
 
     def __init__(self, solvers: Evolution, time: fem.Constant | None, report: Report):
         self._solvers = solvers
         self._time = time
         self._report = report
 
-    def start(self, t: float, first: np.ndarray, end: float) -> Self:
-        """Begin from a state, which is made to fit the conditions and the constraints."""
+    def start(self, t: float, first: np.ndarray, span: float) -> Self:
+        """Begin from a state, which is made to fit in a time that is nothing beside ``span``."""
         self.move_to(t)
-        x = self._solvers.fit(t, first, end - t, self._report)
+        x = self._solvers.fit(t, first, span, self._report)
+        self._unfitted = None if self._solvers.fits_exactly else (first, span)
         zeros = np.zeros(self._solvers.is_evolving.sum())
         return self.take_up(History(t, x), Control(t, self._solvers.levels(x), zeros, zeros, t))
 
@@ -240,17 +248,20 @@ class Stepper:
         """Keep step and order for a while, so that the factorisation lasts."""
         order, self.control.equal_steps = self.control.order, self.control.equal_steps + 1
         change = shares.pop(0, np.inf)
-        factors = {q: (0.4 / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in shares.items()}
+        factors = {
+            q: (LIMITING / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in shares.items()
+        }
         if self.control.equal_steps <= order and shares[order] < 0.8:
             return
         # Where the errors hardly fall with the order, they belong to waves that the steps do not
         # resolve, and that the highest orders amplify.
-        if shares.get(order + 1, 0) > shares[order] / 2:
+        if shares.get(order + 1, 0) > SLOW_DECAY * shares[order]:
             del factors[order + 1]
         # If they are all that moves, the order must fall until it damps them.
         is_idling = order > 2 and shares[order] * (order + 1) > SLOW_DECAY**order * change
-        if is_idling or (order == MAX_ORDER and shares[order] > SLOW_DECAY * shares[order - 1]):
-            del factors[order]
+        is_suspect = order == MAX_ORDER or (order > 2 and shares[order] > LIMITING)
+        if is_idling or (is_suspect and shares[order] > SLOW_DECAY * shares[order - 1]):
+            factors = {order - 1: factors[order - 1]}
         # A change of order has to gain something.
         best = max(factors, key=lambda q: factors[q] * (1.1 if q == order else 1))
         best = best if self.control.equal_steps > order or best < order else order
@@ -267,50 +278,66 @@ class Stepper:
         assert x is not None
         self.history, self.control.step, self.control.order = History(t, x), np.inf, 2
 
+    def _shorten(self, step: float, shares: dict[int, float] | None, shortest: float) -> None:
+        """Follow a step that has failed, or was too inaccurate."""
+        control, is_first = self.control, len(self.history.times) == 1
+        power = -1 / (2 if is_first else control.order + 1)
+        factor = 0.3 if shares is None else (shares[control.order] / LIMITING) ** power
+        control.step = max(shortest, step * max(factor, 0.02 if is_first else 0.2))
+        # Failing twice in a row is the sign of a kink, which high orders handle worst.
+        control.order -= control.order > 2 and control.equal_steps == 0
+        control.equal_steps = 0
+        if self._unfitted and control.step < REFIT * self._unfitted[1]:
+            self.start(self.history.times[0], self._unfitted[0], control.step)
+            self.control = replace(control, levels=self.control.levels)
+
     def with_chosen_steps(
         self, end: float, tolerance: float, longest: float | None
     ) -> Iterator[None]:
-        """Steps and orders that keep each step's error below a share of the tolerance."""
-        span, jumps = end - self.control.origin, 0
+        """Steps and orders that keep each step's error below a share of the tolerance.
+
+        What the shortest step cannot follow is taken for a jump of the data. If several jumps come
+        in a row it was none, and is tried again with shorter steps.
+        """
+        origin, jumps, retries = self.control.origin, 0, 0
+        span = end - origin
+
+        def rounding_at(t: float) -> float:
+            return 1e3 * float(np.spacing(max(abs(t), abs(origin))))
 
         def shortest_at(t: float) -> float:
-            rounding = float(np.spacing(max(abs(t), abs(self.control.origin))))
-            return max(SHORTEST * max(t - self.control.origin, EARLY * span), 1e3 * rounding)
+            return max(SHORTEST * max(t - origin, EARLY * span) * FINER**retries, rounding_at(t))
 
         longest = max(longest or span / LEAST_STEPS, 2 * shortest_at(end))
         while (now := self.history.times[0]) < end:
-            is_first, shortest = len(self.history.times) == 1, shortest_at(now)
-            step, left = (
-                min(self.control.step, longest * (FIRST_SHARE if is_first else 1)),
-                end - now,
-            )
+            control, is_first = self.control, len(self.history.times) == 1
+            step, left = min(control.step, longest * (FIRST_SHARE if is_first else 1)), end - now
             step = left if left <= step * (1 + 1e-6) else min(step, left / 2)
-            t = end if step == left else now + step
+            t, shortest = end if step == left else now + step, shortest_at(now)
             shares = self._attempt(t, tolerance)
-            if shares is not None and shares[self.control.order] <= 1:
-                self.control.step, jumps = (
-                    min(self.control.step, longest, step if is_first else np.inf),
-                    0,
-                )
+            if shares is not None and shares[control.order] <= 1:
+                control.step = min(control.step, longest, step if is_first else np.inf)
                 self._choose_next(shares, step)
+                self._unfitted, jumps = None, 0
+                retries *= step * FINER**retries < shortest
                 yield
                 continue
             self._report.info.rejected_steps += 1
             if step > 2 * shortest:
-                power = -1 / (2 if is_first else self.control.order + 1)
-                factor = 0.3 if shares is None else (shares[self.control.order] / 0.4) ** power
-                self.control.step = max(shortest, step * max(factor, 0.02 if is_first else 0.2))
-                # Failing twice in a row is the sign of a kink, which high orders handle worst.
-                self.control.order -= self.control.order > 2 and self.control.equal_steps == 0
-                self.control.equal_steps = 0
-                continue
-            if (jumps := jumps + 1) > 3:
+                self._shorten(step, shares, shortest)
+            elif jumps < JUMPS:
+                if not jumps:
+                    before = copy.copy(self.history), replace(control), self._unfitted
+                self._unfitted, jumps = None, jumps + 1
+                self._pass_jump(t)
+                if t == end:
+                    yield
+            elif retries < RETRIES and shortest > rounding_at(now):
+                self.take_up(*before[:2])
+                self._unfitted, jumps, retries = before[2], 0, retries + 1
+            else:
                 raise ConvergenceError(
                     f"The steps have shrunk to {step:.2g} at t = {now:.9g} without meeting the "
-                    "tolerance. "
-                    "The data or the flow may grow without bound there; else raise tolerance, or "
-                    "give a step."
+                    "tolerance. The data or the solution may grow without bound there; else raise "
+                    "tolerance, give a step, or start anew there with a time that counts from 0."
                 )
-            self._pass_jump(t)
-            if t == end:
-                yield

@@ -20,6 +20,8 @@ from dolfinx_cr.solvers.system import System
 PRESSURE_WEIGHT = 1e-3
 #: A combination of corrections is only predicted to be better, so it counts for this much at most.
 TRUSTED_GAIN = 0.1
+#: Corrections that have all grown by this factor diverge.
+BLOW_UP = 100
 
 
 class Iterate(NamedTuple):
@@ -148,7 +150,12 @@ class TimeStep(Iteration):
             lefts = steps if left is step else self.norms(left)
             distances = self.norms((combined if self._is_costly else x + step) - origin)
             allowed = np.maximum(reduction * self.shared_sizes(distances), least)
+            if count == 1:
+                first = self._errors(lefts)
             if self._is_costly:
+                # One cycle may turn an error of the pressure into a flow that the wind then feeds.
+                if np.all((self._errors(lefts) > BLOW_UP * first)[first > 0]) and first.any():
+                    return Iterate(origin, count, np.inf, False)
                 # One cycle halves nothing, so the rule sees only the outcome of many.
                 is_due = np.all(self._errors(lefts) <= allowed) or count % MEMORY == 0
                 is_met = is_due and rule.is_met(x, residual, self._enlarged(left, lefts), allowed)

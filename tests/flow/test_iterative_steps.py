@@ -124,3 +124,37 @@ def test_a_redundant_part_of_the_first_state_changes_nothing():
         )
         runs.append([t for t, *_ in problem.evolve(first, 0.2)])
     np.testing.assert_allclose(*runs, rtol=1e-4)
+
+
+def channel(solver, ambient=0.0, inflow=None):
+    """Blood in SI units, driven by a pressure difference or an inflow."""
+    domain = mesh.create_rectangle(
+        WORLD, [(0, 0), (0.04, 0.004)], (10, 4), ghost_mode=mesh.GhostMode.shared_facet
+    )
+    V, n, y = velocity_space(domain, 3), ufl.FacetNormal(domain), ufl.SpatialCoordinate(domain)[1]
+    inlet, outlet = side(domain, 0, 0), side(domain, 0, 0.04)
+    bcs = [cr.dirichletbc(V, 0, side(domain, 1, 0, 0.004)), cr.dirichletbc(V.sub(1), 0, inlet)]
+    tractions = [(outlet, -ambient * n), (inlet, -(ambient + 0.01) * n)]
+    if inflow:
+        bcs[1] = cr.dirichletbc(V, (inflow * y * (0.004 - y) / 4e-6, 0), inlet)
+    return cr.NavierStokesProblem(
+        V, 0, bcs=bcs, tractions=tractions[: 1 if inflow else 2], viscosity=3.3e-6, solver=solver
+    )
+
+
+def test_an_ambient_pressure_does_not_upset_the_start():
+    """Until viscosity acts, the pressure difference speeds the core up by 0.25 m/s²."""
+    for options in ({"tolerance": 1e-3}, {"step": 0.02}):
+        problem = channel("iterative", ambient=101.3)
+        t, u, _ = next(problem.evolve(0, 1, **options))
+        assert cr.point_values(u, [(0.02, 0.002)])[0, 0] == pytest.approx(0.25 * t, rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_pressure_of_a_short_first_step():
+    _, _, expected = next(channel("direct", inflow=0.1).evolve(0, 1, step=1e-6))
+    _, _, found = next(channel("iterative", inflow=0.1).evolve(0, 1, step=1e-6))
+    gap, size = (
+        WORLD.allreduce(x @ x) for x in (found.x.array - expected.x.array, expected.x.array)
+    )
+    assert gap < 1e-8 * size

@@ -256,3 +256,16 @@ def test_a_kill_during_the_write_leaves_the_earlier_one(folder):
     problem.load_checkpoint(path)
     problem.save_checkpoint(path)
     assert list(folder.iterdir()) == [path]
+
+
+def test_changes_of_the_state_count_before_saving_and_after_loading(folder):
+    V, time = fem.functionspace(domain := unit_mesh(2, 2), ("DG", 0)), fem.Constant(domain, 0.0)
+    c, c_t = fem.Function(V), fem.Function(V)
+    problem = cr.TransientProblem((c_t - 2 * time) * ufl.TestFunction(V) * dx, c, c_t)
+    last(problem.evolve(1, time=time))
+    c.x.array[:] += 10
+    problem.save_checkpoint(folder / "run")
+    problem.load_checkpoint(folder / "run")
+    c.x.array[:] += 100
+    last(problem.evolve(2, time=time))
+    assert np.allclose(c.x.array, 114, rtol=1e-6)

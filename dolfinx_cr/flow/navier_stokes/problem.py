@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_cr.common.arguments import require_number, require_tolerances
+from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.parallel import one_blas_thread
@@ -147,7 +147,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
                 divergence is projected away.
             end: The last time.
             time: A scalar ``Constant`` that the data use. It is set for each step.
-            start: The first time; for the ``u0`` of a checkpoint, by default the stored one.
+            start: The first time; after ``load_checkpoint``, by default the stored one.
             step: A fixed step, of any size; by default the steps are chosen.
             tolerance: For chosen steps, the error to aim for, relative to the velocity's L2 norm.
             max_step: The longest chosen step; by default just under a 25th of the run. A change in
@@ -156,12 +156,12 @@ class NavierStokesProblem(EvolvingProblem[State]):
         Raises:
             ConvergenceError: If a step cannot be made.
         """
-        schedule = Schedule(end, time, start, step, tolerance, max_step)
-        if isinstance(time, fem.Constant) and time.ufl_shape == ():
-            time.value = require_number(start, "start")
+        schedule = self._start_of(Schedule(end, time, start, step, tolerance, max_step))
+        if time is not None:
+            time.value = schedule.start
         velocity, moments = self._equations.velocity(u0, "initial velocity")
         first = self._solvers.padded(velocity)
-        return self._follow(first, moments, self._start_of(schedule, first))
+        return self._follow(first, moments, schedule)
 
     def _follow(
         self, first: np.ndarray, moments: np.ndarray | None, schedule: Schedule

@@ -31,6 +31,7 @@ class Solvers(Evolution):
         first_moments: Those of the next run's first velocity, if that is not in the space.
     """
 
+    fits_exactly = True
     is_evolving = np.array([True, False])
     first_moments: np.ndarray | None = None
 
