@@ -35,7 +35,7 @@ test-sanitized: SANITIZED = env LD_PRELOAD="$$($(CC) -print-file-name=libasan.so
 test-sanitized: KERNEL = tests/operators/test_flow_kernel.py tests/solvers/test_smoother.py
 test-sanitized:
 	$(INSTALL) test
-	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_divergence.py $(KERNEL)
+	$(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py tests/problems/test_linear.py tests/operators/test_stokes_product.py $(KERNEL)
 	$(MPIRUN) -n 2 $(SANITIZED) $(RUN) -m pytest --capture=sys -m "not serial" tests/multifrontal/test_engine.py
 	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -mno-avx512f" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py
 	DOLFINX_CR_CFLAGS="$$DOLFINX_CR_CFLAGS -U__AVX2__" $(SANITIZED) $(RUN) -m pytest --capture=sys tests/multifrontal/test_engine.py $(KERNEL)

@@ -152,6 +152,10 @@ def is_available(comm: MPI.Comm) -> bool:
     return not reason
 
 
+class _Pointer(ctypes.c_void_p):
+    array: np.ndarray
+
+
 def address(array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:
     """The pointer to a contiguous array of this type and of at least this size."""
     if array.dtype != dtype or not array.flags.c_contiguous or array.size < size:
@@ -159,7 +163,10 @@ def address(array: np.ndarray, dtype: type, size: int) -> ctypes.c_void_p:
             f"Expected {size} contiguous entries of {np.dtype(dtype)}, got {array.dtype} of shape "
             f"{array.shape}."
         )
-    return array.ctypes.data_as(ctypes.c_void_p)
+    # The pointer keeps its array alive, as that of NumPy's slower ``data_as`` does.
+    pointer = _Pointer(array.__array_interface__["data"][0])
+    pointer.array = array
+    return pointer
 
 
 def require_indices(array: np.ndarray, least: int, bound: int, what: str) -> None:

@@ -51,6 +51,10 @@ class Trial:
         noise = np.random.default_rng(system.comm.rank).standard_normal(unknowns.num_owned)
         units = unknowns.per_dof(is_tried / system.scaling.typical_roots)
         self._error = (1 + noise) * units * system.free
+        self._dofs = [
+            f.dofs.swapaxes(0, 1).reshape(f.dofs.shape[1], len(f.dofs) * f.dofs.shape[2])
+            for f in fields
+        ]
         self._lag = 1.0
 
     def _size(self, error: np.ndarray) -> float:
@@ -61,10 +65,10 @@ class Trial:
         system, total = self._system, 0.0
         shown = system.constants.shift_to_zero_mean(error.copy(), with_weak=True)
         local = system.unknowns.spread(self._weights * self._normalised(shown))
-        for field in self._fields:
+        for field, dofs in zip(self._fields, self._dofs, strict=True):
             shapes = field.V.ufl_element().basix_element.coefficient_matrix
-            squares = np.square(np.tensordot(local[field.dofs], shapes, (1, 0))).sum()
-            total += squares / np.square(shapes).sum(axis=1).mean()
+            expansions = shapes.T @ local.take(dofs)
+            total += np.vdot(expansions, expansions) / np.square(shapes).sum(axis=1).mean()
         return float(np.sqrt(global_sum(system.comm, total)))
 
     def _after_cycles(

@@ -3,14 +3,10 @@
  * Each lane of a vector has a cell of its own, so a batch of cells shares every entry of the tables.
  * A first pass stores the traces of all cells. In the second, each cell adds the terms of its own
  * side of each facet. */
+#include "batches.h"
 #include "flow.h"
 
 enum { CELLS = 1, FACETS = 2 };
-
-/* A table (row, node), and its transpose. */
-typedef struct {
-    const double *shapes, *tests;
-} Table;
 
 typedef struct {
     int64_t owned, known;       /* cells without the ghosts, and with them */
@@ -29,42 +25,6 @@ typedef struct {
 
 int64_t flow_lanes(void) { return LANES; }
 
-/* The cell of a lane; spare lanes repeat the last one. */
-INLINE int64_t cell_of(int64_t batch, int lane, int64_t count)
-{
-    return batch * LANES + lane < count ? batch * LANES + lane : count - 1;
-}
-
-/* Copy coefficients, as (node, component). */
-INLINE void fetch(int width, int64_t nodes, const int32_t *dofs, int64_t batch, int64_t count,
-                  const double *x, Vector *local)
-{
-    const int32_t *rows[LANES];
-    EACH(l, LANES) rows[l] = dofs + cell_of(batch, l, count) * nodes;
-    for (int64_t i = 0; i < nodes; i++)
-        EACH(c, width) {
-            Vector v;
-            EACH(l, LANES) v[l] = x[rows[l][i] + c];
-            local[i * width + c] = v;
-        }
-}
-
-INLINE void deliver(int width, int64_t nodes, const int32_t *dofs, int64_t batch, int64_t count,
-                    const Vector *local, double *y)
-{
-    for (int64_t l = 0, cell = batch * LANES; l < LANES && cell < count; l++, cell++)
-        for (int64_t i = 0; i < nodes; i++)
-            EACH(c, width) y[dofs[cell * nodes + i] + c] += ((const double *)(local + i * width + c))[l];
-}
-
-/* result (row, component) = table (row, k) local (k, component). */
-INLINE void expand(int width, int64_t rows, int64_t depth, const double *table, int64_t table_row,
-                   const Vector *local, Vector *result)
-{
-    multiply(rows, depth, width * LANES, (Strided){table, table_row, 1}, (const double *)local,
-             width * LANES, (double *)result);
-}
-
 INLINE void find_traces(int dim, const Flow *f, const Batches *b, int64_t batch, const double *x,
                         Vector *traces)
 {
@@ -79,7 +39,7 @@ INLINE void find_edges(int dim, const Flow *f, const Batches *b, int64_t batch)
 {
     for (int64_t i = 0; i < f->corners; i++)
         EACH(c, dim) {
-            Vector v;
+            Vector v = {0};
             EACH(l, LANES) {
                 const int32_t *nodes = f->geometry + cell_of(batch, l, b->owned) * f->corners;
                 v[l] = f->x[3 * (int64_t)nodes[i] + c] - f->x[3 * (int64_t)nodes[0] + c];
@@ -118,7 +78,7 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
     Vector inverse[3][3] = {0}, volume = {0};
     for (int64_t q = 0; q < points; q++) {
         if (is_curved || !q) volume = invert(dim, (const double *)(b->jacobians + q * dim * dim), LANES, dim * LANES, inverse);
-        Vector measure = volume * f->cell.weights[q], viscosity, divergence = {0};
+        Vector measure = volume * f->cell.weights[q], viscosity = {0}, divergence = {0};
         Vector u[3], w[3], slopes[3][3], wind_slopes[3][3] = {0};
         EACH(l, LANES) viscosity[l] = s->friction * viscosities[l][q];
         gradient(dim, (const double *)(b->values + (points + q) * dim), LANES, points * dim * LANES, inverse, slopes);
@@ -164,7 +124,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
     const int32_t *turns[LANES];
     const double *inflows[LANES];
     int64_t places[LANES];
-    Vector inside, outside, shares[3] = {0}, normal[3] = {0};
+    Vector inside = {0}, outside = {0}, shares[3] = {0}, normal[3] = {0};
     EACH(l, LANES) {
         const int32_t *beyond = b->beyond + (cell_of(batch, l, b->owned) * (dim + 1) + facet) * 3;
         int is_inside = beyond[0] >= 0 && parts & FACETS, is_outside = beyond[0] < 0 && parts & CELLS;
@@ -182,7 +142,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
         if ((is_curved || !q) && dim == 2) normal[0] = way * t[1], normal[1] = -way * t[0];
         if ((is_curved || !q) && dim == 3)
             EACH(x, 3) normal[x] = way * (t[(x + 1) % 3] * t[3 + (x + 2) % 3] - t[(x + 2) % 3] * t[3 + (x + 1) % 3]);
-        Vector u_beyond[3], w_beyond[3], across = {0}, change = {0};
+        Vector u_beyond[3] = {0}, w_beyond[3] = {0}, across = {0}, change = {0};
         EACH(c, dim) {
             EACH(l, LANES) u_beyond[c][l] = ((const double *)b->traces)[places[l] + (turns[l][q] * dim + c) * LANES];
             w_beyond[c] = u_beyond[c];
@@ -196,7 +156,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
         EACH(c, dim) fluxes[q * dim + c] = inside * interior_flux(across, change, u[c], w[c], u_beyond[c], w_beyond[c]);
         if (has_boundary)
             EACH(c, dim) {
-                Vector inflow;
+                Vector inflow = {0};
                 EACH(l, LANES) inflow[l] = inflows[l][c * f->facet.points + q];
                 fluxes[q * dim + c] += outside * boundary_flux(s, across, change, u[c], w[c], inflow, shares[c]);
             }

@@ -5,13 +5,13 @@ from functools import cache
 import numpy as np
 
 from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert
-from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.elements.reference import ReferenceCell
 from dolfinx_cr.multifrontal.fronts import CellMatrices
 from dolfinx_cr.operators.coefficients import Transport
 from dolfinx_cr.operators.pressure_basis import PressureBasis
 from dolfinx_cr.operators.stokes.cells import VelocityCells
-from dolfinx_cr.operators.stokes.divergence import CompiledDivergence
+from dolfinx_cr.operators.stokes.compiled import DIVERGENCE, GRADIENT, WHOLE, CompiledProduct
 from dolfinx_cr.operators.stokes.material import Material
 from dolfinx_cr.operators.stokes.term import StokesTerm
 
@@ -79,8 +79,24 @@ class AffineTerm(StokesTerm):
         self._table = self._shapes @ self.reference.derivatives[:, : len(self._shapes)]
         self._compiled = None
         if is_compiled:
-            first = self._velocity.dofs[..., 0]
-            self._compiled = CompiledDivergence(self._table, first, unknowns.num_local, self._maps)
+            geometry = np.column_stack([inverse.reshape(-1, len(K) ** 2), determinant])
+            self._compiled = CompiledProduct(unknowns, self.reference, material, geometry)
+
+    def add_product(
+        self, x: np.ndarray, y: np.ndarray, sizes: np.ndarray | None, transposed: bool
+    ) -> None:
+        if self._compiled and sizes is None:
+            self._compiled.add(WHOLE, x, y)
+        else:
+            super().add_product(x, y, sizes, transposed)
+
+    def add_block_product(
+        self, row: Unknown, column: Unknown, x: np.ndarray, y: np.ndarray
+    ) -> None:
+        if self._compiled:
+            self._compiled.add(DIVERGENCE if row is self._pressure else GRADIENT, x, y)
+        else:
+            super().add_block_product(row, column, x, y)
 
     def apply(self, cells: slice, u: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table, B = self.reference.derivatives, self._maps[..., cells]
@@ -97,17 +113,12 @@ class AffineTerm(StokesTerm):
         return result, self._shapes @ np.einsum("ack,amck->mk", B, derivatives[:, : len(p)])
 
     def divergence(self, cells: slice, dofs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if self._compiled:
-            return self._compiled.divergence(cells, x)
         derivatives = _product(self._table, x.take(dofs))
         return np.einsum("ack,amck->mk", self._maps[..., cells], derivatives)
 
     def add_gradient(self, cells: slice, p: np.ndarray, dofs: np.ndarray, y: np.ndarray) -> None:
-        if self._compiled:
-            self._compiled.add_gradient(cells, p, y)
-        else:
-            flux = self._maps[:, None, :, cells] * p[:, None]
-            np.add.at(y, dofs.ravel(), _transposed_product(self._table, flux).ravel())
+        flux = self._maps[:, None, :, cells] * p[:, None]
+        np.add.at(y, dofs.ravel(), _transposed_product(self._table, flux).ravel())
 
     def divergence_matrices(self, cells: np.ndarray) -> np.ndarray:
         B = np.einsum("ack,ami->kmci", self._maps[..., cells], self._table)

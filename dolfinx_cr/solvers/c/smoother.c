@@ -1,10 +1,7 @@
 /* A multigrid smoother for several vectors at once, which share each entry of the matrix.
  *
  * Vectors have 1, 2 or 4 columns side by side. smoother.py owns and checks all arrays. */
-#include <stdint.h>
-
-#define INLINE static inline __attribute__((always_inline))
-#define EACH(c, width) _Pragma("GCC unroll 4") for (int c = 0; c < (width); c++)
+#include "../../multifrontal/c/fronts.h"
 
 typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));

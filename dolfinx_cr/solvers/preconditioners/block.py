@@ -81,7 +81,7 @@ class BlockTriangular(Preconditioner):
             p = -self._schur.solve(saddle.moments(residual))
             u = self._cycle(left_for(saddle.velocity) - saddle.gradient(p))
             saddle.velocity.put(step, u if saddle.sign > 0 else -u)
-            saddle.put(step, p)
+            saddle.put_last(step)
             for constant in self._pinned():
                 constant.shift_to_pin(step)
         return step

@@ -37,6 +37,9 @@ class SaddlePoint:
         self.sign = matrix.scaling.signs[unknowns.fields.index(velocity.field)]
         self._shares: np.ndarray | None = None
         if not pressure.is_discontinuous:
+            self._own = np.flatnonzero(
+                unknowns.field_of[: unknowns.num_owned] == unknowns.fields.index(pressure)
+            )
             counts = np.bincount(self._dofs.ravel(), minlength=unknowns.num_local).astype(float)
             self._shares = 1 / unknowns.spread(unknowns.collect(counts))[self._dofs]
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
@@ -70,8 +73,7 @@ class SaddlePoint:
             return
         unknowns = self.unknowns
         sums = np.bincount(self._dofs.ravel(), (values * self._shares).ravel(), unknowns.num_local)
-        is_own = unknowns.field_of[: unknowns.num_owned] == unknowns.fields.index(self.pressure)
-        np.copyto(vector[: len(is_own)], unknowns.collect(sums.astype(float)), where=is_own)
+        vector[self._own] = unknowns.collect(sums.astype(float))[self._own]
 
     def gradient(self, p: np.ndarray) -> np.ndarray:
         """Bᵀ p, indexed (node, component). The next call may overwrite the result."""
@@ -85,6 +87,11 @@ class SaddlePoint:
         )
         self._output.scatter_reverse(la.InsertMode.add)
         return velocity.get(self._output.array)
+
+    def put_last(self, vector: np.ndarray) -> None:
+        """The same as ``put`` for the pressure of the last gradient, which is quicker."""
+        own = self._index if self._shares is None else self._own
+        vector[own] = self._input.array[own]
 
     def divergence(self, u: np.ndarray) -> np.ndarray:
         """B u, without its free constants. It overwrites the last gradient."""
