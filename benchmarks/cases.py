@@ -412,7 +412,7 @@ def womersley() -> list[Target]:
             "Taylor-Hood pressure correction", "pressure_correction", 2, stock[0], **options
         )
         targets.append(faster(f"Womersley, error {error}: Taylor-Hood", (split,), base, least))
-    limit = Case("dgemm", "engine.matrix_product", 2, 1, 2000, repeats=3)
+    limit = Case("dgemm", "engine.multiplication", 2, 1, 2000, repeats=3)
     for size in [(2, 3, 64), (2, 5, 32), (3, 2, 12), (3, 3, 8), (3, 4, 6)]:
         kernel = Case("flow kernel", "engine.flow_kernel", *size, repeats=3)
         targets.append(Target(f"{kernel.name}: rate / dgemm's", "gflops", (kernel,), limit))

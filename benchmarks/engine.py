@@ -65,7 +65,7 @@ def blas(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], No
     return {"gflops": rate, "unknowns": n}, lambda: None
 
 
-def matrix_product(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
+def multiplication(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable[[], None]]:
     a, c = np.ones((n, n), order="F"), np.zeros((n, n), order="F")
     rate = _rate(2.0 * n**3, lambda: dgemm(1.0, a, a, c=c, overwrite_c=True))
     return {"gflops": rate, "unknowns": n}, lambda: None

@@ -226,6 +226,12 @@ def aligned(size: int, kind: type) -> np.ndarray:
     return room[-room.ctypes.data % 64 // width :][:size]
 
 
+def release_free_pages() -> None:
+    """Hand back what glibc's heap keeps of freed arrays, which larger ones cannot reuse."""
+    if hasattr(_libc, "malloc_trim"):
+        _libc.malloc_trim(0)
+
+
 def prepare_to_write(array: np.ndarray) -> None:
     """Ask for the pages of a contiguous array in one call, which is quicker than fault by fault."""
     if sys.platform == "linux" and array.nbytes > 16 * mmap.PAGESIZE:

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_cr.common.parallel import global_sum
 
 #: Earlier corrections that are combined.
-MEMORY = 20
+MEMORY = 16
 
 
 class Anderson:

@@ -83,7 +83,9 @@ class TimeStep(Iteration):
         self.is_judged = ~is_constraint
         self._is_tied = groups[:, None] == groups
         self._shares = self._is_tied & ~is_constraint | np.eye(len(groups), dtype=bool)
-        self._groups = [np.flatnonzero(unknowns.per_dof(own)) for own in self._members]
+        self._groups = [
+            np.flatnonzero(unknowns.per_dof(own)) for own in self._members if not own.all()
+        ]
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         return self._equations.residual(x)

@@ -30,6 +30,9 @@ CHANCE = 1e-2
 INTERVAL = 4
 #: Below this, a lag costs less than a closer look would.
 LARGE_LAG = 100
+#: Without GMRES, the error is looked at after the first number of cycles, and must halve in the
+#: second.
+FEW_CYCLES, CYCLE_PATIENCE = 5, 60
 
 
 class Trial:
@@ -118,7 +121,7 @@ class Trial:
         is_tried = self._weights > 0
         anderson = Anderson(system.comm, 1 / system.scaling.columns, [], MEMORY)
         while True:
-            for _ in range(MEMORY // 4):
+            for _ in range(FEW_CYCLES):
                 step = corrector.estimate(system.multiply(error) * is_tried, report) * is_tried
                 step = system.constants.shift_to_zero_mean(-step, with_weak=True)
                 error, left = anderson.combine(error, step, np.ones(1))
@@ -127,7 +130,7 @@ class Trial:
                 self._lag = max(self._lag, size / self._size(left))
             if size <= CHANCE:
                 return self._lag
-            if not size < TELLING * max(sizes[-3 * 4 :]):
+            if not size < TELLING * max(sizes[-CYCLE_PATIENCE // FEW_CYCLES :]):
                 raise self._failure()
 
 

@@ -170,12 +170,15 @@ class FlowKernel:
         self._owned = self._all[: self._whole(len(self.cells)) // lanes]
         self._at_boundary = self._batches_of(self.cells[(self._beyond[..., 0] < 0).any(axis=1)])
         tables = shapes, shapes.T, pressures, pressures.T, maps.swapaxes(0, 1), tangents
-        room = len(self._all) * lanes * (dim + 1) * len(on_facet) * dim
+        self._traces = len(self._all) * lanes * (dim + 1) * len(on_facet) * dim
         largest = lanes * dim * max(*shapes.shape, self._geometry.dim, dim * len(on_facet))
         self._batches = _Batches(
             *(len(self.cells), len(self.dofs), len(points), len(on_facet)),
             *map(self._keep, (*tables, self._beyond, turned_points(on_facet))),
-            *(self._room(size, np.float64).ctypes.data for size in [room] * 2 + [largest] * 8),
+            *(
+                self._room(size, np.float64).ctypes.data
+                for size in [self._traces, 0, *[largest] * 8]
+            ),
         )
         curved = (self._geometry.degree > 1) * (maps.size + tangents.size)
         each = dim * (2 * shapes.size + len(points) * nodes + curved) + 2 * pressures.size
@@ -238,9 +241,14 @@ class FlowKernel:
             cells = (batches[:, None] * self._lanes + np.arange(self._lanes)).ravel()
             beyond = self._beyond[cells[cells < len(self.cells)], :, 0]
             traced = self._batches_of(np.concatenate([cells, beyond[beyond >= 0]]))
+        # Only products with the Jacobian need this room.
+        self._batches.wind_traces = (
+            room := np.empty(self._traces * (state.wind is not x))
+        ).ctypes.data
         lists = *_listed(batches), *_listed(traced)
         vectors = self._vector(x), self._vector(y)
         self._call("flow_product", state, ctypes.byref(self._batches), parts, *lists, *vectors)
+        del room
 
     def cell_matrices(
         self, state: State, cells: np.ndarray, out: np.ndarray | None = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_cr.common.native import release_free_pages
 from dolfinx_cr.common.petsc import ArrayMap, free_dropped_objects
 from dolfinx_cr.conditions.constant import Constant
 from dolfinx_cr.operators.coefficients import read_transport
@@ -54,6 +55,7 @@ class BlockTriangular(Preconditioner):
                 cycles = FieldCycles(matrix, nodes, saddle.transport, prefix + "velocity_")
                 self._saddle, self._cycle = saddle, cycles.shared()
                 self._schur.set_up(saddle, matrix.conditions)
+            release_free_pages()
 
     def _pinned(self) -> list[Constant]:
         return [c for c in self._matrix.constants.found if np.any(c.untested & ~c.unpinned)]
