@@ -123,11 +123,9 @@ class TimeStep(Iteration):
 
     def hidden_errors(self, x: np.ndarray) -> np.ndarray | float:
         errors = self._equations.hidden_errors(x)
-        return (
-            ratios(np.asarray(errors), self._equations.norms(x)) * self.norms(x)
-            if np.any(errors)
-            else 0.0
-        )
+        if not np.any(errors):
+            return 0.0
+        return ratios(np.asarray(errors), self._equations.norms(x)) * self.norms(x)
 
     def solve(
         self, rule: StoppingRule, x: np.ndarray, origin: np.ndarray, reduction: float, limit: int
