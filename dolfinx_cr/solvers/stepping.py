@@ -28,9 +28,9 @@ WIND_CHANGE = 0.5
 #: The share of the tolerance that one step may use, as the errors of many add up.
 STEP_SHARE = 0.1
 #: Errors that fall by less than this factor with each order are those of unresolved waves.
-SLOW_DECAY = 0.5
+SLOW_DECAY = 0.7
 #: Steps are chosen for this share of the allowed error.
-LIMITING = 0.4
+AIM = 0.4
 #: The shortest step, relative to the time so far, which counts as at least a share of the run.
 SHORTEST, EARLY = 1e-10, 1e-4
 #: After so many jumps in a row, the shortest step falls by this factor, at most so many times.
@@ -246,31 +246,29 @@ class Stepper:
 
     def _choose_next(self, shares: dict[int, float], taken: float) -> None:
         """Keep step and order for a while, so that the factorisation lasts."""
-        order, self.control.equal_steps = self.control.order, self.control.equal_steps + 1
-        change = shares.pop(0, np.inf)
-        factors = {
-            q: (LIMITING / max(ratio, 1e-12)) ** (1 / (q + 1)) for q, ratio in shares.items()
-        }
-        if self.control.equal_steps <= order and shares[order] < 0.8:
+        control, order, change = self.control, self.control.order, shares.pop(0, np.inf)
+        control.equal_steps += 1
+        factors = {q: (AIM / max(share, 1e-12)) ** (1 / (q + 1)) for q, share in shares.items()}
+        must_shrink = shares[order] >= 2 * AIM
+        if control.equal_steps <= order and not must_shrink:
             return
         # Where the errors hardly fall with the order, they belong to waves that the steps do not
-        # resolve, and that the highest orders amplify.
-        if shares.get(order + 1, 0) > SLOW_DECAY * shares[order]:
+        # resolve, and that the orders above 2 amplify. The lower ones give way only if nothing
+        # else moves, as they follow a growing flow far better.
+        if shares.get(order + 1, 0) > shares[order] / 2:
             del factors[order + 1]
-        # If they are all that moves, the order must fall until it damps them.
-        is_idling = order > 2 and shares[order] * (order + 1) > SLOW_DECAY**order * change
-        is_suspect = order == MAX_ORDER or (order > 2 and shares[order] > LIMITING)
-        if is_idling or (is_suspect and shares[order] > SLOW_DECAY * shares[order - 1]):
-            factors = {order - 1: factors[order - 1]}
+        if order > 2:
+            is_all_wave = shares[order] * (order + 1) > SLOW_DECAY**order * change
+            has_wave = shares[order] > SLOW_DECAY * shares[order - 1]
+            if is_all_wave or (has_wave and order == MAX_ORDER):
+                factors = {order - 1: factors[order - 1]}
         # A change of order has to gain something.
         best = max(factors, key=lambda q: factors[q] * (1.1 if q == order else 1))
-        best = best if self.control.equal_steps > order or best < order else order
-        if best != order or factors[best] > 1.2 or shares[order] >= 0.8:
-            self.control.order, self.control.step, self.control.equal_steps = (
-                best,
-                taken * min(factors[best], 3),
-                0,
-            )
+        best = best if control.equal_steps > order or best < order else order
+        if best != order or factors[best] > 1.2 or must_shrink:
+            control.order = best
+            control.step = taken * min(factors[best], 3)
+            control.equal_steps = 0
 
     def _pass_jump(self, t: float) -> None:
         """Take the shortest step whatever its error, and start afresh."""
@@ -282,7 +280,7 @@ class Stepper:
         """Follow a step that has failed, or was too inaccurate."""
         control, is_first = self.control, len(self.history.times) == 1
         power = -1 / (2 if is_first else control.order + 1)
-        factor = 0.3 if shares is None else (shares[control.order] / LIMITING) ** power
+        factor = 0.3 if shares is None else (shares[control.order] / AIM) ** power
         control.step = max(shortest, step * max(factor, 0.02 if is_first else 0.2))
         # Failing twice in a row is the sign of a kink, which high orders handle worst.
         control.order -= control.order > 2 and control.equal_steps == 0

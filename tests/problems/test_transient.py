@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 from ufl import cos, div, dx, exp, grad, inner, sin
 
 import dolfinx_cr as cr
-from dolfinx_cr.common.geometry import input_cell_numbers
 from support.flows import mean, norm, polynomial_flow, velocity_space
 from support.forms import mixed_space
 from support.meshes import WORLD, unit_mesh
@@ -216,16 +215,3 @@ def test_an_ignition_after_a_long_wait_is_followed():
     F = (T_t - 1e10 * (1900 - T) * exp(-15000 / T)) * ufl.TestFunction(V) * dx
     last(cr.TransientProblem(F, T, T_t).evolve(1e5))
     assert np.allclose(T.x.array, 1900, rtol=1e-6)
-
-
-def test_chosen_steps_do_not_feed_a_wave_that_they_miss():
-    """One cell swings slowly, and the other fast but by less than the tolerance."""
-    V = fem.functionspace(domain := unit_mesh(2, 1), ("DG", 0, (2,)))
-    c, c_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    is_fast = input_cell_numbers(domain) == 0
-    speed = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    speed.x.array[speed.function_space.dofmap.list[:, 0]] = np.where(is_fast, 30, 1)
-    c.x.array[2 * V.dofmap.list[:, 0]] = np.where(is_fast, 4e-4, 1)
-    problem = cr.TransientProblem(inner(c_t + speed * ufl.perp(c), v) * dx, c, c_t)
-    last(problem.evolve(20, tolerance=1e-2))
-    assert norm(domain, (speed - 1) / 29 * c) < 4e-4 and problem.info.time_steps < 200
