@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 import pytest
 
+from dolfinx_cr.common.native import release_free_pages
+
 
 def free_communicators():
     """How many more MPI can create. MPICH has about 2000; other libraries are not counted."""
@@ -35,4 +37,6 @@ def assert_no_leak(action):
 
 
 def resident_megabytes():
+    # Free pages would count or not by what earlier tests have done to the heap.
+    release_free_pages()
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
