@@ -24,7 +24,8 @@ def last(run):
 @pytest.mark.parametrize("dim", [3, 2])
 @pytest.mark.sweep(2)
 def test_order_and_tolerance(dim):
-    domain, errors = unit_mesh(dim, 2, empty_rank=True), []
+    # With an empty rank, the mesh has no ghost cells between the others.
+    domain, errors = unit_mesh(dim, 2, empty_rank=WORLD.size == 2), []
     problem, time, u, p = pulsing(domain, solver="iterative")
     for step in (0.04, 0.02):
         _, *computed = last(problem.evolve(u, 1, time=time, step=step))

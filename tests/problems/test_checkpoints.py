@@ -73,7 +73,8 @@ def test_a_flow_goes_on_unchanged_on_other_ranks(folder, monkeypatch, kind, opti
             return stirred(cr.refine(cr.read_mesh("square:2", comm)).mesh, 3)
         if kind == "curved":
             return stirred(curved_mesh(2, 3, comm))
-        return stirred(unit_mesh(2 + (kind == "3D"), 2, comm, empty_rank=kind == "empty rank"))
+        is_empty = kind == "empty rank" and comm.size == 2
+        return stirred(unit_mesh(2 + (kind == "3D"), 2, comm, empty_rank=is_empty))
 
     for writer, reader in [(WORLD, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD)][: WORLD.size]:
         path = folder / f"run{WORLD.rank - writer.rank}"
