@@ -421,7 +421,7 @@ def womersley() -> list[Target]:
 
 def steps() -> list[Target]:
     small, large = (in_pipe("a step", "some_steps", 2, rings, count=4) for rings in (5, 11))
-    large, title = replace(large, repeats=1), "a step in the pipe"
+    title = "a step in the pipe"
     return [
         Target(f"{title}: 1 rank / 2", "seconds", (small,), replace(small, ranks=2), 1.5),
         Target(f"{title}: 10 × the size", "seconds_per_unknown", (large,), small, most=1.5),

@@ -131,6 +131,14 @@ def reason_name(ksp: PETSc.KSP | PETSc.SNES) -> str:
     return names.get(ksp.getConvergedReason(), "an unknown reason")
 
 
+def by_columns(solve: ArrayMap, b: np.ndarray) -> np.ndarray:
+    """Apply a map, which may reuse its result, to each column."""
+    x = np.empty(b.shape)
+    for column in range(b.shape[1]):
+        x[:, column] = solve(b[:, column])
+    return x
+
+
 class LinearSolver:
     """A KSP that is set up once, takes arrays, and raises when it fails.
 
@@ -211,10 +219,7 @@ class LinearSolver:
     def solve_columns(self, b: np.ndarray) -> np.ndarray:
         """Solve for each column; a factorisation takes them all in one sweep."""
         if not self._is_factorisation or b.shape[1] == 1 or self._doubtful:
-            x = np.empty(b.shape)
-            for column in range(b.shape[1]):
-                x[:, column] = self.solve(b[:, column])
-            return x
+            return by_columns(self.solve, b)
         if self._columns is None or self._columns[0].getSize()[1] != b.shape[1]:
             dense = PETSc.Mat().createDense(
                 ((len(b), None), (None, b.shape[1])), comm=self.ksp.comm

@@ -20,7 +20,7 @@ from dolfinx_cr.solvers.stopping import (
     ratios,
 )
 from dolfinx_cr.solvers.system import NO_CONVERGENCE
-from dolfinx_cr.solvers.time_step import Iterate, TimeStep, tied_components
+from dolfinx_cr.solvers.time_step import CycledStep, Iterate, TimeStep, tied_components
 from dolfinx_cr.solvers.trial import measure_cycle_lag
 
 #: Corrections after which an old factorisation is given up, for each digit that is asked for and
@@ -100,7 +100,9 @@ class LaggedSolver:
             equations.drop_blind_method()
         if self._groups is None or self._groups[0] != system.scaling.constraints:
             self._groups = system.scaling.constraints, tied_components(system)
-        self._step, self._rounding = TimeStep(equations, masses, self._groups[1]), None
+        kind = CycledStep if equations.is_costly else TimeStep
+        self._step = kind(equations, masses, self._groups[1])
+        self._rounding = None
         # The largest front of a factorisation grows like a section of the mesh.
         section = unknowns.index_map.size_global ** (1 - 1 / unknowns.mesh.topology.dim)
         self.kept = Linearisation(step, x, 30 if equations.is_costly else 10 + section / 60)
@@ -116,6 +118,7 @@ class LaggedSolver:
             finally:
                 report.info.trial_iterations += apart.info.iterations
             self._tried_rate, self._trial_life = rate, TRIAL_LIFE * apart.info.iterations
+        assert isinstance(self._step, CycledStep)
         self._step.lag = self._lag
 
     def rounding(self, x: np.ndarray) -> np.ndarray:

@@ -12,7 +12,9 @@ import dolfinx_cr as cr
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.conditions.gauge import redundant_direction
 from dolfinx_cr.operators.facet_projection import exact_degree, flux_gaps
+from dolfinx_cr.solvers import choice
 from support.flows import mean, norm, pulsing, velocity_space
+from support.leaks import resident_megabytes
 from support.meshes import WORLD, curved_mesh, side, unit_mesh
 
 
@@ -102,6 +104,28 @@ def test_a_run_settles_on_the_steady_flow_with_its_force(options):
 def test_steps_far_past_the_cfl_limit_stay_bounded():
     problem = cavity(domain := unit_mesh(2, 8), 1e-3, "iterative")
     assert max(norm(domain, u) for _, u, _ in problem.evolve(0, 100, step=10)) < 0.5
+
+
+def test_auto_takes_the_path_that_costs_less(monkeypatch):
+    """The cost of a cycle is moved to either side of that of the factor."""
+    monkeypatch.setattr(choice, "SMALL", 0)
+    domain, paths = unit_mesh(3, 2), []
+    for work in (1.0, 1e30):
+        monkeypatch.setattr(choice.Choice, "_iterative_work", lambda *_, work=work: work)
+        problem, time, exact, _ = pulsing(domain)
+        _, u, _ = last(problem.evolve(exact, 0.1, time=time, tolerance=1e-4))
+        assert norm(domain, u - exact) < 1e-4 * norm(domain, exact)
+        paths.append((problem.info.solver, problem.info.factorisations > 0))
+    assert paths == [("iterative", False), ("direct", True)]
+
+
+@pytest.mark.slow
+def test_a_long_run_has_flat_memory():
+    """One vector that is kept for each step would show as 20 MB on one rank."""
+    problem, time, exact, _ = pulsing(unit_mesh(3, 4), solver="iterative")
+    run = problem.evolve(exact, 8, time=time, step=0.02)
+    used = [resident_megabytes() for count, _ in enumerate(run, 1) if count in (50, 400)]
+    assert used[1] - used[0] < 3
 
 
 def test_the_first_step_takes_few_factorisations():

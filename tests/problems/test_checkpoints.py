@@ -107,11 +107,14 @@ def test_the_iterative_path_goes_on_within_its_error(folder):
 
 
 def decaying(domain):
-    """Its element has dofs that change with the numbering of the vertices."""
+    """Its element has dofs that change with the numbering of the vertices.
+
+    The field never passes through zero, where the rounding of a chosen time would dominate it.
+    """
     V = fem.functionspace(domain, basix.ufl.element("N1curl", domain.basix_cell(), 2))
     t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
     w, w_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    F = inner(w_t + (1 + inner(w, w)) * w - cos(5 * t) * ufl.perp(x), v) * dx(degree=5)
+    F = inner(w_t + (1 + inner(w, w)) * w - (2 + cos(5 * t)) * ufl.perp(x), v) * dx(degree=5)
     return cr.TransientProblem(F, w, w_t), t, w_t
 
 

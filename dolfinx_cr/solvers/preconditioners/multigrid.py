@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_cr.common import native
 from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import global_sum
-from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, apply
+from dolfinx_cr.common.petsc import ArrayMap, LinearSolver, apply, by_columns
 from dolfinx_cr.multifrontal.condensation import Condensation, Skeleton
 from dolfinx_cr.multifrontal.fronts import CellMatrices
 from dolfinx_cr.multifrontal.layout import Layout
@@ -97,15 +97,12 @@ def _cycle_on_levels_of(gamg: LinearSolver) -> ArrayMap:
     x, right = pc.getMGCoarseSolve().getOperators()[0].createVecs()
 
     def solve_coarsest(b: np.ndarray) -> np.ndarray:
+        right.array_w[:] = b
         # That solver lives only as long as GAMG does.
-        coarsest, result = pc.getMGCoarseSolve(), np.empty(b.shape)
-        for column in range(b.shape[1]):
-            right.array_w[:] = b[:, column]
-            coarsest.solve(right, x)
-            result[:, column] = x.array_r
-        return result
+        pc.getMGCoarseSolve().solve(right, x)
+        return x.array_r
 
-    solve: ArrayMap = solve_coarsest
+    solve: ArrayMap = partial(by_columns, solve_coarsest)
     for level in range(1, count):
         smoother = Smoother(pc.getMGSmoother(level).getOperators()[0])
         smoother.factorise(0.0, eliminates=False)
