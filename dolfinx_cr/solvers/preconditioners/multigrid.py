@@ -90,7 +90,7 @@ class _Levels:
 
 
 def _cycle_on_levels_of(gamg: LinearSolver) -> ArrayMap:
-    """GAMG's W-cycle, with our smoother."""
+    """GAMG's W-cycle with our smoother. The two largest levels are too costly to visit twice."""
     pc = gamg.ksp.getPC()
     if (count := pc.getMGLevels()) == 1:
         return gamg.solve_columns
@@ -107,7 +107,7 @@ def _cycle_on_levels_of(gamg: LinearSolver) -> ArrayMap:
         smoother = Smoother(pc.getMGSmoother(level).getOperators()[0])
         smoother.factorise(0.0, eliminates=False)
         smoother.add_coarse_level(pc.getMGInterpolation(level), solve)
-        solve = partial(smoother.cycle, repeats=1 + (level < count - 1))
+        solve = partial(smoother.cycle, repeats=1 + (level < count - 2))
     return solve
 
 
@@ -132,7 +132,7 @@ def _compiled_cycle(levels: _Levels, prefix: str) -> ArrayMap:
 
 
 def _petsc_cycle(levels: _Levels, prefix: str) -> ArrayMap:
-    """The same cycle for one column after another, which options can change."""
+    """Such a cycle for one column after another, which options can change."""
     matrix = levels.fine
     smoother = {"pc_type": "sor"} if levels.is_simple else _incomplete_lu(matrix)
     options: dict[str, Any] = {"ksp_type": "preonly"} | smoother
