@@ -10,6 +10,7 @@ from scipy.linalg.blas import dgemm, dsyrk
 
 import dolfinx_cr as cr
 from benchmarks.fenics_solvers import make_mesh
+from dolfinx_cr.conditions.flow_boundary import FlowBoundary
 from dolfinx_cr.flow.load import Load
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.multifrontal.layout import Layout
@@ -50,8 +51,8 @@ def flow_kernel(dim: int, degree: int, n: int) -> tuple[dict[str, Any], Callable
     domain = make_mesh(dim, n)
     V = fem.functionspace(domain, cr.CR(degree, domain, shape=(dim,), variant="stable"))
     load = Load(domain, 0, (), False, None)
-    flow = Equations(V, Material(domain, 1.0, 0.0, False), load, [cr.dirichletbc(V)], None, 0.0)
-    flow.update()
+    flow = Equations(V, Material(domain, 1.0, 0.0, False), load, FlowBoundary(V, None), None, 0.0)
+    flow.update(0.0)
     x = np.random.default_rng(0).random(flow.unknowns.num_local)
     flow.pose(rate=1.0, past=x / 2, is_newton=True)
     operations = flow.operator.kernel.operations

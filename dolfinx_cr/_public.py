@@ -5,6 +5,12 @@ from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.subspace import Subspace
 from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.conditions.gauge import gauge
+from dolfinx_cr.conditions.inflow import Inflow
+from dolfinx_cr.conditions.openings import Opening
+from dolfinx_cr.conditions.pressure import Pressure
+from dolfinx_cr.conditions.slip import Slip
+from dolfinx_cr.conditions.waveform import Waveform, read_waveform
+from dolfinx_cr.conditions.windkessel import Windkessel
 from dolfinx_cr.elements.family import CR, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
 from dolfinx_cr.errors.adaptivity import Level, adapt
@@ -13,12 +19,14 @@ from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.stokes.right_inverse import divergence_right_inverse
+from dolfinx_cr.flow.viscosity_law import ViscosityLaw
 from dolfinx_cr.functions.companion import to_continuous
 from dolfinx_cr.functions.discontinuous import to_dg
 from dolfinx_cr.functions.near_nullspace import near_nullspace
 from dolfinx_cr.functions.points import point_values
 from dolfinx_cr.functions.projection import project
 from dolfinx_cr.functions.reconstruction import reconstruct
+from dolfinx_cr.functions.time_average import TimeAverage
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.meshes.raw import MeshError, MeshWarning
 from dolfinx_cr.meshes.read import read_mesh
@@ -58,6 +66,7 @@ __all__ = [
     "ErrorEstimate",
     "FieldPanel",
     "InfSupResult",
+    "Inflow",
     "KernelDimensions",
     "Level",
     "LinearProblem",
@@ -68,11 +77,18 @@ __all__ = [
     "MeshWarning",
     "NavierStokesProblem",
     "NonlinearProblem",
+    "Opening",
     "PatchKernels",
+    "Pressure",
+    "Slip",
     "SolveInfo",
     "StokesProblem",
     "Subspace",
+    "TimeAverage",
     "TransientProblem",
+    "ViscosityLaw",
+    "Waveform",
+    "Windkessel",
     "adapt",
     "boundary_flux",
     "boundary_force",
@@ -99,6 +115,7 @@ __all__ = [
     "printed_space",
     "project",
     "read_mesh",
+    "read_waveform",
     "reconstruct",
     "refine",
     "save_picture",

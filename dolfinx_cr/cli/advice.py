@@ -1,8 +1,9 @@
 """The library's advice names Python calls; on the command line it must name options."""
 
 import re
+from typing import Any
 
-_IN_OPTIONS = {
+_IN_OPTIONS: dict[str, Any] = {
     r"Add a condition with dolfinx_cr\.dirichletbc, or pass bcs=None for no-slip walls\.": (
         "Leave a boundary out of --outflow and --traction, or give it --no-slip or --velocity."
     ),
@@ -22,7 +23,15 @@ _IN_OPTIONS = {
     r"^tolerance must": "--tolerance must",
     r"name its facets in outlets=": "give it --outflow",
     r"Give a shorter step, or leave step out": "Give a shorter --step, or leave it out",
-    r"with dirichletbc\(V\.sub\(i\), 0, inlet\)": "in a script",
+    r"\b([Gg]ive it) a Pressure instead": r"\1 --pressure instead",
+    r"bcs\[\d+\] \((Slip|Pressure|Inflow|Windkessel)\)": lambda found: f"--{found[1].lower()}",
+    r"a Pressure, a Windkessel or a boundary without a condition": (
+        "--pressure, --windkessel or --outflow"
+    ),
+    r"give a velocity or an Inflow": "give --velocity or --inflow",
+    r"with period=True": "with --period",
+    r", or name one with column=": "",
+    r"The ViscosityLaw must": "--viscosity must",
     r"give it a traction, even of 0": "give it --traction NAME=0",
 }  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""The flux through each named boundary, and the force on it."""
+"""The flux through each named boundary, the force on it, and the pressure at each opening."""
 
 from typing import Any
 
@@ -7,16 +7,21 @@ from dolfinx import fem
 
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.common.periodicity import seam_facets
+from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.errors.estimate import FlowProblem
 from dolfinx_cr.flow.forces import flux_weights
 from dolfinx_cr.meshes.mesh_data import MeshData
 
 
 class Boundaries:
-    """The groups that have facets, and the rest of the boundary."""
+    """The groups that have facets, and the rest of the boundary. A periodic side is none."""
 
-    def __init__(self, data: MeshData, problem: FlowProblem):
-        mesh, self._problem = data.mesh, problem
+    def __init__(
+        self, data: MeshData, problem: FlowProblem, openings: list[tuple[str, FacetCondition]]
+    ):
+        mesh, self._problem, self._openings = data.mesh, problem, openings
+        seam = seam_facets(mesh)
         boundary = facet_mask(mesh, None)
         masks: dict[tuple[str, int | None], np.ndarray] = {
             (name, tag): facet_mask(mesh, data.facets(tag))
@@ -25,7 +30,8 @@ class Boundaries:
         masks["(untagged)", None] = boundary & ~facet_mask(mesh, data.facets(*data.facet_groups))
         self._groups = []
         for (name, tag), mask in masks.items():
-            if count := count_facets(mesh, mask):
+            if count_facets(mesh, mask & ~seam):
+                count = count_facets(mesh, mask)
                 facets = np.flatnonzero(mask)
                 # Interior facets have no outward side.
                 is_inside = count_facets(mesh, mask & ~boundary)
@@ -41,3 +47,9 @@ class Boundaries:
             flux = weights and float(global_sum(comm, u.x.array[weights[0]] @ weights[1]))
             rows.append(head | {"flux": flux, "force": self._problem.boundary_force(facets)})
         return rows
+
+    def openings(self) -> list[dict[str, Any]]:
+        """One row for each of those, with its pressure and its outflow."""
+        return [
+            {"name": name} | self._problem.opening(own)._asdict() for name, own in self._openings
+        ]

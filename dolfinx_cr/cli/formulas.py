@@ -103,6 +103,8 @@ def _translate(node: ast.expr, names: dict[str, Any]) -> Any:
             value = names[name]
         case ast.Name(id="t"):
             raise ValueError("the time t needs --navier-stokes and --end")
+        case ast.Name(id="rate"):
+            raise ValueError("the shear rate is for --viscosity, and needs --navier-stokes")
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             value = _OPERATORS[type(op)](_translate(operand, names))
         case ast.BinOp(op=ast.Pow(), left=left, right=right):
@@ -126,15 +128,20 @@ def _translate(node: ast.expr, names: dict[str, Any]) -> Any:
 
 
 def parse_formula(
-    text: str, mesh: Mesh, *, vector: bool = False, time: fem.Constant | None = None
+    text: str,
+    mesh: Mesh,
+    *,
+    vector: bool = False,
+    time: fem.Constant | None = None,
+    rate: Any = None,
 ) -> Any:
-    """A number or UFL expression in x, y, z and perhaps t; for a vector, a list of them.
+    """A number or UFL expression in x, y, z, and perhaps t and the rate; for a vector, a list.
 
     Components are separated by commas, and a single 0 stands for the zero vector.
     """
     dim = mesh.geometry.dim
     names = dict(zip("xyz", ufl.SpatialCoordinate(mesh), strict=False)) | _CONSTANTS
-    names |= {} if time is None else {"t": time}
+    names |= {name: value for name, value in (("t", time), ("rate", rate)) if value is not None}
     comma = "; write a decimal point, not a decimal comma" * bool(re.search(r"\d,\d", text))
     try:
         if len(text) > MAX_LENGTH:

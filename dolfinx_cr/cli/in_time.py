@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from dolfinx_cr.cli.boundaries import Boundaries
 from dolfinx_cr.cli.formulas import parse_formula
+from dolfinx_cr.cli.wall_shear import WallShear
 from dolfinx_cr.common.atomic import replacing
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
@@ -29,15 +30,15 @@ def check_record_path(path: Path) -> None:
     """Refuse to replace a file that is no earlier record."""
     if path.exists():
         with path.open(encoding="utf-8-sig", errors="replace") as stream:
-            if not stream.readline(64).startswith(
-                (f"{_TIME},flux of", f'{_TIME},"f', f"{_TIME},force")
-            ):
+            # A mesh without any boundary gives the times alone.
+            starts = f"{_TIME},flux of", f'{_TIME},"f', f"{_TIME},force"
+            if not ((line := stream.readline(64)).startswith(starts) or line == f"{_TIME}\n"):
                 raise FileExistsError(
                     f"{path}: exists and is no earlier record; choose another --output."
                 )
 
 
-def _columns(rows: list[dict[str, Any]]) -> dict[str, float]:
+def _columns(rows: list[dict[str, Any]], openings: list[dict[str, Any]]) -> dict[str, float]:
     """No heading starts with a user's name, so a spreadsheet takes none for a formula."""
     uses, columns = Counter(row["name"] for row in rows), {}
     for row in rows:
@@ -46,7 +47,7 @@ def _columns(rows: list[dict[str, Any]]) -> dict[str, float]:
             columns[f"flux of {name}"] = row["flux"]
         for axis, force in zip("xyz", row["force"], strict=False):
             columns[f"force {axis} on {name}"] = float(force)
-    return columns
+    return columns | {f"pressure at {row['name']}": row["pressure"] for row in openings}
 
 
 class Record:
@@ -80,9 +81,9 @@ class Record:
             f"{self.path}: {sign}, so it is no record of this run; choose another --output."
         )
 
-    def add(self, t: float, rows: list[dict[str, Any]]) -> None:
+    def add(self, t: float, rows: list[dict[str, Any]], openings: list[dict[str, Any]]) -> None:
         """Append one line."""
-        columns = {_TIME: t} | _columns(rows)
+        columns = {_TIME: t} | _columns(rows, openings)
         self._lines.append(list(columns.values()))
         if self._headings:
             whole = self.path.stat().st_size
@@ -100,10 +101,10 @@ class Record:
             csv.writer(stream).writerows([self._headings, *self._lines])
 
     def panels(self) -> list[Curves]:
-        """One for the fluxes, and one for each component of the forces."""
+        """One for the fluxes, one for the pressures, and one for each component of the forces."""
         times, *columns = np.array(self._lines).T if self._lines else [np.zeros(0)]
         panels = []
-        for prefix in ("force x on ", "force y on ", "force z on ", "flux of "):
+        for prefix in ("force x on ", "force y on ", "force z on ", "flux of ", "pressure at "):
             series = {
                 heading.removeprefix(prefix).replace("$", r"\$"): (times, values)
                 for heading, values in zip(self._headings[1:], columns, strict=True)
@@ -125,6 +126,7 @@ def follow(
     time: fem.Constant,
     output: Path,
     record: Record,
+    shear: WallShear | None,
 ) -> tuple[fem.Function, fem.Function]:
     """Run to the end, and return the last state."""
     mesh, end, start = problem.V.mesh, arguments.end, 0.0
@@ -141,19 +143,22 @@ def follow(
 
     given = {name: getattr(arguments, name) for name in ("step", "tolerance", "max_step")}
     options = {name: value for name, value in given.items() if value is not None}
-    run, written, appends = (
-        problem.evolve(initial, end, time=time, start=start, **options),
-        frame(start),
-        False,
-    )
+    run, written = problem.evolve(initial, end, time=time, start=start, **options), frame(start)
+    appends = dict.fromkeys([output, *([shear.path] if shear else [])], False)
     for count, (t, u, p) in enumerate(run, start=1):
-        rows = boundaries.measure(u)
-        on_root(mesh.comm, partial(record.add, t, rows))
+        on_root(mesh.comm, partial(record.add, t, boundaries.measure(u), boundaries.openings()))
+        series = {output: [u, p]}
+        if shear:
+            shear.measure(problem, t)
+            series[shear.path] = [shear.stress]
         if is_continued and count == 1:
-            appends = on_root(mesh.comm, partial(cut_series, output, start))
+            appends = {
+                path: on_root(mesh.comm, partial(cut_series, path, start)) for path in series
+            }
         if frame(t) > written or t == end:
-            write(output, u, p, time=t, append=appends)
-            written, appends = frame(t), True
+            for path, functions in series.items():
+                write(path, *functions, time=t, append=appends[path])
+            written, appends = frame(t), dict.fromkeys(series, True)
         # It comes last, so that the other files always reach as far.
         if arguments.checkpoint_every and (count % arguments.checkpoint_every == 0 or t == end):
             problem.save_checkpoint(checkpoint_path(output))

@@ -42,7 +42,7 @@ def load_mesh(arguments: argparse.Namespace, degree: int, refinements: int = 0) 
     if is_builtin_mesh(name := arguments.mesh):
         dim, _, cells = builtin_size(name)
         require_size(dim, cells * 2 ** (dim * refinements), degree)
-    data = read_mesh(name, facets=arguments.facets)
+    data = read_mesh(name, facets=arguments.facets, periodic=arguments.periodic)
     dim = data.mesh.topology.dim
     cells = data.mesh.topology.index_map(dim).size_global
     require_size(dim, cells * 2 ** (dim * refinements), degree)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from os.path import isfile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,7 +23,17 @@ CONDITIONS = {
     "velocity": ("NAME=UX,UY", "a given velocity"),
     "traction": ("NAME=TX,TY", "a given traction"),
     "outflow": ("NAME", "the natural condition: zero traction"),
-    "slip": ("NAME", "a symmetry plane, normal to an axis"),
+    "pressure": ("NAME=P", "a given pressure over the density, without a tangential velocity"),
+    "inflow": (
+        "NAME=RATE",
+        "a flow rate into the domain: a formula, or a CSV file of time and rate",
+    ),
+    "windkessel": (
+        "NAME=R,C,RD,PD,P0",
+        "an outlet with a resistance and, if given, a compliance, a distal resistance, a distal "
+        "pressure and an initial pressure",
+    ),
+    "slip": ("NAME[=LENGTH]", "a wall along which the fluid slides; without a length, freely"),
     "no-slip": ("NAME", "a wall; the default on the boundary"),
 }
 _NEEDS = {"--end": "--navier-stokes", "--max-unknowns": "--adapt"} | dict.fromkeys(
@@ -34,6 +45,8 @@ _NEEDS = {"--end": "--navier-stokes", "--max-unknowns": "--adapt"} | dict.fromke
         "--frames",
         "--checkpoint-every",
         "--restart",
+        "--period",
+        "--average-from",
     ],
     "--end",
 )
@@ -44,6 +57,10 @@ _EXCLUSIONS = [
     ("--step", "--tolerance"),
     ("--step", "--max-step"),
 ]
+#: Abbreviations that scripts may use, though later options have made them ambiguous.
+_SHORT = {"--t": "--traction", "--i": "--initial", "--in": "--initial"} | {
+    "--pressure"[:length]: "--pressure-robust" for length in range(4, 11)
+}
 _MESH_HELP = (
     "a file of Gmsh, XDMF, VTK, Medit, Abaqus, Netgen or a format of meshio; or NAME:N for a "
     f"built-in mesh ({', '.join(BUILTIN_MESHES)})"
@@ -112,12 +129,21 @@ def _add_plot(parser: argparse.ArgumentParser, what: str, *, by_default: bool) -
         parser.add_argument("--no-plot", action="store_true", help="draw no picture")
 
 
+def _add_periodic(parser: argparse.ArgumentParser) -> None:
+    text = "join two sides; alone, those that the file links; 'no' leaves its links unused"
+    parser.add_argument(
+        "--periodic", nargs="?", const="", action="append", metavar="NAME,NAME", help=text
+    )
+
+
 def _check(parser: argparse.ArgumentParser) -> None:
+    _add_periodic(parser)
     text = "nearness up to which a place is nearly critical (default 0.1)"
     parser.add_argument("--near", type=_number, default=0.1, help=text)
 
 
 def _infsup(parser: argparse.ArgumentParser) -> None:
+    _add_periodic(parser)
     add = parser.add_argument
     add("--degree", "-p", type=_degrees, required=True, help="velocity degrees: 4, 1-6 or 1,3,5")
     add("--pair", "--variant", choices=PAIRS, default="basic", help="default: basic CR")
@@ -130,10 +156,12 @@ def _infsup(parser: argparse.ArgumentParser) -> None:
 
 
 def _solve(parser: argparse.ArgumentParser) -> None:
+    _add_periodic(parser)
     add = parser.add_argument
     add("--degree", "-p", type=_one_degree, required=True, help="velocity degree")
     add("--force", default="0", metavar="FX,FY", help="formulas in x, y, z (default 0)")
-    add("--viscosity", default="1", metavar="NU", help="a formula in x, y, z (default 1)")
+    text = "a formula in x, y, z and, with --navier-stokes, in the shear rate 'rate' (default 1)"
+    add("--viscosity", default="1", metavar="NU", help=text)
     add("--variant", choices=VARIANTS, default="stable", help="matters in 3D (default stable)")
     add("--pressure-robust", action="store_true", help="keep gradient forces out of the velocity")
     add("--symmetric-gradient", action="store_true", help="use the strain in the viscous term")
@@ -149,6 +177,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         parser, "the picture, by default beside the output; in 3D of a slice", by_default=True
     )
     add("--navier-stokes", action="store_true", help="add convection; steady unless --end is given")
+    add("--wall-shear", metavar="NAME", help="write the shear stress on this boundary")
     add = parser.add_argument_group("errors of a steady flow").add_argument
     add(
         "--adapt", type=_positive, metavar="TOLERANCE", help="refine until the estimate is so small"
@@ -175,6 +204,10 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="go on from a checkpoint, by default that beside the output",
     )
+    text = "repeat the files of --inflow with this period; alone, with the span of their times"
+    add("--period", nargs="?", const="", metavar="T", help=text)
+    text = "average the wall shear stress from this time (default: the first step)"
+    add("--average-from", type=_positive, metavar="T", help=text)
     group = parser.add_argument_group(
         "conditions, by boundary name or number; on an overlap the later counts"
     )
@@ -200,6 +233,10 @@ def _check_combination(arguments: argparse.Namespace) -> None:
     for option, needed in _NEEDS.items():
         if option in given and needed not in given:
             raise UsageError(f"{option} needs {needed}")
+    if "--average-from" in given and "--wall-shear" not in given:
+        raise UsageError("--average-from needs --wall-shear")
+    if "--average-from" in given and arguments.average_from >= arguments.end:
+        raise UsageError("--average-from must come before --end")
     for pair in _EXCLUSIONS:
         if given.issuperset(pair):
             raise UsageError(f"{' and '.join(pair)} do not go together; leave out one of them")
@@ -252,6 +289,8 @@ COMMANDS = {
             'solve channel.msh --degree 4 --velocity "inlet=y*(0.41-y),0" --outflow outlet',
             "solve square:16 --degree 3 --velocity top=1,0 --output cavity.pvd",
             'solve cube:3 --degree 2 --force "0,0,sin(pi*x)^2" --viscosity 0.01',
+            "solve square:8 -p 2 --periodic left,right --force 1,0 --slip top=0.1",
+            "solve square:8 -p 2 --inflow left=1 --windkessel right=100 --wall-shear top",
             "solve lshape:2 --degree 3 --force y,-x --adapt 1e-3",
             "solve square:8 -p 3 --navier-stokes --viscosity 0.01 --velocity "
             '"top=sin(t),0" --end 5',
@@ -299,9 +338,11 @@ def _attach_values(words: Sequence[str]) -> list[str]:
         ["--force", "--viscosity", "--initial", "--dirichlet", *(f"--{k}" for k in CONDITIONS)],
         list[str](),
     )
-    for word in words:
-        # Scripts may use --t, which was short for --traction before --tolerance came.
-        word = re.sub("^--t(?==|$)", "--traction", word)
+    for word, following in zip(words, [*words[1:], ""], strict=False):
+        name, sign, value = word.partition("=")
+        is_named = "=" in following and not following.startswith("-") and not isfile(following)
+        if not (name == "--pressure" and (sign or is_named)):
+            word = _SHORT.get(name, name) + sign + value
         if result and result[-1] in takers and word.startswith("-") and not word.startswith("--"):
             result[-1] += f"={word}"
         else:
@@ -309,14 +350,41 @@ def _attach_values(words: Sequence[str]) -> list[str]:
     return result
 
 
+def _period(arguments: argparse.Namespace) -> float | bool:
+    """As ``read_waveform`` takes it."""
+    try:
+        return _positive(arguments.period) if arguments.period else arguments.period is not None
+    except argparse.ArgumentTypeError as error:
+        if arguments.mesh is not None:
+            raise UsageError(f"argument --period: {error}") from None
+    arguments.mesh = arguments.period  # As in: solve --period MESH.
+    return True
+
+
+def _periodic(arguments: argparse.Namespace) -> bool | list[tuple[str, str]] | None:
+    """As ``read_mesh`` takes it."""
+    if (texts := getattr(arguments, "periodic", ["no"])) is None:
+        return None
+    if arguments.mesh is None and len(texts) == 1 and texts != ["no"]:
+        arguments.mesh, texts = texts[0] or None, [""]  # As in: check --periodic MESH.
+    if texts in ([""], ["no"]):
+        return texts == [""]
+    pairs = [[name.strip() for name in re.split("[,=]", text)] for text in texts]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise UsageError("give --periodic alone, or each time with two names, as in left,right")
+    return [(first, second) for first, second in pairs]
+
+
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments; ``--help`` and ``--version`` print and exit."""
     arguments = _parser().parse_args(_attach_values(words))
     if arguments.command == "solve":
         _check_combination(arguments)
+        arguments.period = _period(arguments)
     plot = getattr(arguments, "plot", None)
     if arguments.mesh is None and plot and Path(plot).suffix.lower() not in PICTURE_SUFFIXES:
         arguments.mesh, arguments.plot = plot, ""  # As in: infsup --plot MESH.
+    arguments.periodic = _periodic(arguments)
     arguments.mesh = arguments.mesh or COMMANDS[arguments.command].default_mesh
     if arguments.mesh is None:
         raise UsageError(f"give a MESH (see dolfinx-cr {arguments.command} --help)")

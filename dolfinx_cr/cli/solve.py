@@ -1,13 +1,17 @@
 """Solve a flow problem, print fluxes and forces, and write the solution."""
 
 import argparse
+import re
 import warnings
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.boundaries import Boundaries
@@ -15,13 +19,19 @@ from dolfinx_cr.cli.conditions import make_conditions
 from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.in_time import Record, check_record_path, checkpoint_path, follow
 from dolfinx_cr.cli.output import Outcome, table
-from dolfinx_cr.common.geometry import count_facets
-from dolfinx_cr.common.parallel import on_root
-from dolfinx_cr.elements.family import CR
+from dolfinx_cr.cli.wall_shear import WallShear
+from dolfinx_cr.common.facets import normal_degree
+from dolfinx_cr.common.fields import Field
+from dolfinx_cr.common.geometry import count_facets, invert, jacobians_at, num_owned_cells
+from dolfinx_cr.common.parallel import global_sum, on_root
+from dolfinx_cr.conditions.facet_condition import FacetCondition
+from dolfinx_cr.elements.definition import quadrature
+from dolfinx_cr.elements.family import CR, polynomial_degree
 from dolfinx_cr.errors.adaptivity import Level, adapt
 from dolfinx_cr.errors.estimate import FlowProblem, estimate_error
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
+from dolfinx_cr.flow.viscosity_law import ViscosityLaw
 from dolfinx_cr.meshes.mesh_data import MeshData
 from dolfinx_cr.output.fields import flow_panels
 from dolfinx_cr.output.plot import Curves, Panel, save_picture
@@ -30,10 +40,18 @@ from dolfinx_cr.problems.checkpoints import check_checkpoint_path
 
 
 class _Problems:
-    """Makes the command line's problem on any mesh, and counts its default walls."""
+    """Makes the command line's problem on any mesh, and notes its default walls and openings."""
 
     def __init__(self, arguments: argparse.Namespace, time: fem.Constant | None):
         self._arguments, self._time, self.uncovered = arguments, time, list[int]()
+        self.openings: list[list[tuple[str, FacetCondition]]] = []
+
+    def _viscosity(self, mesh: Mesh) -> Any:
+        formula = partial(parse_formula, self._arguments.viscosity, mesh, time=self._time)
+        if self._arguments.navier_stokes and re.search(r"\brate\b", self._arguments.viscosity):
+            formula(rate=fem.Constant(mesh, 1.0))  # For the formula's own errors.
+            return ViscosityLaw(lambda rate: formula(rate=rate))
+        return formula()
 
     def __call__(self, data: MeshData) -> FlowProblem:
         arguments, mesh = self._arguments, data.mesh
@@ -43,12 +61,13 @@ class _Problems:
         with warnings.catch_warnings():
             if self.uncovered:  # The first mesh has given them.
                 warnings.simplefilter("ignore", UserWarning)
-            conditions = make_conditions(data, V, arguments.conditions, self._time)
+            conditions = make_conditions(data, V, arguments, self._time)
+            self.openings.append(conditions.openings)
             self.uncovered.append(count_facets(mesh, conditions.uncovered))
             options = {
                 "bcs": conditions.bcs,
                 "tractions": conditions.tractions,
-                "viscosity": parse_formula(arguments.viscosity, mesh, time=self._time),
+                "viscosity": self._viscosity(mesh),
                 "symmetric_gradient": arguments.symmetric_gradient,
                 "flux_tolerance": arguments.flux_tolerance,
                 "solver": arguments.solver,
@@ -79,6 +98,19 @@ def _estimate(problem: FlowProblem) -> float | None:
         return None
 
 
+def _mean_velocity(u: fem.Function) -> list[float]:
+    """Over the fluid. It stands for the flux through the periodic sides."""
+    mesh = u.function_space.mesh
+    points, weights = quadrature(
+        len(u), polynomial_degree(u.ufl_element()) + 2 * normal_degree(mesh)
+    )
+    cells = np.arange(num_owned_cells(mesh))
+    weights = weights * np.abs(invert(jacobians_at(mesh, cells, points))[1])
+    values = Field(mesh, u, u.ufl_shape, "velocity").at(points)(cells)
+    sums = global_sum(mesh.comm, np.append(np.tensordot(weights, values, 2), weights.sum()))
+    return (sums[:-1] / sums[-1]).tolist()
+
+
 def _summary(document: dict[str, Any], dim: int) -> str:
     element = f"CR({document['degree']})" + f", {document['variant']} variant" * (dim == 3)
     effort = f"{document['iterations']} iterations"
@@ -96,6 +128,10 @@ def _summary(document: dict[str, Any], dim: int) -> str:
     ]
     if document["removed_flux"] > 0:
         rows.append(("net flux removed", document["removed_flux"]))
+    if document["mean_velocity"] is not None:
+        rows.append(("mean velocity", document["mean_velocity"]))
+    if document["averaged_from"] is not None:
+        rows.append(("shear averaged from", document["averaged_from"]))
     if document["estimate"] is not None:
         rows.append(("error estimate", f"{document['estimate']:.2e}, of the velocity in H1"))
     return table(rows)
@@ -116,6 +152,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         on_root(comm, lambda: check_checkpoint_path(checkpoint))
     on_root(comm, lambda: check_output_path(output))
     picture = inputs.optional_picture(arguments, output.with_suffix(".png"))
+    shear = None if arguments.wall_shear is None else WallShear(arguments, data, output)
 
     estimate, levels, curves = None, list[dict[str, Any]](), list[Panel]()
     if arguments.adapt is not None:
@@ -127,41 +164,52 @@ def run(arguments: argparse.Namespace) -> Outcome:
         curves.append(Curves(series, "unknowns", "H1 error", log="xy" * (estimate > 0)))
     else:
         problem = problems(data)
-    boundaries = Boundaries(data, problem)
+    level = max(len(levels) - 1, 0)
+    boundaries = Boundaries(data, problem, problems.openings[level])
     if record is not None:
         assert isinstance(problem, NavierStokesProblem)
-        u, p = follow(arguments, problem, boundaries, time, output, record)
+        u, p = follow(arguments, problem, boundaries, time, output, record, shear)
         curves += record.panels()
     elif not levels:
         u, p = problem.solve()
         estimate = None if arguments.no_estimate else _estimate(problem)
-    rows = boundaries.measure(u)
+    rows, openings = boundaries.measure(u), boundaries.openings()
     if record is None:
         write(output, u, p)
+    if shear and record is None:
+        shear.follow(data)
+        shear.measure(problem)
+    on_wall = shear.finish() if shear else []
     if picture:
-        save_picture(picture, *flow_panels(u, p, edges=bool(levels)), *curves)
+        save_picture(picture, *flow_panels(u, p, edges=bool(levels)), *on_wall, *curves)
 
     files = {
         "output": output,
         "csv": record and record.path,
         "plot": picture,
         "checkpoint": checkpoint,
+        "wall_shear": shear and shear.path,
+        "mean_wall_shear": shear and shear.mean_path,
     }
     document = {
         name: getattr(arguments, name) for name in ("degree", "variant", "navier_stokes", "end")
     }
     document |= asdict(problem.info) | {"estimate": estimate, "levels": levels, "boundaries": rows}
-    document["num_default_no_slip_facets"] = problems.uncovered[max(len(levels) - 1, 0)]
+    document["num_default_no_slip_facets"] = problems.uncovered[level]
+    document["openings"] = openings
+    document["mean_velocity"] = _mean_velocity(u) if arguments.periodic else None
+    document["averaged_from"] = shear and shear.average and shear.average.start
     lines = [
         [k, row["num_cells"], row["unknowns"], f"{row['estimate']:.2e}"]
         for k, row in enumerate(levels)
     ]
+    tables = [
+        (rows, ["boundary", "tag", "facets", "outward flux", "force on it"]),
+        (openings, ["opening", "pressure", "outflow"]),
+    ]
     paragraphs = [table(lines, ["level", "cells", "unknowns", "estimate"])] * bool(levels) + [
         _summary(document, data.mesh.topology.dim),
-        table(
-            (list(row.values()) for row in rows),
-            ["boundary", "tag", "facets", "outward flux", "force on it"],
-        ),
+        *(table((list(row.values()) for row in own), header) for own, header in tables if own),
         "Wrote " + " and ".join(str(path) for path in files.values() if path),
     ]
     return Outcome(document | {key: path and str(path) for key, path in files.items()}, paragraphs)

@@ -1,11 +1,14 @@
 """Quadrature on a list of facets, seen from the cells that hold them."""
 
+import hashlib
 from functools import cached_property
 from math import factorial
 from typing import Self
 
 import numpy as np
+import numpy.typing as npt
 from basix.finite_element import FiniteElement
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field
@@ -19,7 +22,7 @@ from dolfinx_cr.common.geometry import (
     orthonormal,
     reference_normals,
 )
-from dolfinx_cr.common.parallel import errors_on_all_ranks, sum_over_sharers
+from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, sum_over_sharers
 
 #: A component of a unit normal below this is rounding.
 NORMAL_TOLERANCE = 1e-9
@@ -60,6 +63,11 @@ class FacetRule:
         """A rule on all facets of some cells, cell after cell."""
         count = mesh.topology.dim + 1
         return cls(mesh, np.repeat(cells, count), np.tile(np.arange(count), len(cells)), degree)
+
+    @cached_property
+    def unit_normals(self) -> np.ndarray:
+        """Indexed like ``normals``."""
+        return self.normals / np.linalg.norm(self.normals, axis=2, keepdims=True)
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -140,11 +148,31 @@ class FacetRule:
         return self.moments(element, self.project_weighted(self.normals, degree))
 
 
+def facets_key(mesh: Mesh, facets: npt.ArrayLike) -> bytes:
+    """A key for a list of facets. It holds those of all ranks, as two lists can agree on one."""
+    listed = np.asarray(facets)
+    digest = hashlib.sha256(repr((listed.dtype, listed.shape)).encode() + listed.tobytes()).digest()
+    return gather_arrays(mesh.comm, np.frombuffer(digest, dtype=np.uint8))[0].tobytes()
+
+
+def are_bent(normals: np.ndarray) -> np.ndarray:
+    """Mark the facets whose unit normals (facet, point, axis) differ."""
+    return np.ptp(normals, axis=1).max(axis=1) > NORMAL_TOLERANCE
+
+
+def flux_rule(V: fem.FunctionSpace, mask: np.ndarray) -> tuple[FacetRule, np.ndarray]:
+    """A rule on the marked facets, and the flux of each CR shape function: (facet, node, axis)."""
+    mesh, element = V.mesh, V.ufl_element()
+    degree = element.embedded_subdegree
+    rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), 2 * degree - 1 + normal_degree(mesh))
+    return rule, rule.flux_weights(element.basix_element, degree - 1)
+
+
 def normal_axes(mesh: Mesh, mask: np.ndarray) -> np.ndarray:
     """Mark, for each axis, those of the marked facets that are normal to it: (axis, facet)."""
     dim = mesh.topology.dim
     cells, local = cell_facet_pairs(mesh, mask)
-    normals = np.abs(FacetRule(mesh, cells, local, 2).normals).max(axis=1)
+    normals = np.abs(FacetRule(mesh, cells, local, 2 + normal_degree(mesh)).normals).max(axis=1)
     across = normals > NORMAL_TOLERANCE * normals.max(axis=1, keepdims=True)
     marks = np.zeros((len(mask), dim))
     marks[cell_entities(mesh, dim - 1)[cells, local]] = across & (

@@ -16,6 +16,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from dolfinx_cr.common.parallel import (
     any_rank,
     errors_on_all_ranks,
+    from_owners,
     global_indices,
     global_max,
     lasting_comm,
@@ -316,10 +317,22 @@ def cell_facet_pairs(mesh: Mesh, mask: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return cells.astype(np.int32), local.astype(np.int32)
 
 
-def input_vertex_numbers(mesh: Mesh) -> np.ndarray:
-    """Each owned cell's vertices, numbered as in the input and so alike for any partition."""
-    vertices = cell_nodes(mesh)[: num_owned_cells(mesh), : mesh.topology.dim + 1]
-    return np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)[vertices]
+def from_one_cell(mesh: Mesh, dim: int, values: np.ndarray) -> np.ndarray:
+    """Values (owned or ghost cell, entity, ...), as one of each entity's cells has them."""
+    entities, index_map = cell_entities(mesh, dim), mesh.topology.index_map(dim)
+    single = np.zeros((num_local(index_map), *values.shape[2:]), values.dtype)
+    single[entities] = values
+    return from_owners(index_map, single)[entities]
+
+
+def input_vertex_numbers(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.ndarray:
+    """The vertices of some cells, by default the owned ones, numbered as in the input. Collective.
+
+    So they are alike for any partition. A vertex on a periodic seam has one of its numbers.
+    """
+    vertices = cell_nodes(mesh)[:, : mesh.topology.dim + 1]
+    numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)[vertices]
+    return from_one_cell(mesh, 0, numbers)[slice(num_owned_cells(mesh)) if cells is None else cells]
 
 
 def input_cell_numbers(mesh: Mesh) -> np.ndarray:

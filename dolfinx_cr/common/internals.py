@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph
-from dolfinx.mesh import EntityMap, Mesh, create_mesh
+from dolfinx.mesh import EntityMap, Geometry, Mesh, create_mesh
 from ffcx.codegeneration import lnodes
 
 
@@ -93,6 +93,12 @@ def new_mesh(
     except TypeError:  # Another release has other arguments.
         return create_mesh(comm, cells, domain, points, partitioner)
     return Mesh(made, domain)
+
+
+def with_geometry(mesh: Mesh, geometry: Geometry, domain: ufl.Mesh) -> Mesh:
+    """A mesh that shares the topology of another."""
+    kind = type(_unwrapped(mesh))
+    return Mesh(kind(mesh.comm, _unwrapped(mesh.topology), _unwrapped(geometry)), domain)
 
 
 class Integral(NamedTuple):

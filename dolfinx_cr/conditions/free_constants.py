@@ -140,7 +140,7 @@ class FreeConstants:
             self._shift(constant, step, constant.untested & constant.unpinned)
         return step
 
-    def hide_from_curvature(self, x: np.ndarray) -> np.ndarray:
+    def hide_from_operator(self, x: np.ndarray) -> np.ndarray:
         """Keep the mean of a constraint's field from an operator that sees it on curved cells."""
         # It can be so large that one pass leaves some of it.
         for _ in range(2 * self.is_curvature_seen):

@@ -54,6 +54,10 @@ class NetFlux:
         """The outward flux of each piece."""
         return self._by_piece(self._weights * values[self._dofs])
 
+    def gross(self, values: np.ndarray) -> np.ndarray:
+        """The size of the terms in that sum."""
+        return self._by_piece(np.abs(self._weights * values[self._dofs]))
+
     def _by_piece(self, values: np.ndarray) -> np.ndarray:
         """Sum an array whose first axis runs over the walls."""
         return self.pieces.sum(values.sum(axis=tuple(range(1, values.ndim))), self._rule.cells)

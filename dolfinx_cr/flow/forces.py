@@ -10,10 +10,12 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.curvature import needs_projection
 from dolfinx_cr.common.dofs import component_dofs, sum_at_dofs
-from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.facets import FacetRule, flux_rule
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import errors_on_all_ranks, gather_arrays, global_sum, lasting_comm
+from dolfinx_cr.common.periodicity import seam_facets
 from dolfinx_cr.common.petsc import EXACT_TABLES, require_real_double
 from dolfinx_cr.common.subspace import EnrichedLagrange
 from dolfinx_cr.conditions.dirichlet import dirichletbc
@@ -196,7 +198,13 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
         facets: Local facet indices.
     """
     mesh = u.function_space.mesh
-    chosen = facet_mask(mesh, facets) & facet_mask(mesh, None)
+    listed = facet_mask(mesh, facets)
+    chosen = listed & facet_mask(mesh, None)
+    if count_facets(mesh, listed & ~chosen) and count_facets(mesh, listed & seam_facets(mesh)):
+        warn(
+            "A periodic side is no boundary, so boundary_flux leaves it out. The flux through it "
+            "is the integral of the velocity along the period, over the period's length."
+        )
     if element_info(u) and u.ufl_shape == (mesh.topology.dim,) == (mesh.geometry.dim,):
         dofs, weights = flux_weights(u.function_space, np.flatnonzero(chosen))
         own = u.x.array[dofs] @ weights
@@ -208,8 +216,5 @@ def boundary_flux(u: fem.Function, facets: npt.ArrayLike) -> float:
 
 def flux_weights(V: fem.FunctionSpace, facets: npt.ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Dofs and weights whose products sum to this rank's part of the flux, for repeated use."""
-    mesh, element = V.mesh, V.ufl_element()
-    degree, pairs = element.embedded_subdegree, cell_facet_pairs(mesh, facet_mask(mesh, facets))
-    rule = FacetRule(mesh, *pairs, exact_degree(mesh, degree))
-    weights = rule.flux_weights(element.basix_element, degree - 1)
+    rule, weights = flux_rule(V, facet_mask(V.mesh, facets))
     return component_dofs(V, rule.cells).ravel(), weights.ravel()

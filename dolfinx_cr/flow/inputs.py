@@ -1,13 +1,11 @@
 """The checks that the flow problems share."""
 
-from collections.abc import Sequence
-
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import facet_mask
 from dolfinx_cr.common.messages import warn
+from dolfinx_cr.common.periodicity import find_periods
 from dolfinx_cr.common.petsc import require_real_double
-from dolfinx_cr.conditions.dirichlet import dirichletbc
 from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.elements.family import ElementInfo, require_velocity_space
 from dolfinx_cr.elements.polynomials import require_integer
@@ -25,6 +23,7 @@ def require_flow_space(
     """Describe the velocity space, or refuse it or the settings."""
     element = require_velocity_space(V)
     require_real_double(V.mesh.geometry.x.dtype)
+    find_periods(V.mesh)  # Refuses sides that are turned against each other.
     if len(V.component()):
         raise ValueError("The velocity space is part of a mixed space; pass V.collapse()[0].")
     if quadrature_degree is not None:
@@ -35,15 +34,6 @@ def require_flow_space(
             "use degree 2 or more."
         )
     return element
-
-
-def as_conditions(
-    V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC] | None
-) -> list[fem.DirichletBC]:
-    """The conditions as a list; ``None`` is no-slip on the whole boundary."""
-    if bcs is None:
-        return [dirichletbc(V)]
-    return [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
 
 
 def warn_of_set_up(element: ElementInfo, load: Load, conditions: FlowConditions) -> None:

@@ -13,6 +13,7 @@ from dolfinx_cr.common.facets import FacetRule, normal_degree
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import (
     affine_jacobians,
+    cell_entities,
     cell_facet_pairs,
     cell_vertices,
     count_facets,
@@ -24,7 +25,8 @@ from dolfinx_cr.common.geometry import (
     straightened,
 )
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max
+from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, global_max, global_sum
+from dolfinx_cr.conditions.flow_boundary import FlowBoundary
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.flow.quadrature import MAX_QUADRATURE_DEGREE, highest_degree
 from dolfinx_cr.functions.reconstruction import reconstructed_shape_functions
@@ -95,26 +97,39 @@ def _converged_degree(domain: VelocityCells, force: Field, degree: int, sample: 
 
 
 def _test_with_reconstruction(
-    domain: VelocityCells, cells: np.ndarray, moments: np.ndarray
+    domain: VelocityCells, cells: np.ndarray, moments: np.ndarray, walls: np.ndarray | None
 ) -> np.ndarray:
-    """∫ f · R v from the moments of f; R commutes with the Piola map."""
+    """∫ f · R v from the moments of f. R commutes with the Piola map, and has no flux on walls."""
     jacobians = affine_jacobians(cell_vertices(domain.V.mesh, cells))
     J, K = (m.transpose(1, 2, 0).copy() for m in (jacobians, invert(jacobians)[0]))
     pulled_back = np.einsum("cbk,mck->mbk", J, moments).reshape(-1, len(cells))
     tested = reconstructed_shape_functions(domain.reference) @ pulled_back
+    if walls is not None:
+        is_wall = walls[cell_entities(domain.V.mesh, len(K) - 1)[cells]]
+        for facet, own in enumerate(is_wall.T):
+            tested[:, own] -= (
+                reconstructed_shape_functions(domain.reference, facet) @ pulled_back[:, own]
+            )
     return np.einsum("ack,iak->ick", K, tested.reshape(-1, len(K), len(cells)))
+
+
+def traction_values(rule: FacetRule, traction: Field) -> np.ndarray:
+    """Those of a traction or of a pressure, as vectors. Collective."""
+    values = rule.evaluate(traction)
+    return values if traction.shape else -values[..., None] * rule.unit_normals
 
 
 class Load:
     """The force and the tractions of a problem.
 
     Attributes:
-        tractions: Pairs of a mask of facets and a field.
+        tractions: Pairs of a mask of facets and a field: a vector, or a pressure.
         body: The owned entries of the load that was last assembled, without the tractions.
         force_degree: That of the rule with which the force was last integrated.
     """
 
     _is_curved = True
+    _weak_walls: np.ndarray | None = None
 
     def __init__(
         self,
@@ -139,6 +154,16 @@ class Load:
         self.tractions, self.force_degree = list(zip(masks, fields, strict=True)), 0
         self._last_tractions: dict[Field, tuple[FacetRule, np.ndarray]] = {}
 
+    def follow(self, boundary: FlowBoundary) -> None:
+        """Add the pressures of its conditions, and note its walls."""
+        mesh = self.force.mesh
+        self._weak_walls = boundary.weak.walls if boundary.weak else None
+        with errors_on_all_ranks(mesh.comm):
+            for placed in boundary.placed:
+                if (value := placed.condition.value) is not None:
+                    field = Field(mesh, value, (), f"value of {placed.name}", on_facets=True)
+                    self.tractions.append((placed.mask, field))
+
     def loaded_facets(self) -> np.ndarray:
         """Mark the facets that have a traction."""
         return np.any(
@@ -155,10 +180,16 @@ class Load:
         """Whether they differ from those that were last assembled."""
         with self._geometry():
             changes = [
-                np.any(rule.evaluate(field) != values)
+                np.any(traction_values(rule, field) != values)
                 for field, (rule, values) in self._last_tractions.items()
             ]
         return any_rank(self.force.mesh.comm, any(changes))
+
+    def mean_pressure(self, mask: np.ndarray) -> float:
+        """That which was last assembled for the condition with this very mask."""
+        rule, values = next(self._last_tractions[own] for m, own in self.tractions if m is mask)
+        sums = [-np.vdot(values, rule.normals), np.linalg.norm(rule.normals, axis=2).sum()]
+        return float(np.divide(*global_sum(rule.mesh.comm, sums)))
 
     def warn_of_idle_tractions(self, clamped: np.ndarray) -> None:
         """Warn of a traction that lies wholly on the marked facets, where the velocity is given."""
@@ -209,7 +240,7 @@ class Load:
                 cells = np.arange(batch.cells.start, batch.cells.stop)
                 own = moments(cells)
                 if self.pressure_robust:
-                    tested = _test_with_reconstruction(domain, cells, own)
+                    tested = _test_with_reconstruction(domain, cells, own, self._weak_walls)
                     highest.append(np.abs(own[reference.num_pressures :]).max(axis=(0, 1)))
                 else:
                     tested = np.tensordot(reference.values, own, 1)
@@ -226,7 +257,10 @@ class Load:
         # At least exact for a constant pressure, which must cancel that inside.
         least = reference.degree + max(reference.degree, domain.curved * normal_degree(mesh))
         rule = FacetRule(mesh, *cell_facet_pairs(mesh, mask), max(degree, least))
-        values, measure = rule.evaluate(traction), np.linalg.norm(rule.normals, axis=2)[..., None]
+        values, measure = (
+            traction_values(rule, traction),
+            np.linalg.norm(rule.normals, axis=2)[..., None],
+        )
         self._last_tractions[traction] = rule, values
         if self.pressure_robust:
             # The reconstruction's normal component is the projection onto degree p - 1.

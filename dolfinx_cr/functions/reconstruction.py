@@ -47,23 +47,28 @@ def _moments(dim: int, degree: int, top_degree: int) -> np.ndarray:
 
 
 @cache
-def _reference_interpolant(reference: ReferenceCell) -> np.ndarray:
-    """Raviart-Thomas coefficients of φ_i e_a on the reference cell: (coefficient, i, a)."""
+def _reference_interpolant(reference: ReferenceCell, facet: int | None = None) -> np.ndarray:
+    """Raviart-Thomas coefficients of φ_i e_a on the reference cell: (coefficient, i, a).
+
+    With a facet, only the part that its normal moments give.
+    """
     dim, degree = reference.dim, reference.degree
     basis = _raviart_thomas(dim, degree, True).basix_element.coefficient_matrix
     moments = _moments(dim, degree, reference.top_degree)
     of_basis = moments[..., : basis.shape[1] // dim].reshape(len(basis), -1) @ basis.T
     of_velocity = (moments @ reference.values.T).swapaxes(1, 2)
+    if facet is not None:
+        of_velocity[np.arange(len(basis)) // comb(degree + dim - 2, dim - 1) != facet] = 0
     return np.linalg.solve(of_basis, of_velocity.reshape(len(basis), -1)).reshape(of_velocity.shape)
 
 
 @cache
-def reconstructed_shape_functions(reference: ReferenceCell) -> np.ndarray:
+def reconstructed_shape_functions(reference: ReferenceCell, facet: int | None = None) -> np.ndarray:
     """The interpolant of φ_i e_a in orthonormal polynomials: ((i, a), (polynomial, component))."""
     dim = reference.dim
     basis = _raviart_thomas(dim, reference.degree, True).basix_element.coefficient_matrix
     by_polynomial = basis.reshape(len(basis), dim, -1).swapaxes(1, 2).reshape(len(basis), -1)
-    return _reference_interpolant(reference).reshape(len(basis), -1).T @ by_polynomial
+    return _reference_interpolant(reference, facet).reshape(len(basis), -1).T @ by_polynomial
 
 
 def require_straight_cells(mesh: Mesh) -> None:

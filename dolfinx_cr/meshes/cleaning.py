@@ -37,7 +37,11 @@ class Groups:
 
 @dataclass
 class CleanMesh:
-    """Arrays that DOLFINx can take, the groups by dimension, and warnings for the user."""
+    """Arrays that DOLFINx can take, the groups by dimension, and warnings for the user.
+
+    Attributes:
+        joined: On a periodic mesh, the first of the points that each point is one with.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -45,6 +49,7 @@ class CleanMesh:
     groups: dict[int, Groups]
     names: dict[tuple[int, int], str]
     warnings: list[str]
+    joined: np.ndarray | None = None
 
 
 def geometry_element(dim: int, degree: int) -> basix.finite_element.FiniteElement:

@@ -16,13 +16,29 @@ from dolfinx_cr.common.geometry import cell_entities, num_owned_cells
 from dolfinx_cr.common.messages import printable
 from dolfinx_cr.common.parallel import lasting_comm, num_local, sum_over_sharers
 from dolfinx_cr.meshes.cleaning import CleanMesh, Groups, geometry_element, substitutes
-from dolfinx_cr.meshes.partition import ghosted_mesh
+from dolfinx_cr.meshes.partition import ghosted_mesh, periodic_mesh
 from dolfinx_cr.meshes.raw import MeshError, listing
 
 
 def _spelling(name: str | int) -> str:
     """An accent may be one character or two."""
     return unicodedata.normalize("NFC", printable(str(name)))
+
+
+def tags_of(names: dict[int, str], group: str | int) -> list[int]:
+    """The tags with this name or else this number; letter case counts where it decides."""
+    names, wanted = {tag: _spelling(name) for tag, name in names.items()}, _spelling(group)
+    tags = [tag for tag, name in names.items() if name == wanted and isinstance(group, str)]
+    tags = tags or [tag for tag in names if str(tag) == wanted]
+    alike = [t for t, n in names.items() if n.strip().casefold() == wanted.strip().casefold()]
+    return tags or alike * (len({names[tag] for tag in alike}) == 1)
+
+
+def unknown_boundary(names: dict[int, str], group: str | int) -> str:
+    """The message for a group that is none of these."""
+    known = [name if name == str(tag) else f"{name} ({tag})" for tag, name in names.items()]
+    choice = f"the known ones are {listing(known, 40)}" if known else "it names none"
+    return f"unknown boundary {group!r}; {choice}"
 
 
 class MeshData(gmsh.MeshData):
@@ -48,12 +64,7 @@ class MeshData(gmsh.MeshData):
 
     def tags_of(self, group: str | int) -> list[int]:
         """The tags with this name or else this number; letter case counts where it decides."""
-        names = {tag: _spelling(name) for tag, name in self.facet_names().items()}
-        wanted = _spelling(group)
-        tags = [tag for tag, name in names.items() if name == wanted and isinstance(group, str)]
-        tags = tags or [tag for tag in names if str(tag) == wanted]
-        alike = [t for t, n in names.items() if n.strip().casefold() == wanted.strip().casefold()]
-        return tags or alike * (len({names[tag] for tag in alike}) == 1)
+        return tags_of(self.facet_names(), group)
 
     def facets(self, *groups: str | int) -> np.ndarray:
         """The local facets in any of the groups with these names or numbers."""
@@ -61,12 +72,7 @@ class MeshData(gmsh.MeshData):
         for group in groups:
             is_tag = not isinstance(group, str) and group in self.facet_groups
             if not (tags := [int(group)] if is_tag else self.tags_of(group)):
-                names = self.facet_names().items()
-                known = [n if n == str(tag) else f"{n} ({tag})" for tag, n in names]
-                raise MeshError(
-                    f"{self.source}: unknown boundary {group!r}; "
-                    + (f"the known ones are {listing(known, 40)}" if known else "it names none")
-                )
+                raise MeshError(f"{self.source}: {unknown_boundary(self.facet_names(), group)}")
             parts += [self.facet_groups[tag] for tag in tags]
         return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *parts]))
 
@@ -131,7 +137,8 @@ def _without_arrays(data: CleanMesh) -> CleanMesh:
         dim: Groups(g.cells[:0], g.local[:0], g.combination[:0], g.members)
         for dim, g in data.groups.items()
     }
-    return replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups)
+    joined = None if data.joined is None else data.joined[:0]
+    return replace(data, points=data.points[:0], cells=data.cells[:0], groups=groups, joined=joined)
 
 
 def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[str]]:
@@ -144,7 +151,11 @@ def distribute(comm: MPI.Comm, data: Any, source: str) -> tuple[MeshData, list[s
         # The same nodes under the usual name let compiled forms be shared with other meshes.
         element = basix.ufl.element("Lagrange", element.cell_type, data.degree, dtype=np.float64)
     coordinates = ufl.Mesh(basix.ufl.blocked_element(element, (dim,)))
-    domain = ghosted_mesh(comm, data.cells, coordinates, data.points)
+    if data.joined is None:
+        domain = ghosted_mesh(comm, data.cells, coordinates, data.points)
+    else:
+        vertices, nodes = data.joined[data.cells[:, : dim + 1]], data.points[data.cells]
+        domain = periodic_mesh(comm, vertices, len(data.points), nodes, coordinates)
 
     tags: list[mesh.MeshTags | None] = [None] * 4
     facet_groups = {}

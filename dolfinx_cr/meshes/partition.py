@@ -1,17 +1,20 @@
-"""Which rank gets which cell."""
+"""Making a distributed mesh: which rank gets which cell, and which nodes a cell has."""
 
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import graph
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
+from dolfinx import fem, graph
+from dolfinx.common import IndexMap
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_geometry
 
-from dolfinx_cr.common.internals import compiled_graph, new_mesh
-from dolfinx_cr.common.parallel import any_rank, lasting_comm
+from dolfinx_cr.common.geometry import SIMPLEX, input_cell_numbers, input_vertex_numbers
+from dolfinx_cr.common.internals import compiled_graph, new_mesh, with_geometry
+from dolfinx_cr.common.parallel import any_rank, fetch_rows, lasting_comm
 
 
 def _in_order(comm: MPI.Comm, parts: int, links: Any, ghosting: bool) -> graph.AdjacencyList:
@@ -46,3 +49,44 @@ def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, points: np
     """A mesh that is spread over the ranks, with cells ghosted across facets."""
     # One rank would build the graph of the cells a second time, only to keep them all.
     return new_mesh(comm, cells, domain, points, cell_partitioner(comm) if comm.size > 1 else None)
+
+
+def straight_domain(dim: int) -> ufl.Mesh:
+    """That of triangles or tetrahedra of degree 1."""
+    return ufl.Mesh(basix.ufl.element("P", SIMPLEX[dim], 1, shape=(dim,), dtype=np.float64))
+
+
+def with_own_nodes(mesh: Mesh, nodes: np.ndarray, domain: ufl.Mesh) -> Mesh:
+    """The same topology, with nodes (owned or ghost cell, node, axis) that no two cells share."""
+    cells, (count, width, dim) = mesh.topology.index_map(mesh.topology.dim), nodes.shape
+    ghosts = (width * cells.ghosts[:, None] + np.arange(width)).ravel()
+    index_map = IndexMap(
+        lasting_comm(mesh.comm), width * cells.size_local, ghosts, np.repeat(cells.owners, width), 0
+    )
+    inputs = np.full((count, width), -1, dtype=np.int64)
+    inputs[:, : dim + 1] = input_vertex_numbers(mesh, slice(None))
+    geometry = create_geometry(
+        index_map,
+        np.arange(count * width, dtype=np.int32).reshape(count, width),
+        fem.coordinate_element(domain.ufl_coordinate_element().basix_element),
+        np.ascontiguousarray(nodes.reshape(-1, dim)),
+        inputs.ravel(),
+    )
+    return with_geometry(mesh, geometry, domain)
+
+
+def periodic_mesh(
+    comm: MPI.Comm, vertices: np.ndarray, count: int, nodes: np.ndarray, domain: ufl.Mesh
+) -> Mesh:
+    """Like ``ghosted_mesh``, for cells that may see a common vertex at different places.
+
+    Args:
+        comm: The ranks.
+        vertices: Those of this rank's share of the cells.
+        count: This rank's share of the number of vertices.
+        nodes: The coordinates for those cells, indexed (cell, node, axis).
+        domain: Their element.
+    """
+    dim = nodes.shape[2]
+    joined = ghosted_mesh(comm, vertices, straight_domain(dim), np.zeros((count, dim)))
+    return with_own_nodes(joined, fetch_rows(comm, nodes, input_cell_numbers(joined)), domain)

@@ -58,6 +58,14 @@ class Block:
 
 
 @dataclass
+class Link:
+    """The nodes of a periodic entity of this dimension, as coordinates (node, side, axis)."""
+
+    dim: int
+    points: np.ndarray
+
+
+@dataclass
 class RawMesh:
     """The unchecked contents of a file.
 
@@ -67,6 +75,7 @@ class RawMesh:
         names: The name of a group, by dimension and tag.
         warnings: What was assumed or left out.
         node_sets: Named rows of ``points``, from which boundaries are still to be inferred.
+        read_links: Gives its periodic links, if it has any. They are read only on demand.
     """
 
     points: np.ndarray
@@ -74,6 +83,7 @@ class RawMesh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    read_links: Callable[[], list[Link]] | None = None
     _last_tag: int = 0
     _counted: int = 0
 

@@ -18,10 +18,15 @@ from dolfinx_cr.meshes.formats.recognise import reader_for
 from dolfinx_cr.meshes.formats.source import load
 from dolfinx_cr.meshes.joining import with_facets
 from dolfinx_cr.meshes.mesh_data import MeshData, distribute
+from dolfinx_cr.meshes.periodic import Pairs, join_sides, require_pairs
 from dolfinx_cr.meshes.raw import MeshError, MeshWarning, RawMesh
 
 #: A file with more warnings than this gets a count of the rest.
 MAX_WARNINGS = 12
+UNUSED_LINKS = (
+    "it has periodic links, but its sides are left as boundaries; pass periodic=True or --periodic "
+    "to join them, or periodic=False or --periodic no"
+)
 
 
 @contextmanager
@@ -57,7 +62,18 @@ def _read_file(path: Path, advice: str) -> RawMesh:
     return reader_for(path, data)(path, data)
 
 
-def read_and_clean(path: Path, facets: Path | None = None) -> CleanMesh:
+def _with_facet_file(raw: RawMesh, path: Path, facets: Path) -> RawMesh:
+    with _blaming(path):
+        require_domain(raw)
+    with _blaming(facets):
+        tags = _read_file(facets, "")
+        tags.warnings = [f"in {facets.name}, {message}" for message in tags.warnings]
+        return with_facets(raw, tags, path.stem)
+
+
+def read_and_clean(
+    path: Path, facets: Path | None = None, periodic: bool | Pairs | None = None
+) -> CleanMesh:
     """The checked contents of a mesh file and its facet file, on this rank alone."""
     with np.errstate(all="ignore"):
         with _blaming(path):
@@ -65,15 +81,18 @@ def read_and_clean(path: Path, facets: Path | None = None) -> CleanMesh:
                 raw = builtin_mesh(str(path))
             else:
                 raw = _read_file(path, ", or use a built-in mesh such as square:8")
-            if facets is None:
-                return clean(raw)
-            require_domain(raw)
-        with _blaming(facets):
-            tags = _read_file(facets, "")
-            tags.warnings = [f"in {facets.name}, {message}" for message in tags.warnings]
-            raw = with_facets(raw, tags, path.stem)
+        read_links = raw.read_links
+        if facets is not None:
+            raw = _with_facet_file(raw, path, facets)
         with _blaming(path):
-            return clean(raw, facet_file=facets.name)
+            data = clean(raw, facet_file=facets.name if facets else "")
+            if periodic is True:
+                join_sides(data, links=read_links() if read_links else [])
+            elif periodic:
+                join_sides(data, periodic)
+            elif periodic is None and read_links:
+                data.warnings.insert(0, UNUSED_LINKS)
+        return data
 
 
 def read_mesh(
@@ -81,6 +100,7 @@ def read_mesh(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     facets: str | os.PathLike[str] | None = None,
+    periodic: bool | Pairs | None = None,
 ) -> MeshData:
     """Read a mesh of triangles or tetrahedra on rank 0, check it, and distribute it.
 
@@ -92,6 +112,8 @@ def read_mesh(
             ``"square:8"``, ``"square-crossed:4"``, ``"lshape:4"`` or ``"cube:3"``.
         comm: The ranks that share the mesh.
         facets: A second file, in any of the formats, with the tagged facets of this mesh.
+        periodic: The sides to join: ``True`` for the links of a Gmsh file, or pairs of boundary
+            names such as ``[("left", "right")]``. ``False`` leaves links unused, without a warning.
 
     Returns:
         A ``dolfinx.io.gmsh.MeshData``, whose ``facets("inlet")`` gives facets by name.
@@ -102,7 +124,8 @@ def read_mesh(
     """
     with errors_on_all_ranks(comm):
         files = Path(path), None if facets is None else Path(facets)
-        data = read_and_clean(*files) if comm.rank == 0 else None
+        require_pairs(periodic)
+        data = read_and_clean(*files, periodic) if comm.rank == 0 else None
     result, messages = distribute(comm, data, str(path))
     if len(messages) > MAX_WARNINGS:
         messages[MAX_WARNINGS:] = [f"it has {len(messages) - MAX_WARNINGS} more warnings"]

@@ -10,24 +10,40 @@ from dolfinx.mesh import Mesh, refine
 from dolfinx_cr.common.geometry import (
     barycentric,
     barycentric_gradients,
+    bounding_box,
     cell_bends,
     cell_entities,
     cell_vertices,
+    from_one_cell,
     input_cell_numbers,
     num_owned_cells,
 )
 from dolfinx_cr.common.parallel import any_rank, fetch_rows, global_indices, sum_over_sharers
+from dolfinx_cr.common.periodicity import find_periods, periods_in, vertex_shifts
 from dolfinx_cr.common.rows import number_rows
-from dolfinx_cr.meshes.partition import ghosted_mesh
+from dolfinx_cr.meshes.partition import ghosted_mesh, periodic_mesh, straight_domain, with_own_nodes
 
 
-def _split(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
+def _with_exact_copies(mesh: Mesh, periods: np.ndarray) -> Mesh:
+    """Straight cells on a grid on which the translations have no rounding.
+
+    Ranks that see different copies of a facet must agree on its longest edge.
+    """
+    spacing = 4 * np.spacing(np.abs([*bounding_box(mesh), *periods]).max())
+    x = np.rint(from_one_cell(mesh, 0, cell_vertices(mesh, slice(None))) / spacing)
+    x += periods_in(vertex_shifts(mesh), periods) @ np.rint(periods / spacing)
+    return with_own_nodes(mesh, spacing * x, straight_domain(mesh.topology.dim))
+
+
+def _split(mesh: Mesh, marked: np.ndarray, periods: np.ndarray) -> tuple[Mesh, np.ndarray]:
     """Straight children without ghosts, on the ranks of their parents; and those parents."""
     edges, index_map = cell_entities(mesh, 1), mesh.topology.index_map(1)
     chosen = np.zeros(index_map.size_local + index_map.num_ghosts)
     chosen[edges[: len(marked)][marked]] = 1
     chosen = np.flatnonzero(sum_over_sharers(index_map, chosen)).astype(np.int32)
-    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+    if len(periods):
+        mesh = _with_exact_copies(mesh, periods)
+    elif mesh.ufl_domain().ufl_coordinate_element().degree > 1:
         # DOLFINx corrupts its memory when it refines curved cells.
         straight = fem.coordinate_element(mesh.topology.cell_type, 1, dtype=mesh.geometry.x.dtype)
         mesh = fem.interpolate_geometry(mesh, straight)
@@ -36,10 +52,16 @@ def _split(mesh: Mesh, marked: np.ndarray) -> tuple[Mesh, np.ndarray]:
     return children, np.asarray(parents)[input_cell_numbers(children) - first]
 
 
-def _places_in_parents(mesh: Mesh, children: Mesh, parents: np.ndarray) -> np.ndarray:
+def _places_in_parents(
+    mesh: Mesh, children: Mesh, parents: np.ndarray, periods: np.ndarray
+) -> np.ndarray:
     """Barycentric coordinates in halves, indexed (child, its vertex, the parent's vertex)."""
     corners = cell_vertices(mesh)
     offsets = cell_vertices(children) - corners[parents, :1]
+    if len(periods):
+        # DOLFINx has put each vertex of the seam on any of its sides.
+        centres = (corners.mean(axis=1) - corners[:, 0])[parents, None]
+        offsets -= periods_in(offsets - centres, periods) @ periods
     halves = 2 * offsets @ barycentric_gradients(corners)[parents].swapaxes(1, 2)
     halves[..., 0] += 2
     rounded = np.rint(halves)
@@ -51,12 +73,10 @@ def _places_in_parents(mesh: Mesh, children: Mesh, parents: np.ndarray) -> np.nd
     return rounded.astype(np.int8)
 
 
-def _rebuild(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray) -> Mesh:
-    """The children with their parents' maps, evenly spread over the ranks, and with ghosts."""
-    element, dim = mesh.ufl_domain().ufl_coordinate_element(), mesh.topology.dim
-    scalar = element.basix_element
-    dofmap = fem.functionspace(children, basix.ufl.wrap_element(scalar)).dofmap
-    vertices, shares = cell_vertices(children), barycentric(scalar.points).T
+def _nodes(mesh: Mesh, vertices: np.ndarray, parents: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """Those of children with these vertices, by their parents' maps: (child, node, axis)."""
+    scalar, dim = mesh.ufl_domain().ufl_coordinate_element().basix_element, mesh.topology.dim
+    shares = barycentric(scalar.points).T
     # In this form, a coordinate that a facet's vertices share stays exact.
     nearest = vertices[:, shares.argmax(axis=1)]
     nodes = nearest + sum(
@@ -70,9 +90,24 @@ def _rebuild(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray
             points = np.ascontiguousarray(shares @ halves[example, :, 1:] / 2, scalar.dtype)
             table, own = scalar.tabulate(0, points)[0, :, :, 0], bent[kinds == kind]
             nodes[own] += np.where(np.abs(table) > 1e-14, table, 0) @ bends[parents[own]]
+    return nodes
+
+
+def _rebuild_periodic(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray) -> Mesh:
+    """Like ``_rebuild``; each child lies at its parent's side of the seam."""
+    nodes = _nodes(mesh, halves / 2 @ cell_vertices(mesh)[parents], parents, halves)
+    index_map, element = children.topology.index_map(0), mesh.ufl_domain().ufl_coordinate_element()
+    vertices = global_indices(index_map)[cell_entities(children, 0)]
+    return periodic_mesh(mesh.comm, vertices, index_map.size_local, nodes, ufl.Mesh(element))
+
+
+def _rebuild(mesh: Mesh, children: Mesh, parents: np.ndarray, halves: np.ndarray) -> Mesh:
+    """The children with their parents' maps, evenly spread over the ranks, and with ghosts."""
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    dofmap = fem.functionspace(children, basix.ufl.wrap_element(element.basix_element)).dofmap
     numbers = global_indices(dofmap.index_map)
-    x = np.empty((len(numbers), dim), dtype=mesh.geometry.x.dtype)
-    x[dofmap.list] = nodes
+    x = np.empty((len(numbers), mesh.topology.dim), dtype=mesh.geometry.x.dtype)
+    x[dofmap.list] = _nodes(mesh, cell_vertices(children), parents, halves)
     owned = x[: dofmap.index_map.size_local]
     return ghosted_mesh(mesh.comm, numbers[dofmap.list], ufl.Mesh(element), owned)
 
@@ -85,13 +120,16 @@ class Subdivision:
     """
 
     def __init__(self, mesh: Mesh, marked: np.ndarray):
-        self.mesh, self._parents = _split(mesh, marked)
-        halves = _places_in_parents(mesh, self.mesh, self._parents)
+        periods = find_periods(mesh)
+        self.mesh, self._parents = _split(mesh, marked, periods)
+        halves = _places_in_parents(mesh, self.mesh, self._parents, periods)
         # One bit for each vertex of the parent that has a share in the child's vertex.
         self._supports = (halves > 0) @ (1 << np.arange(halves.shape[2]))
         self._origins = None
-        if mesh.comm.size > 1 or mesh.ufl_domain().ufl_coordinate_element().degree > 1:
-            self.mesh = _rebuild(mesh, self.mesh, self._parents, halves)
+        degree = mesh.ufl_domain().ufl_coordinate_element().degree
+        if len(periods) or mesh.comm.size > 1 or degree > 1:
+            rebuild = _rebuild_periodic if len(periods) else _rebuild
+            self.mesh = rebuild(mesh, self.mesh, self._parents, halves)
             self._origins = input_cell_numbers(self.mesh)
 
     def inherit(self, dim: int, values: np.ndarray, missing: int) -> np.ndarray:

@@ -5,10 +5,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dolfinx_cr.common.geometry import invert, jacobians_at
 from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.common.pieces import Pieces
+from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
+from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.multifrontal.fronts import CellMatrices
+from dolfinx_cr.operators.lumped import LumpedTerm
+from dolfinx_cr.operators.nitsche import BoundaryTerms
 from dolfinx_cr.operators.sparse import SparseTerm
 from dolfinx_cr.operators.term import CellTerm, LeadingTerm, Term
 
@@ -23,6 +28,8 @@ class Operator(ABC):
     Attributes:
         leading: The term that sets the sizes of the rows, after ``assemble``.
         further: The other terms.
+        boundary: Those of them that hold a flow's boundary weakly, if any rank has such.
+        lumped: That of a flow's openings. It comes after all others, and is in no matrix.
         reason: Why the whole is held as a sparse matrix, if it is.
         is_local: Whether no term links two cells.
         facet_cost: That of a product with the terms that do, relative to FFCx's kernels.
@@ -33,6 +40,8 @@ class Operator(ABC):
     """
 
     leading: LeadingTerm
+    boundary: BoundaryTerms | None = None
+    lumped: LumpedTerm | None = None
     reason = ""
     is_local = True
     facet_cost = 1.0
@@ -89,10 +98,17 @@ class Operator(ABC):
 
     def product(self, x: np.ndarray, *, transposed: bool = False) -> Pair:
         """A x, and |A| |x|, which sets the size of its rounding errors."""
-        x, pair = self.unknowns.spread(x), self._zeros()
+        local, pair = self.unknowns.spread(x), self._zeros()
         for term in (self.leading, *self.further):
-            term.add_product(x, *pair, transposed)
-        return self._collected(pair)
+            term.add_product(local, *pair, transposed)
+        image, sizes = self._collected(pair)
+        if self.lumped is not None:
+            assert not transposed
+            self.lumped.add_sizes(x, sizes)
+        return self._completed(x, image), sizes
+
+    def _completed(self, x: np.ndarray, image: np.ndarray) -> np.ndarray:
+        return image if self.lumped is None else self.lumped.complete(x, image)
 
     def _local_terms(self) -> list[Term]:
         return [term for term in self.further if term.is_local]
@@ -105,6 +121,10 @@ class Operator(ABC):
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """A x alone."""
+        return self._completed(x, self.apply_unlumped(x))
+
+    def apply_unlumped(self, x: np.ndarray) -> np.ndarray:
+        """The same without the ``lumped`` term."""
         return self._sum(self.further, x, False)
 
     def apply_cells(self, x: np.ndarray, *added: Term, transposed: bool = False) -> np.ndarray:
@@ -145,6 +165,24 @@ class Operator(ABC):
         """On each piece, a(1, 1) if that fixes a constant which the matrix hardly sees; else 0."""
         return np.zeros(pieces.count)
 
+    def reactive_cells(self) -> np.ndarray:
+        """For a flow, the owned cells in which a term resists a constant velocity."""
+        raise NotImplementedError
+
     def on_straight_cells(self, x: np.ndarray, transposed: bool) -> np.ndarray | None:
         """The product, had the mesh no curvature; ``None`` if that can tell nothing new."""
         return None
+
+
+def basis_integrals(unknowns: Unknowns, field: Unknown) -> np.ndarray:
+    """Owned entries with the integral of each basis function of one field."""
+    mesh, element = unknowns.mesh, field.V.ufl_element()
+    dim = mesh.topology.dim
+    bend = dim * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
+    points, weights = quadrature(dim, element.embedded_superdegree + bend)
+    tests = weights[:, None] * element.basix_element.tabulate(0, points)[0, ..., 0]
+    integrals = np.zeros(unknowns.num_local)
+    for cells in slices(len(field.dofs), 2**12):
+        own = np.abs(invert(jacobians_at(mesh, cells, points))[1]) @ tests
+        np.add.at(integrals, field.dofs[cells].ravel(), np.repeat(own.ravel(), field.dofs.shape[2]))
+    return unknowns.collect(integrals)

@@ -8,10 +8,16 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.fields import Field, FieldLike
-from dolfinx_cr.common.geometry import bounding_box, cell_vertices, centroid, num_owned_cells
+from dolfinx_cr.common.geometry import (
+    bounding_box,
+    cell_vertices,
+    centroid,
+    is_solid,
+    num_owned_cells,
+)
 from dolfinx_cr.common.parallel import any_rank, global_max, global_sum, lasting_comm
 from dolfinx_cr.output.plot import WIDE, as_box
-from dolfinx_cr.output.surfaces import in_plane, on_faces, on_slice
+from dolfinx_cr.output.surfaces import on_cells, on_faces, on_slice
 
 #: A domain is drawn at most so many times as long as wide, and else stretched.
 LONGEST = 12.0
@@ -57,7 +63,7 @@ class FieldPanel:
     A narrow peak, as of a singular pressure, exceeds the colour scale, whose end is then pointed.
 
     Args:
-        mesh: The mesh.
+        mesh: The mesh. A function on some of its facets is shown on those alone.
         value: A ``Function`` or UFL expression.
         title: The heading.
         marks: Vertices or edges to mark, as coordinates (entity, vertex, axis).
@@ -82,11 +88,15 @@ class FieldPanel:
         edges: bool = False,
     ):
         self.title, self._marks, self._may_clip = title, marks, not inside
-        field = Field(mesh, value, value.ufl_shape, "field to plot", may_be_complex=True)
-        self._axes = "xyz"[: mesh.topology.dim]
         self._box = np.array(bounding_box(mesh))
-        if mesh.topology.dim == 2:
-            triangles = in_plane(field)
+        if isinstance(value, fem.Function) and not is_solid(value.function_space.mesh):
+            mesh = value.function_space.mesh
+            # A flat wall has no extent across it, and a curve must not hide under the frame.
+            self._box += 0.02 * np.ptp(self._box, axis=0).max() * np.array([[-1], [1]])
+        field = Field(mesh, value, value.ufl_shape, "field to plot", may_be_complex=True)
+        self._axes = "xyz"[: mesh.geometry.dim]
+        if mesh.topology.dim < 3:
+            triangles = on_cells(field)
         elif slice_axis is None:
             triangles = on_faces(field, inside)
         else:
@@ -97,7 +107,8 @@ class FieldPanel:
             self._axes = self._axes.replace(self._axes[slice_axis], "")
         self.aspect = 0.85 if len(self._axes) == 3 else 0.8 * self._proportion
         outlines = cell_vertices(
-            mesh, slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2))
+            mesh,
+            slice(num_owned_cells(mesh) * (edges and mesh.topology.dim == 2 and is_solid(mesh))),
         )
         if parts := lasting_comm(mesh.comm).gather((triangles, outlines)):
             self._triangles, self._outlines = map(np.concatenate, zip(*parts, strict=True))
@@ -118,11 +129,20 @@ class FieldPanel:
         return width, width * aspect
 
     def _draw_flat(self, figure: Any, box: np.ndarray, style: dict[str, Any]) -> tuple[Any, Any]:
+        from matplotlib.collections import LineCollection
+
         axes = figure.add_axes(box, xlim=self._box[:, 0], ylim=self._box[:, 1])
         axes.set(xlabel=self._axes[0], ylabel=self._axes[1])
-        x, y, values = self._triangles.reshape(-1, 3).T
-        triangles = np.arange(len(values)).reshape(-1, 3)
-        shown = axes.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True, **style)
+        if self._triangles.shape[1] == 2:
+            x, values = self._triangles[..., :2], self._triangles[..., 2].mean(axis=1)
+            lines = LineCollection(list(x), array=values, linewidths=4, capstyle="round", **style)
+            shown = axes.add_collection(lines)
+        else:
+            x, y, values = self._triangles.reshape(-1, 3).T
+            triangles = np.arange(len(values)).reshape(-1, 3)
+            shown = axes.tripcolor(
+                x, y, triangles, values, shading="gouraud", rasterized=True, **style
+            )
         if len(self._outlines):
             x, y = self._outlines.reshape(-1, 2).T
             axes.triplot(x, y, np.arange(len(x)).reshape(-1, 3), color="0.15", linewidth=0.3)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 
 from dolfinx_cr.common.atomic import prepare_folder, replacing
 from dolfinx_cr.common.catalogue import PICTURE_SUFFIXES
@@ -128,19 +129,27 @@ def _arrange(panels: tuple[Panel, ...]) -> Any:
 
 
 def save_picture(
-    path: str | os.PathLike[str], *panels: Panel, comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | os.PathLike[str], *panels: Panel | fem.Function, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> None:
     """Save panels side by side, or one above the other if they are wide.
 
     Args:
         path: A ``.png``, ``.pdf`` or ``.svg`` file; an earlier one stays until this is complete.
-        panels: What to draw.
+        panels: What to draw. A function gets a ``FieldPanel`` under its name.
         comm: The ranks that make this call.
     """
+    from dolfinx_cr.output.fields import FieldPanel
+
+    shown = tuple(
+        FieldPanel(own.function_space.mesh, own, own.name.replace("$", r"\$"))
+        if isinstance(own, fem.Function)
+        else own
+        for own in panels
+    )
 
     def draw() -> None:
         check_picture_path(Path(path))
-        figure = _arrange(panels)
+        figure = _arrange(shown)
         with replacing(Path(path)) as draft:
             figure.savefig(draft, dpi=100)
 

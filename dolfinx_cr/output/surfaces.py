@@ -16,6 +16,7 @@ from dolfinx_cr.common.geometry import (
     physical_points,
 )
 from dolfinx_cr.common.parallel import errors_on_all_ranks, global_max
+from dolfinx_cr.common.periodicity import seam_facets
 
 #: Triangles indexed (triangle, corner, axis), with the field's value as a last axis.
 type Triangles = np.ndarray
@@ -49,10 +50,11 @@ def _sample(
     return table[:, simplices].reshape(-1, simplices.shape[1], table.shape[2])
 
 
-def in_plane(field: Field) -> Triangles:
-    """The cells of a planar mesh."""
+def on_cells(field: Field) -> Triangles:
+    """The cells of a planar mesh or of a surface; of a curve, segments in place of triangles."""
     cells = np.arange(num_owned_cells(field.mesh))
-    return _sample(field, cells, *_subdivision(2, _divisions(field.mesh, 6e4, 1, 12)))
+    divisions = _divisions(field.mesh, 6e4 if field.mesh.geometry.dim == 2 else 8e3, 1, 12)
+    return _sample(field, cells, *_subdivision(field.mesh.topology.dim, divisions))
 
 
 def on_faces(field: Field, inside: bool) -> Triangles:
@@ -65,7 +67,7 @@ def on_faces(field: Field, inside: bool) -> Triangles:
         size = np.abs(field.at(corners)(cells)).max(axis=tuple(range(1, 2 + len(field.shape))))
         chosen = [cells[size > 0.3 * global_max(mesh.comm, size)]] * 4
     else:
-        cells, local = cell_facet_pairs(mesh, facet_mask(mesh, None))
+        cells, local = cell_facet_pairs(mesh, facet_mask(mesh, None) | seam_facets(mesh))
         chosen = [cells[local == index] for index in range(4)]
     return np.concatenate(
         [_sample(field, *pair, triangles) for pair in zip(chosen, faces, strict=True)]

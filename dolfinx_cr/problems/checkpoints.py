@@ -135,8 +135,9 @@ def save(path: Path, kind: str, unknowns: Unknowns, moment: Moment) -> None:
     header["control"] = asdict(moment.control) | {"step": min(moment.control.step, 1e300)}
     header["fingerprint"] = moment.fingerprint
     header["linearisation"] = kept and [kept.step.t, kept.step.rate, kept.spent, kept.solves]
+    header["scalars"] = [x[unknowns.num_owned :] for x in vectors]
     text = json.dumps(header, default=lambda array: array.tolist(), indent=1)
-    vectors = [unknowns.spread(x) for x in vectors]
+    vectors = [unknowns.spread(x[: unknowns.num_owned]) for x in vectors]
     with ExitStack() as stack:
         with errors_on_all_ranks(comm):
             if comm.rank == 0:
@@ -252,20 +253,34 @@ def _control(header: dict[str, Any]) -> Control:
     return control
 
 
-def load(path: Path, kind: str, unknowns: Unknowns) -> Moment:
+def load(path: Path, kind: str, unknowns: Unknowns, num_scalars: int) -> Moment:
     """Read one, and refuse it unless it is whole and belongs to such a problem. Collective."""
     header = on_root(unknowns.comm, partial(_read_header, path, kind, _outline(unknowns)))
     with _reading(path):
         control, times = _control(header), list(map(float, header["times"]))
         fingerprint = np.array(header["fingerprint"], dtype=float).reshape(-1, 2)
         t, rate, spent, solves = map(float, (is_kept := header["linearisation"]) or [0] * 4)
-    count = 1 + len(times) + 2 * bool(is_kept)
+        count = 1 + len(times) + 2 * bool(is_kept)
+        scalars = [np.array(own, dtype=float) for own in header.get("scalars", [[]] * count)]
+        sizes = [len(own) for own in scalars[: count - bool(is_kept)]]
+        if (
+            len(scalars) != count
+            or len(set(sizes)) > 1
+            or not np.isfinite(np.hstack(scalars)).all()
+        ):
+            raise ValueError("its scalars make no sense")
+    if sizes[0] != num_scalars:
+        raise ValueError(
+            f"{path}: holds the pressures of {sizes[0]} Windkessels with a compliance, and this "
+            f"problem has {num_scalars}; make the problem as it was."
+        )
     parts = [_read_functions(path, block, V, count) for block, V in enumerate(unknowns.spaces)]
     shown, *vectors = (
         np.concatenate(
             [x[: own.stop - own.start] for x, own in zip(arrays, unknowns.owned, strict=True)]
+            + [numbers]
         )
-        for arrays in zip(*parts, strict=True)
+        for *arrays, numbers in zip(*parts, scalars, strict=True)
     )
     history = History(times[0], vectors[0])
     history.times, history.states = times, vectors[: len(times)]

@@ -122,7 +122,8 @@ class EvolvingProblem[State](ABC):
         """Whether this is the last state that was yielded or loaded, as far as a start matters."""
         solvers = self._solvers
         return self._moment is not None and not any_rank(
-            solvers.unknowns.comm, solvers.with_rest_of(x - self._moment.shown, 0.0).any()
+            solvers.unknowns.comm,
+            solvers.with_rest_of(x - solvers.as_yielded(self._moment.shown), 0.0).any(),
         )
 
     def _start_of(self, schedule: Schedule) -> Schedule:
@@ -149,10 +150,15 @@ class EvolvingProblem[State](ABC):
         """Take up the last run if this one starts from its state, and with its data."""
         solvers, moment, t = self._solvers, self._moment, schedule.start
         stepper, observer = Stepper(solvers, schedule.time, report), None
-        if moment is not None and moment.history.times[0] == t and self._is_shown(first):
+        goes_on = moment is not None and moment.history.times[0] == t
+        if moment is not None and goes_on:
+            # The user passes no scalars.
+            own = solvers.unknowns.num_owned
+            first = np.append(first[:own], moment.shown[own:])
+        if moment is not None and goes_on and self._is_shown(first):
             observer = copy.copy(self._observer)
             stepper.move_to(t)
-            if self._has_data_of(moment) and len(moment.control.peak) == solvers.is_evolving.sum():
+            if self._has_data_of(moment) and len(moment.control.peak) == solvers.num_norms:
                 if moment.kept is not solvers.lagged.kept:
                     solvers.lagged.expire()
                     # Without it the run only makes its first preconditioner elsewhere.
@@ -187,7 +193,7 @@ class EvolvingProblem[State](ABC):
                     except ConvergenceError as error:
                         raise ConvergenceError(f"{error}{observer.advice()}") from None
                     history, control = copy.copy(stepper.history), replace(stepper.control)
-                    t, x = history.times[0], solvers.lagged.conserve_mass(history.states[0], report)
+                    t, x = history.times[0], solvers.conserve_mass(history.states[0], report)
                     state = self._show(t, x, is_solved=True)
                 self._moment = Moment(x, history, control, self._fingerprint(), solvers.lagged.kept)
                 self._observer, self._is_loaded, self.info = observer, False, report.info
@@ -224,6 +230,8 @@ class EvolvingProblem[State](ABC):
         Raises:
             ValueError: If the file is damaged, or from another mesh, space or kind of problem.
         """
-        moment = checkpoints.load(Path(path), self._kind(), self._solvers.unknowns)
+        moment = checkpoints.load(
+            Path(path), self._kind(), self._solvers.unknowns, self._solvers.num_scalars
+        )
         self._moment, self._observer, self._is_loaded = moment, None, True
         return self._show(moment.history.times[0], moment.shown, is_solved=False)

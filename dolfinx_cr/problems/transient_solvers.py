@@ -104,7 +104,7 @@ class TransientSolvers(Evolution):
         self._constants = [constant for form in forms for constant in form.constants()]
         self.is_evolving = residual.evolving_components()
 
-    def read_data(self, report: Report) -> None:
+    def read_data(self, t: float, report: Report) -> None:
         system = self._system
         with report.timer("data"):
             before = vars(system).get("conditions")

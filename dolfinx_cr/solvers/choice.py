@@ -61,7 +61,9 @@ def _direct_kinds(matrix: Matrix) -> list[Kind]:
         return [AugmentedLagrangian]
     if matrix.operator.reason:
         return [AssembledFactor]
-    coupled = AugmentedLagrangian if isinstance(matrix.operator.leading, StokesTerm) else TreeFactor
+    is_plain = isinstance(matrix.operator.leading, StokesTerm) and matrix.operator.boundary is None
+    is_anchored = all(found.field in matrix.scaling.constraints for found in matrix.constants.found)
+    coupled = AugmentedLagrangian if is_plain and is_anchored else TreeFactor
     return [*([PressureCG] if fits_pressure_cg(matrix) else []), coupled, AssembledFactor]
 
 

@@ -21,6 +21,9 @@ def sums_of(arrays: Iterable[np.ndarray]) -> np.ndarray:
 class Evolution(ABC):
     """They are solved for the end of a step. Vectors hold owned entries.
 
+    The stepper's vectors go on with ``num_scalars`` further numbers, which are the same on all
+    ranks and which the equations of a step have eliminated.
+
     Attributes:
         is_evolving: Marks the components that have a derivative in time.
         masses: The weights under which the norm of a function is like its L2 norm.
@@ -28,6 +31,7 @@ class Evolution(ABC):
     """
 
     fits_exactly = False
+    num_scalars = 0
     is_evolving: np.ndarray
     masses: np.ndarray
 
@@ -36,9 +40,18 @@ class Evolution(ABC):
         self.unknowns = equations.system.unknowns
         self.lagged = LaggedSolver(equations)
 
+    @property
+    def num_norms(self) -> int:
+        """How many ``norms`` there are: one for each evolving component, and for each scalar."""
+        return int(self.is_evolving.sum()) + self.num_scalars
+
+    def with_scalars(self, x: np.ndarray) -> np.ndarray:
+        """A solution of the step that is posed, as the stepper's vector."""
+        return x
+
     @abstractmethod
-    def read_data(self, report: Report) -> None:
-        """Take their present values."""
+    def read_data(self, t: float, report: Report) -> None:
+        """Take their present values, which are those of this time."""
 
     @abstractmethod
     def fingerprint(self) -> np.ndarray:
@@ -76,14 +89,25 @@ class Evolution(ABC):
 
     def rounding(self, x: np.ndarray) -> np.ndarray:
         """A bound on the ``norms`` of the rounding errors, which extrapolation amplifies."""
-        return 100 * self.lagged.rounding(x)[self.is_evolving]
+        return 100 * self.lagged.rounding(x[: self.unknowns.num_owned])[self.is_evolving]
 
     def with_rest_of(self, x: np.ndarray, other: np.ndarray | float) -> np.ndarray:
         """The evolving components of x, and the others of another vector."""
-        return np.where(self.unknowns.per_dof(self.is_evolving), x, other)
+        is_own = np.append(self.unknowns.per_dof(self.is_evolving), [True] * self.num_scalars)
+        return np.where(is_own, x, other)
+
+    def conserve_mass(self, x: np.ndarray, report: Report) -> np.ndarray:
+        """See ``LaggedSolver.conserve_mass``."""
+        own, scalars = np.split(x, [self.unknowns.num_owned])
+        balanced = self.lagged.conserve_mass(own, report)
+        return x if balanced is own else np.append(balanced, scalars)
+
+    def as_yielded(self, x: np.ndarray) -> np.ndarray:
+        """The coefficients that the user gets of a state."""
+        return x
 
     def _with_values(self, guess: np.ndarray, report: Report) -> np.ndarray:
-        equations, guess = self.equations, guess.copy()
+        equations, guess = self.equations, guess[: self.unknowns.num_owned].copy()
         equations.report = report
         equations.values = self.boundary_values(guess)
         equations.impose(guess)
@@ -94,10 +118,15 @@ class Evolution(ABC):
     ) -> np.ndarray | None:
         """Solve the step that is posed; see ``LaggedSolver.iterate``."""
         guess = self._with_values(guess, report)
-        return self.lagged.iterate(step, guess, self.masses, accuracy, attempts, report)
+        x = self.lagged.iterate(step, guess, self.masses, accuracy, attempts, report)
+        return None if x is None else self.with_scalars(x)
 
     def fit(self, t: float, first: np.ndarray, span: float, report: Report) -> np.ndarray:
         """The nearest state that meets the conditions and constraints, for a run of this length."""
+        own, scalars = np.split(first, [self.unknowns.num_owned])
+        return np.append(self._fitted(t, own, span, report), scalars)
+
+    def _fitted(self, t: float, first: np.ndarray, span: float, report: Report) -> np.ndarray:
         system = self.equations.system
         system.follow_conditions(self.equations.bcs)
         first = system.conditions.gauged(first)
@@ -108,7 +137,7 @@ class Evolution(ABC):
             return x
         fitted = self.lagged.iterate(step, x, self.masses, FITTING, 1, report, is_reported=False)
         self.lagged.expire()
-        fitted = self.newton(x, report) if fitted is None else fitted
+        fitted = self.newton(x, report)[: len(x)] if fitted is None else fitted
         # A constraint's field now holds the impulse that made the state fit.
         for field in system.scaling.constraints:
             is_own = self.unknowns.field_of[: len(x)] == self.unknowns.fields.index(field)

@@ -34,7 +34,10 @@ class MassBalance:
         dofs = velocity.dofs[:, nodes].reshape(len(self._rows), len(nodes) * velocity.dofs.shape[2])
         outer = dofs.shape[1] - len(inner) * velocity.dofs.shape[2]
         self._outer, self._inner = dofs[:, :outer], dofs[:, outer:]
-        weights = unknowns.spread(system.scaling.columns * system.free)
+        may_move = system.free
+        if (lumped := system.operator.lumped) is not None:
+            may_move = may_move & (lumped.is_given @ abs(lumped.loads) == 0)
+        weights = unknowns.spread(system.scaling.columns * may_move)
         is_free = (weights > 0)[self._rows]
         with errors_on_all_ranks(unknowns.comm):
             blocks = self._read(velocity, pressure, nodes) * weights[dofs][:, None]

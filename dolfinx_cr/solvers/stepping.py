@@ -96,7 +96,7 @@ class Stepper:
         self.move_to(t)
         x = self._solvers.fit(t, first, span, self._report)
         self._unfitted = None if self._solvers.fits_exactly else (first, span)
-        zeros = np.zeros(self._solvers.is_evolving.sum())
+        zeros = np.zeros(self._solvers.num_norms)
         return self.take_up(History(t, x), Control(t, self._solvers.levels(x), zeros, zeros, t))
 
     def take_up(self, history: History, control: Control) -> Self:
@@ -116,7 +116,7 @@ class Stepper:
         if self._time is not None:
             self._time.value = t
         try:
-            self._solvers.read_data(self._report)
+            self._solvers.read_data(t, self._report)
         except ValueError as error:
             # The user cannot guess the time of a trial step. Their own exceptions keep their type.
             if type(error) is not ValueError:

@@ -9,7 +9,7 @@ from dolfinx_cr.common.geometry import Orientation
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ConvergenceError, free_dropped_objects, require_real_double
 from dolfinx_cr.conditions.conditions import Conditions
-from dolfinx_cr.conditions.flow import EnclosedPressure, FlowConditions
+from dolfinx_cr.conditions.flow import FlowConditions, FlowConstants
 from dolfinx_cr.conditions.free_constants import FreeConstants
 from dolfinx_cr.operators.operator import Operator
 from dolfinx_cr.solvers.choice import Choice, Plan, require_solver
@@ -17,6 +17,7 @@ from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.preconditioners.factors import AssembledFactor, TreeFactor
 from dolfinx_cr.solvers.preconditioners.interface import Matrix, Preconditioner, Prefixes
 from dolfinx_cr.solvers.preconditioners.roles import UnservedError
+from dolfinx_cr.solvers.preconditioners.woodbury import Woodbury
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION, Scaling, is_symmetric, unit_ratios
 from dolfinx_cr.solvers.stopping import EPSILON, random_signs, ratios
@@ -66,6 +67,7 @@ class System:
     constants: FreeConstants
     scaling: Scaling
     regularisation = REGULARISATION
+    _woodbury: Woodbury | None = None
 
     def __init__(
         self, operator: Operator, make_conditions: MakeConditions, prefixes: Prefixes, solver: str
@@ -116,7 +118,7 @@ class System:
         self.is_assembled = False
         self._orientation.require_unchanged()
         self.conditions = conditions = self._make_conditions(bcs, self._held)
-        kind = EnclosedPressure if isinstance(conditions, FlowConditions) else FreeConstants
+        kind = FlowConstants if isinstance(conditions, FlowConditions) else FreeConstants
         self.constants = kind(self.operator, conditions)
         self.free = ~conditions.fixed[: self.unknowns.num_owned]
         self.fixed_dofs = np.flatnonzero(~self.free)
@@ -160,7 +162,7 @@ class System:
         """Whether the preconditioner is a factor of the very operator that ``multiply`` applies."""
         operator = self.operator
         is_direct = self.preconditioner is not None and self.preconditioner.solver == "direct"
-        is_whole = operator.is_local or bool(operator.reason)
+        is_whole = (operator.is_local or bool(operator.reason)) and operator.lumped is None
         return is_direct and is_whole and not self.constants.is_curvature_seen
 
     def is_blind(self, report: Report) -> bool:
@@ -238,11 +240,13 @@ class System:
         """Try the first that has not failed, and give it up if it cannot be set up."""
         kind = self._choose() or AssembledFactor
         chosen = self.preconditioner if type(self.preconditioner) is kind else kind(self.prefixes)
-        self.preconditioner = None
+        self.preconditioner = self._woodbury = None
         free_dropped_objects(self.comm)
         report.info.solver = chosen.solver
         try:
             chosen.set_up(self.matrix, report)
+            if self.operator.lumped is not None:
+                self._woodbury = Woodbury(self.matrix, chosen, self.prefixes, report)
         except UnservedError as error:
             failure: Callable[[str], Exception] = UnservedError
             cause = f"the iterative path does not serve this form: {error}"
@@ -300,8 +304,8 @@ class System:
             return np.full_like(residual, np.nan)
         held = residual[self.fixed_dofs]
         free_part = residual * self.free if held.any() else residual
-        x = self.preconditioner.apply(free_part, reduction, report)
-        self.constants.hide_from_curvature(x)
+        x = (self._woodbury or self.preconditioner).apply(free_part, reduction, report)
+        self.constants.hide_from_operator(x)
         x[self.fixed_dofs] = held
         return x
 

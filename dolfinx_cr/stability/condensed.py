@@ -11,6 +11,7 @@ from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.petsc import eigensolver
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.conditions.dirichlet import dirichletbc
+from dolfinx_cr.conditions.flow_boundary import FlowBoundary
 from dolfinx_cr.flow.stokes.problem import stokes_system
 from dolfinx_cr.multifrontal.solver import positive_definite_solver
 from dolfinx_cr.operators.stokes.material import Material
@@ -26,8 +27,10 @@ class CondensedPencil:
 
     def __init__(self, V: fem.FunctionSpace, dirichlet: np.ndarray, progress: Progress):
         material = Material(V.mesh, 1.0, 0.0, symmetric=False)
-        self._operator, self._system = operator, system = stokes_system(V, material, "", "direct")
-        system.update([dirichletbc(V, 0, np.flatnonzero(dirichlet))], Report(progress))
+        boundary = FlowBoundary(V, [dirichletbc(V, 0, np.flatnonzero(dirichlet))])
+        operator, system = stokes_system(V, material, "", "direct", boundary)
+        self._operator, self._system = operator, system
+        system.update(boundary.dirichlet, Report(progress))
         self.num_constants = sum(int(c.is_free.sum()) for c in system.constants.found)
         self.num_velocities = int(operator.unknowns.by_field(system.free)[0])
 

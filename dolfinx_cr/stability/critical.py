@@ -13,7 +13,6 @@ from dolfinx_cr.common.geometry import (
     affine_jacobians,
     barycentric,
     cell_entities,
-    cell_nodes,
     cell_vertices,
     dihedral_angles,
     input_cell_numbers,
@@ -171,14 +170,14 @@ def critical_pressures(
     critical = critical_entities(mesh) if critical is None else critical
     Q = fem.functionspace(mesh, ("DG", degree - 1))
     shapes = eval_jacobi(degree - 1, 0, dim, 1 - 2 * barycentric(Q.element.interpolation_points))
-    cell_numbers, inputs = input_cell_numbers(mesh), np.asarray(mesh.geometry.input_global_indices)
+    cell_numbers, inputs = input_cell_numbers(mesh), input_vertex_numbers(mesh, slice(None))
     pressures: list[fem.Function] = []
     for index in range(len(critical)) if indices is None else indices:
         cells, slot = np.nonzero(cell_numbers[:, None] == critical.cells[index])
         determinant = invert(affine_jacobians(cell_vertices(mesh, cells)))[1]
         scale = critical.signs[index, slot] * (2 if dim == 2 else 6) / np.abs(determinant)
         for vertex in critical.vertices[index]:
-            corner = np.argmax(inputs[cell_nodes(mesh)[cells]] == vertex, axis=1)
+            corner = np.argmax(inputs[cells] == vertex, axis=1)
             pressure = fem.Function(Q, name=f"critical_pressure_{len(pressures)}")
             pressure.x.array[Q.dofmap.list[cells]] = scale[:, None] * shapes[corner]
             pressures.append(pressure)

@@ -162,8 +162,12 @@ def inf_sup(
     require_real_double(mesh.geometry.x.dtype)
     dirichlet = facet_mask(mesh, dirichlet_facets)
     pieces = connected_pieces(mesh, mesh.topology.dim - 1)
-    anchored = pieces.containing(cell_facet_pairs(mesh, dirichlet)[0]).all()
-    if not anchored and (norm == "seminorm" or isinstance(V, Subspace)):
+    anchored = pieces.containing(cell_facet_pairs(mesh, dirichlet)[0])
+    is_bounded = pieces.containing(cell_facet_pairs(mesh, facet_mask(mesh, None))[0])
+    # Without any boundary, a constant velocity has no divergence, and is simply left out.
+    if not np.all(
+        anchored if isinstance(V, Subspace) else anchored | ~is_bounded | (norm == "full")
+    ):
         remedy = "" if isinstance(V, Subspace) else ", or pass norm='full'"
         raise ValueError(
             "A connected piece of the mesh has no Dirichlet facet, so the velocity has no norm "
@@ -178,7 +182,7 @@ def inf_sup(
     ):
         free_dropped_objects(mesh.comm)
         progress.show("assembly")
-        if norm == "seminorm" and num_modes == 0 and _has_short_cut(V, Q):
+        if norm == "seminorm" and num_modes == 0 and anchored.all() and _has_short_cut(V, Q):
             result = _stable_result(V, Q, dirichlet, threshold, petsc_options_prefix, progress)
             free_dropped_objects(mesh.comm)
             if result is not None:

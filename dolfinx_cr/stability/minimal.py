@@ -8,9 +8,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import (
     cell_entities,
-    cell_nodes,
     cell_vertices,
     facet_mask,
+    input_vertex_numbers,
     require_simplex_mesh,
 )
 from dolfinx_cr.common.parallel import from_owners, lasting_comm
@@ -34,9 +34,7 @@ class MinimalSpace(EnrichedLagrange):
     def _normals(self) -> np.ndarray:
         """Unit normals (cell, edge, axis), to the right of the way to the higher vertex number."""
         ends = np.array([[1, 2], [0, 2], [0, 1]])
-        numbers = np.asarray(self.mesh.geometry.input_global_indices)[
-            cell_nodes(self.mesh)[:, ends]
-        ]
+        numbers = input_vertex_numbers(self.mesh, slice(None))[:, ends]
         tangents = np.diff(cell_vertices(self.mesh, slice(None))[:, ends], axis=2)[:, :, 0]
         tangents *= np.sign(np.diff(numbers, axis=2)) / np.linalg.norm(tangents, axis=2)[..., None]
         return tangents[..., ::-1] * [1, -1]

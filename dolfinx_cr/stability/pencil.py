@@ -16,7 +16,7 @@ from dolfinx_cr.common.geometry import (
     is_curved,
     num_owned_cells,
 )
-from dolfinx_cr.common.parallel import global_sum, lasting_comm
+from dolfinx_cr.common.parallel import global_sum, lasting_comm, sum_over_sharers
 from dolfinx_cr.common.petsc import (
     EXACT_TABLES,
     LinearSolver,
@@ -28,7 +28,7 @@ from dolfinx_cr.common.petsc import (
 from dolfinx_cr.common.pieces import connected_pieces
 from dolfinx_cr.common.subspace import Subspace
 from dolfinx_cr.conditions.dirichlet import dofs_on_facets
-from dolfinx_cr.conditions.gauge import gauge_dofs
+from dolfinx_cr.conditions.gauge import gauge_dofs, gauged_constant
 from dolfinx_cr.elements.family import polynomial_degree
 
 
@@ -43,6 +43,18 @@ def _to_unit_diagonal(matrix: PETSc.Mat) -> PETSc.Vec:
     scale.reciprocal()
     matrix.diagonalScale(scale, scale)
     return scale
+
+
+def _anchors(V: fem.FunctionSpace, dirichlet: np.ndarray) -> np.ndarray:
+    """Dofs that fix the constants on the pieces without a Dirichlet facet."""
+    pieces = connected_pieces(V.mesh, V.mesh.topology.dim - 1)
+    is_loose = ~pieces.containing(cell_facet_pairs(V.mesh, dirichlet)[0])
+    if not is_loose.any():
+        return np.zeros(0, dtype=np.intp)
+    if V.ufl_element().is_mixed:
+        raise ValueError("On a mesh without a boundary, this velocity space needs norm='full'.")
+    cells, node = pieces.first_cells(), np.argmax(np.abs(gauged_constant(V.ufl_element())))
+    return V.dofmap.list[cells[is_loose[pieces.of_cell[cells]]], node]
 
 
 class Pencil:
@@ -76,8 +88,16 @@ class Pencil:
             )
             stiffness, divergences = self._assemble_velocity(space, full_norm)
             free = ~dofs_on_facets(space, dirichlet)
-            if full_norm:
-                free[gauge_dofs(space, ~free)] = False
+            gauge = gauge_dofs(space, ~free)
+            if not full_norm:
+                free[_anchors(space, dirichlet)] = False
+            free[gauge] = False
+            free = (
+                sum_over_sharers(
+                    space.dofmap.index_map, ~free.reshape(-1, space.dofmap.index_map_bs)
+                ).ravel()
+                == 0
+            )
             free = free[: stiffness.getLocalSize()[0]]
             self.stiffness = submatrix(stiffness, free, free)
             self.divergences = [submatrix(matrix, None, free) for matrix in divergences]

@@ -231,7 +231,7 @@ def test_a_refusal_names_the_true_cause(folder, name, contents, cause):
 
 
 def test_lack_of_memory_is_named(monkeypatch):
-    monkeypatch.setattr(reading, "clean", lambda raw: np.empty(2**58))
+    monkeypatch.setattr(reading, "clean", lambda *_, **__: np.empty(2**58))
     with pytest.raises(cr.MeshError, match="out of memory"):
         cr.read_mesh("square:2", WORLD)
 

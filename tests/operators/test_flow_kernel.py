@@ -73,7 +73,7 @@ def test_residual_products_and_matrices(dim, degree, is_curved, is_symmetric, is
     in_cells = Field(domain, viscosity, (), "").at(quadrature(dim, DEGREE)[0])(kernel.cells)
     state = State(
         kernel.padded(in_cells),
-        np.tile(shares, (len(rule.cells), 1)),
+        np.tile([*shares, 0.0], (len(rule.cells), 1)),
         kernel.padded(rule.evaluate(Field(domain, inflow, (dim,), "")).swapaxes(1, 2)),
         *map(unknowns.spread, (wind, past)),
     )

@@ -7,10 +7,17 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule
-from dolfinx_cr.common.geometry import cell_entities, cell_facet_pairs, count_facets, facet_mask
+from dolfinx_cr.common.geometry import (
+    cell_entities,
+    cell_facet_pairs,
+    cell_vertices,
+    count_facets,
+    facet_mask,
+)
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import any_rank, global_sum
+from dolfinx_cr.common.parallel import any_rank, global_sum, num_local, sum_over_sharers
 from dolfinx_cr.conditions.boundary_values import DirichletFacets
+from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.operators.facet_projection import exact_degree
 
@@ -24,11 +31,27 @@ def facing_sides(rule: FacetRule) -> np.ndarray:
     return np.hstack([normals, -normals]).argmax(axis=1)
 
 
+def opening_layer(V: fem.FunctionSpace, openings: np.ndarray) -> np.ndarray | None:
+    """The kernel's ``layer``: the owned cells with a vertex on the marked facets."""
+    mesh, dim = V.mesh, V.mesh.topology.dim
+    if not count_facets(mesh, openings):
+        return None
+    rule, vertices = FacetRule(mesh, *cell_facet_pairs(mesh, openings), 2), cell_entities(mesh, 0)
+    on_facets = vertices[rule.cells][np.arange(dim + 1) != rule.local[:, None]].reshape(-1, dim)
+    index_map, x = mesh.topology.index_map(0), cell_vertices(mesh)
+    sums = np.zeros((num_local(index_map), dim))
+    np.add.at(sums, on_facets, rule.normals.sum(axis=1, keepdims=True))
+    normals = sum_over_sharers(index_map, sums)[vertices[: len(x)]].sum(axis=1)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+    heights = np.ptp((x - x[:, :1]) @ normals[..., None], axis=1)
+    return np.hstack([normals, heights / V.ufl_element().embedded_subdegree ** 2])
+
+
 class Boundary:
     """Sorts the boundary facets by the condition on each component.
 
     Args:
-        dirichlet: The conditions.
+        conditions: Those of the flow.
         loaded: Marks the facets with a traction.
         outlets: The facets on which free components resist backflow; by default those without a
             traction.
@@ -42,21 +65,27 @@ class Boundary:
 
     def __init__(
         self,
-        dirichlet: DirichletFacets,
+        conditions: FlowConditions,
         loaded: np.ndarray,
         outlets: npt.ArrayLike | None,
         degree: int,
     ):
+        dirichlet, own = conditions.walls, conditions.boundary
         info, self._mesh = require_velocity_space(dirichlet.V), dirichlet.V.mesh
         mesh, boundary = self._mesh, facet_mask(self._mesh, None)
         self.outlets = boundary & ~loaded if outlets is None else facet_mask(mesh, outlets)
         if count_facets(mesh, self.outlets & ~boundary):
             raise ValueError("Some of the outlets are not on the boundary; pass boundary facets.")
+        damped = self.outlets & own.openings & (outlets is not None)
+        self.outlets = (self.outlets | own.walls) & ~own.openings
         shares = np.repeat(OUTLET * self.outlets[:, None], info.dim, axis=1)
         shares[dirichlet.facets] = np.where(dirichlet.held, GIVEN, shares[dirichlet.facets])
+        shares[own.openings] = GIVEN
         cells, local = cell_facet_pairs(mesh, boundary)
         self._facets = cell_entities(mesh, info.dim - 1)[cells, local]
         self.shares = shares[self._facets]
+        self._normal_shares = (OUTLET * damped - GIVEN * own.openings)[self._facets, None]
+        self._has_no_data = (own.walls | own.openings)[self._facets]
         self._is_loaded = loaded[self._facets]
         self.has_undamped = any_rank(mesh.comm, not self.shares.all())
         self._inflow = fem.Function(fem.functionspace(mesh, ("DG", info.degree, (info.dim,))))
@@ -65,6 +94,12 @@ class Boundary:
         self._with_facet_nodes = basix.create_element(
             element.family, element.cell_type, element.degree, element.lagrange_variant
         )
+
+    def kernel_shares(self, *, has_outlets: bool = True) -> np.ndarray:
+        """The shares with a last column for the normal; perhaps without what resists backflow."""
+        if has_outlets:
+            return np.hstack([self.shares, self._normal_shares])
+        return np.hstack([GIVEN * (self.shares == GIVEN), np.floor(self._normal_shares)])
 
     def inflow(self, dirichlet: DirichletFacets, values: np.ndarray) -> np.ndarray:
         """The data of the conditions with these coefficients: (facet, component, point).
@@ -80,6 +115,7 @@ class Boundary:
         order = np.argsort(-(data * rule.normals).sum(axis=(1, 2)))
         self._inflow.x.array[dofs[order]] = at_nodes[order]
         coefficients = self._inflow.x.array[component_dofs(space, self._points.cells)]
+        coefficients[self._has_no_data] = 0
         return self._points.traces(space.ufl_element().basix_element, coefficients).swapaxes(1, 2)
 
     def undamped(self) -> tuple[FacetRule, np.ndarray, np.ndarray]:

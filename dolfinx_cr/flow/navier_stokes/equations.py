@@ -1,8 +1,7 @@
 """The Navier-Stokes equations, with the present values of their data."""
 
-import hashlib
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs, sum_at_dofs
-from dolfinx_cr.common.facets import normal_degree
+from dolfinx_cr.common.facets import facets_key, normal_degree
 from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import (
     Orientation,
@@ -23,28 +22,37 @@ from dolfinx_cr.common.geometry import (
 from dolfinx_cr.common.parallel import (
     any_rank,
     errors_on_all_ranks,
-    gather_arrays,
     global_max,
     global_sum,
 )
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.conditions.flow import NAMES, FlowConditions
+from dolfinx_cr.conditions.flow_boundary import FlowBoundary
 from dolfinx_cr.elements.definition import quadrature, sound_degree
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.load import Load
-from dolfinx_cr.flow.navier_stokes.boundary import OUTLET, Boundary
+from dolfinx_cr.flow.navier_stokes.boundary import Boundary, opening_layer
 from dolfinx_cr.flow.stress import stress
+from dolfinx_cr.flow.viscosity_law import Rheology
 from dolfinx_cr.operators.compiler import Compiler
 from dolfinx_cr.operators.facet_projection import FacetProjection
 from dolfinx_cr.operators.navier_stokes.kernel import FlowKernel, State
 from dolfinx_cr.operators.navier_stokes.operator import NavierStokesOperator
+from dolfinx_cr.operators.nitsche import Nitsche
 from dolfinx_cr.operators.stokes.cells import VelocityCells
 from dolfinx_cr.operators.stokes.material import Material
 
 #: Sets of facets whose forces stay compiled.
 KEPT_FORCES = 32
+
+
+def _law_at(
+    rheology: Rheology, places: np.ndarray, points: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    rheology.u.x.array[:] = x[places]
+    return rheology.at(points)
 
 
 class Equations:
@@ -58,22 +66,28 @@ class Equations:
         mesh_version: Counts the motions of the mesh that ``update`` has seen.
         cell_viscosity: Its mean on each owned cell, roughly.
         operator: The left-hand side.
+        time: That of the last ``update``.
     """
+
+    time = 0.0
 
     def __init__(
         self,
         V: fem.FunctionSpace,
         material: Material,
         loads: Load,
-        bcs: Sequence[fem.DirichletBC],
+        boundary: FlowBoundary,
         outlets: npt.ArrayLike | None,
         flux_tolerance: float,
+        rheology: Rheology | None = None,
     ):
-        self.V, self.material, self.loads, self.bcs, mesh = V, material, loads, bcs, V.mesh
+        self.V, self.material, self.loads, mesh = V, material, loads, V.mesh
+        self._bcs, self.rheology = boundary, rheology
         info, self._flux_tolerance = require_velocity_space(V), flux_tolerance
         self.Q = fem.functionspace(mesh, ("DG", info.degree - 1))
         self.unknowns = Unknowns([V, self.Q], NAMES)
-        self.u, self.p = fem.Function(V, name="velocity"), fem.Function(self.Q, name="pressure")
+        self.u = rheology.u if rheology else fem.Function(V, name="velocity")
+        self.p = fem.Function(self.Q, name="pressure")
         self._pressure = Field(mesh, self.p, (), "pressure")
         self._orientation = Orientation(mesh)
         self.mesh_version = 0
@@ -88,10 +102,14 @@ class Equations:
         self.operator = NavierStokesOperator(self.unknowns)
         self._follow_mesh()
         self.boundary = Boundary(
-            self.conditions.walls, loads.loaded_facets(), outlets, self._facet_degree
+            self.conditions, loads.loaded_facets(), outlets, self._facet_degree
         )
         rest = np.zeros(self.unknowns.num_local)
-        self.operator.state = State(rest, self.boundary.shares, rest, rest)
+        self.operator.state = State(rest, self.boundary.kernel_shares(), rest, rest)
+        self.pose(layer=opening_layer(V, boundary.openings))
+        self._points = quadrature(info.dim, self._cell_degree)[0]
+        if rheology:
+            self.operator.law = partial(_law_at, rheology, self.unknowns.places[0], self._points)
         self._follow_viscosity()
 
     def pose(self, **changes: Any) -> None:
@@ -101,7 +119,12 @@ class Equations:
     def _follow_mesh(self) -> None:
         V, mesh = self.V, self.V.mesh
         self._orientation.require_unchanged()
-        self.conditions = FlowConditions(self.unknowns, self.bcs)
+        self.conditions = FlowConditions(self.unknowns, self._bcs)
+        self.operator.lumped = self.conditions.lumped_term
+        if (weak := self._bcs.weak) is not None:
+            self.operator.nitsche = Nitsche(
+                self.unknowns, weak, self.material.symmetric, self._cell_degree
+            )
         self._cells = VelocityCells(V)
         self.operator.kernel = FlowKernel(
             self.unknowns, self.material.symmetric, self._cell_degree, self._facet_degree
@@ -117,9 +140,14 @@ class Equations:
 
     def _follow_viscosity(self) -> None:
         field, mesh = self.material.viscosity, self.V.mesh
-        values = self.material.checked_viscosity(
-            quadrature(mesh.topology.dim, self._cell_degree)[0]
-        )
+        if self.rheology:
+            # Only the mesh is watched, as each residual evaluates the law anew.
+            field, velocity = Field(mesh, 0, (), "viscosity"), self.u.x.array.copy()
+            self.u.x.array[:] = 0
+            values = self.rheology.at(self._points)[0]
+            self.u.x.array[:] = velocity
+        else:
+            values = self.material.checked_viscosity(self._points)
         self._viscosity = global_max(mesh.comm, values)
         self.cell_viscosity = values.mean(axis=1)
         self.pose(viscosity=self.operator.kernel.padded(values))
@@ -127,17 +155,26 @@ class Equations:
             self._on_facets.interpolate(field.at_coordinates)
         self.state = Snapshot(field)
 
-    def update(self) -> None:
-        """Read the mesh and all data again."""
-        mesh = self.V.mesh
+    def viscosity_at_hand(self) -> np.ndarray:
+        """``cell_viscosity``, which for a law follows ``u``."""
+        if self.rheology:
+            self.cell_viscosity = self.rheology.at(self._points)[0].mean(axis=1)
+        return self.cell_viscosity
+
+    def update(self, t: float) -> None:
+        """Read the mesh and all data again; those that are functions of the time, at t."""
+        mesh, self.time = self.V.mesh, t
         if self.state.is_outdated():
             if any_rank(mesh.comm, np.any(mesh.geometry.x != self._coordinates)):
                 self._follow_mesh()
+                self.pose(layer=opening_layer(self.V, self._bcs.openings))
                 self.mesh_version += 1
             self._follow_viscosity()
         self.load = self.loads.assemble(self._cells)
         values = self.conditions.values()[0]
         self.removed_flux = self.conditions.flux.remove(values, self._flux_tolerance)
+        if self.conditions.openings:
+            self.conditions.openings.require_balance(t, values, self._flux_tolerance)
         inflow = self.boundary.inflow(self.conditions.walls, values)
         self.pose(inflow=self.operator.kernel.padded(inflow))
         self.values = values[: len(self.load)]
@@ -168,17 +205,21 @@ class Equations:
         result.x.scatter_forward()
         return result.x.array.copy(), moments
 
+    def largest_viscosity(self) -> float:
+        """That in the equations that are posed; of a law, at rest."""
+        return self.operator.state.friction * self._viscosity
+
     def viscous_rate(self) -> float:
-        """The rate at which viscosity acts across the whole domain."""
-        return self.operator.state.friction * self._viscosity / self._length**2
+        """The rate at which it acts across the whole domain."""
+        return self.largest_viscosity() / self._length**2
+
+    def unlumped_residual(self, x: np.ndarray) -> np.ndarray:
+        """The load less all terms but that of the lumped openings."""
+        return np.pad(self.load, (0, len(x) - len(self.load))) - self.operator.value_unlumped(x)
 
     def _force_tests(self, facets: npt.ArrayLike) -> tuple[ForceTests, list[fem.Form]]:
         """With their compiled corrections."""
-        mesh, listed = self.V.mesh, np.asarray(facets)
-        key = repr((listed.dtype, listed.shape)).encode() + listed.tobytes()
-        # The key holds those of all ranks, since two sets can agree on one of them.
-        digest = np.frombuffer(hashlib.sha256(key).digest(), dtype=np.uint8)
-        key = gather_arrays(mesh.comm, digest)[0].tobytes()
+        mesh, key = self.V.mesh, facets_key(self.V.mesh, facets)
         if key not in self._forces:
             tests = ForceTests(self.V, facets, self.conditions.walls.facets)
             tensor = stress(self.u, self.p, self._on_facets, self.material.symmetric)
@@ -193,7 +234,7 @@ class Equations:
         tests, corrections = self._force_tests(facets)
         x = self.unknowns.join([self.u.x.array, self.p.x.array])
         # The resistance of an outlet is a traction, and so part of the force on it.
-        shares = np.where(self.boundary.shares == OUTLET, 0, self.boundary.shares)
+        shares = self.boundary.kernel_shares(has_outlets=False)
         momentum = self.operator.value_near(x, tests.cells, shares)[self.unknowns.places[0]]
         residuals = tests.facet_terms(self._pressure) + tests.apply(momentum)
         residuals += list(map(fem.assemble_scalar, corrections))

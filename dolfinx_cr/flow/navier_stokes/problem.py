@@ -10,16 +10,21 @@ from dolfinx import fem
 
 from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import FieldLike
-from dolfinx_cr.common.geometry import require_ghost_cells
+from dolfinx_cr.common.geometry import centroid, require_ghost_cells
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
-from dolfinx_cr.flow.inputs import as_conditions, require_flow_space, warn_of_set_up
+from dolfinx_cr.conditions.facet_condition import FacetCondition
+from dolfinx_cr.conditions.flow_boundary import FlowBC, FlowBoundary
+from dolfinx_cr.conditions.openings import Opening
+from dolfinx_cr.flow.inputs import require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
 from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
+from dolfinx_cr.flow.viscosity_law import Rheology, ViscosityLaw
+from dolfinx_cr.flow.wall_shear import Walls
 from dolfinx_cr.operators.stokes.material import Material
 from dolfinx_cr.problems.evolving import ZERO, EvolvingProblem, Schedule
 from dolfinx_cr.solvers.report import Report, SolveInfo
@@ -34,6 +39,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
     arguments that are not listed here are those of ``StokesProblem``.
 
     Args:
+        viscosity: As there, or a ``ViscosityLaw``.
         outlets: The boundary facets that resist backflow: where fluid enters there, the traction
             gains ½ (u · n) u. By default those without a condition or a traction.
         petsc_options: ``snes_*`` and ``ksp_*`` options for Newton's method, without the prefix.
@@ -52,8 +58,8 @@ class NavierStokesProblem(EvolvingProblem[State]):
         V: fem.FunctionSpace,
         f: FieldLike,
         *,
-        bcs: Sequence[fem.DirichletBC] | None = None,
-        viscosity: FieldLike = 1.0,
+        bcs: Sequence[FlowBC] | None = None,
+        viscosity: FieldLike | ViscosityLaw = 1.0,
         tractions: Tractions = (),
         symmetric_gradient: bool = False,
         outlets: npt.ArrayLike | None = None,
@@ -63,20 +69,27 @@ class NavierStokesProblem(EvolvingProblem[State]):
         petsc_options: Mapping[str, Any] | None = None,
         solver: str = "auto",
     ):
-        element = require_flow_space(V, symmetric_gradient, quadrature_degree)
+        is_symmetric = symmetric_gradient or isinstance(viscosity, ViscosityLaw)
+        element = require_flow_space(V, is_symmetric, quadrature_degree)
         require_ghost_cells(V.mesh)
         require_tolerances(None, flux_tolerance)
-        material = Material(V.mesh, viscosity, 0.0, symmetric_gradient)
+        self._flux_tolerance, rheology = flux_tolerance, None
+        if isinstance(viscosity, ViscosityLaw):
+            rheology = Rheology(viscosity, fem.Function(V, name="velocity"))
+            rheology.require_valid_at_rest(centroid(element.dim))
+            viscosity = rheology.viscosity
+        material = Material(V.mesh, viscosity, 0.0, is_symmetric)
         load = Load(V.mesh, f, tractions, False, quadrature_degree)
-        self._equations = Equations(
-            V, material, load, as_conditions(V, bcs), outlets, flux_tolerance
-        )
+        boundary = FlowBoundary(V, bcs, [mask for mask, _ in load.tractions])
+        load.follow(boundary)
+        self._equations = Equations(V, material, load, boundary, outlets, flux_tolerance, rheology)
         warn_of_set_up(element, load, self._equations.conditions)
         self._solvers = Solvers(
             self._equations, petsc_options_prefix, petsc_options, flux_tolerance, solver
         )
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
+        self._walls = Walls()
 
     def _kind(self) -> str:
         return "NavierStokesProblem"
@@ -93,7 +106,14 @@ class NavierStokesProblem(EvolvingProblem[State]):
     def _finish(self, x: np.ndarray, is_steady: bool) -> tuple[fem.Function, fem.Function]:
         result, own = self._solvers.functions(x), self._equations
         self.solution = Solution(
-            own.u, own.p, own.material, own.loads, own.conditions, own.boundary.outlets, is_steady
+            own.u,
+            own.p,
+            own.material,
+            own.loads,
+            own.conditions,
+            own.boundary.outlets,
+            is_steady,
+            own.unlumped_residual,
         )
         return result
 
@@ -118,8 +138,11 @@ class NavierStokesProblem(EvolvingProblem[State]):
             self._solving(report := self._report(progress)),
         ):
             with report.phase("data"):
-                equations.update()
+                equations.update(equations.time)
             equations.conditions.require_anchors(equations.material)
+            equations.conditions.require_no_net_force(
+                equations.material, equations.load, self._flux_tolerance
+            )
             start = None if guess is None else solvers.padded(equations.velocity(guess, "guess")[0])
             u, p = self._finish(find_steady_flow(solvers, start, report), is_steady=True)
         equations.boundary.warn_of_inlets(u)
@@ -160,7 +183,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
         if time is not None:
             time.value = schedule.start
         velocity, moments = self._equations.velocity(u0, "initial velocity")
-        first = self._solvers.padded(velocity)
+        first = self._solvers.first_state(velocity, schedule.start)
         return self._follow(first, moments, schedule)
 
     def _follow(
@@ -173,3 +196,14 @@ class NavierStokesProblem(EvolvingProblem[State]):
         """The force of the last solution or step on facets; see the function ``boundary_force``."""
         current(self.solution, "the boundary force")
         return self._equations.force(facets)
+
+    def wall_shear_stress(self, facets: npt.ArrayLike) -> fem.Function:
+        """The tangential stress that the fluid exerts on facets, over its density.
+
+        It is a new vector function on the mesh of those facets, discontinuous and of degree p.
+        """
+        return self._walls.shear_stress(current(self.solution, "the wall shear stress"), facets)
+
+    def opening(self, condition: FacetCondition) -> Opening:
+        """The pressure and the flow at a ``Pressure``, ``Inflow`` or ``Windkessel`` of ``bcs``."""
+        return current(self.solution, "the opening").opening(condition)

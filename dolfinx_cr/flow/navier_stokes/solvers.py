@@ -18,6 +18,7 @@ from dolfinx_cr.solvers.lagged import Step
 from dolfinx_cr.solvers.newton import Limits
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.scaling import REGULARISATION
+from dolfinx_cr.solvers.stopping import EPSILON
 from dolfinx_cr.solvers.system import System
 
 #: A Newton iteration that needs more steps, or shorter ones, does better from another start.
@@ -26,6 +27,8 @@ LIMITS = Limits(steps=20, damping=0.02)
 
 class Solvers(Evolution):
     """Vectors hold the owned entries of the velocity, and then those of the pressure.
+
+    The scalars are the states of the Windkessels.
 
     Attributes:
         first_moments: Those of the next run's first velocity, if that is not in the space.
@@ -49,7 +52,8 @@ class Solvers(Evolution):
         )
         users = UsersSolver(system)
         super().__init__(NonlinearEquations(system, users, flow.operator))
-        self.equations.bcs = flow.bcs
+        self.equations.bcs = flow.conditions.boundary.dirichlet
+        self.num_scalars = len(openings.stateful) if (openings := flow.conditions.openings) else 0
         self._newton = NonlinearSolver(self.equations, users, flux_tolerance, LIMITS)
         self.options = OwnOptions(system, users, self._newton, options)
 
@@ -59,31 +63,80 @@ class Solvers(Evolution):
         x[own] = velocity[own]
         return x
 
+    def first_state(self, velocity: np.ndarray, t: float) -> np.ndarray:
+        """The stepper's vector at the start of a run."""
+        openings = self._flow.conditions.openings
+        return np.append(self.padded(velocity), openings.first_states(t) if openings else [])
+
+    def with_scalars(self, x: np.ndarray) -> np.ndarray:
+        openings = self._flow.conditions.openings
+        return np.append(x, openings.states(x)) if openings and self.num_scalars else x
+
+    def as_yielded(self, x: np.ndarray) -> np.ndarray:
+        if self._flow.conditions.boundary.weak is None:
+            return x
+        own, x = self.unknowns.owned[0], x.copy()
+        velocity = self.unknowns.spread(x[: self.unknowns.num_owned])[self.unknowns.places[0]]
+        self._flow.conditions.seal(velocity)
+        x[own] = velocity[own]
+        return x
+
     def norms(self, x: np.ndarray) -> np.ndarray:
         weighted = self._flow.weights * x[self.unknowns.owned[0]]
-        return np.sqrt(global_sum(self._system.comm, [weighted @ weighted]))
+        size = np.sqrt(global_sum(self._system.comm, weighted @ weighted))
+        return np.append(size, np.abs(x[self.unknowns.num_owned :]))
 
-    def read_data(self, report: Report) -> None:
+    def sizes(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        sizes, openings = self.norms(x), self._flow.conditions.openings
+        if openings:
+            sizes[1:] = np.abs(
+                x[self.unknowns.num_owned :] - openings.resting_states(self._flow.time)
+            )
+        return sizes
+
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        noise, openings = super().rounding(x), self._flow.conditions.openings
+        if not (openings and self.num_scalars):
+            return noise
+        t, bounds = self._flow.time, openings.flow_bounds(self._flow.weights)
+        driven = (openings.resting_states(t, 1.0) - openings.resting_states(t)) * bounds * noise
+        return np.append(noise, driven + 100 * EPSILON * self.norms(x)[1:])
+
+    def read_data(self, t: float, report: Report) -> None:
         with report.timer("data"):
-            self._flow.update()
+            self._flow.update(t)
             self.masses = self.padded(self._flow.weights)
         report.info.removed_flux = max(report.info.removed_flux, self._flow.removed_flux)
 
     def fingerprint(self) -> np.ndarray:
         flow = self._flow
-        return sums_of([flow.load, flow.values, flow.cell_viscosity, flow.weights])
+        data = [flow.load, flow.values, flow.viscosity_at_hand(), flow.weights]
+        if openings := flow.conditions.openings:
+            for rate in (0.0, 1.0):
+                relations = openings.relations(flow.time, rate) * (self._system.comm.rank == 0)
+                data += list(relations.reshape(-1, 1))
+        return sums_of(data)
 
     def pose_flow(
         self, rate: float, past: np.ndarray, *, inertia: float = 1.0, friction: float = 1.0
     ) -> None:
         """Set the factors of the terms."""
+        flow, (past, scalars) = self._flow, np.split(past, [self.unknowns.num_owned])
         past = self.unknowns.spread(past).copy()
-        self._flow.pose(rate=rate, past=past, inertia=inertia, friction=friction, is_newton=True)
-        self.equations.load = friction * self.padded(self._flow.load)
+        flow.pose(rate=rate, past=past, inertia=inertia, friction=friction, is_newton=True)
+        if openings := flow.conditions.openings:
+            openings.pose(
+                flow.time, flow.largest_viscosity(), rate, scalars if len(scalars) else None
+            )
+        self._set_load(friction * flow.load)
         # A short step makes the velocity block well conditioned, and the Schur complement not.
         viscous = self._flow.viscous_rate()
         share = max(5e-5, np.sqrt(viscous / (viscous + rate)))
         self._system.regularisation = share * REGULARISATION
+
+    def _set_load(self, moments: np.ndarray) -> None:
+        load, openings = self.padded(moments), self._flow.conditions.openings
+        self.equations.load = openings.term.load(load, openings.levels) if openings else load
 
     def pose(self, step: Step) -> None:
         self.pose_flow(step.rate, step.past)
@@ -92,7 +145,7 @@ class Solvers(Evolution):
         past = first if self.first_moments is None else np.zeros_like(first)
         self.pose_flow(1.0, past, inertia=0.0, friction=0.0)
         if self.first_moments is not None:
-            self.equations.load = self.padded(self.first_moments)
+            self._set_load(self.first_moments)
         return Step(t, 1.0, past)
 
     def boundary_values(self, guess: np.ndarray) -> np.ndarray:
@@ -100,14 +153,19 @@ class Solvers(Evolution):
         return self.padded(self._flow.values)
 
     def newton(
-        self,
-        guess: np.ndarray,
-        report: Report,
-        wind: np.ndarray | None = None,
-        tolerance: float | None = None,
+        self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
     ) -> np.ndarray:
+        operator, own = self._flow.operator, slice(self.unknowns.num_owned)
         if wind is not None:
-            self._flow.pose(wind=self.unknowns.spread(wind).copy(), is_newton=False)
+            operator.state = operator.with_wind(
+                self.unknowns.spread(wind[own]).copy(), is_newton=False
+            )
+        return self.with_scalars(self.solve(guess[own], report))
+
+    def solve(
+        self, guess: np.ndarray, report: Report, tolerance: float | None = None
+    ) -> np.ndarray:
+        """Newton's method on the equations that are posed, for vectors without scalars."""
         self.lagged.expire()
         self.equations.report = report
         solution = self._newton.solve(guess, self.options.is_steered, tolerance)
@@ -119,4 +177,6 @@ class Solvers(Evolution):
         """Put a solution into the equations, and return copies."""
         u, p = self._flow.u, self._flow.p
         self.unknowns.assign(x, [u, p])
-        return u.copy(), p.copy()
+        u = u.copy()
+        self._flow.conditions.seal(u.x.array)
+        return u, p.copy()

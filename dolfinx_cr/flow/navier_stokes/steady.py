@@ -20,7 +20,7 @@ def find_steady_flow(solvers: Solvers, guess: np.ndarray | None, report: Report)
     def attempt(share: float, start: np.ndarray) -> np.ndarray:
         report.progress.topic = f"{100 * share:.3g}% of the Reynolds number, " * bool(share < 1)
         solvers.pose_flow(0.0, rest, inertia=share)
-        return solvers.newton(start, report, tolerance=STAGE_TOLERANCE if share < 1 else None)
+        return solvers.solve(start, report, tolerance=STAGE_TOLERANCE if share < 1 else None)
 
     reached, x, share, slope = 0.0, rest, 1.0, rest
     start = rest if guess is None else guess

@@ -19,16 +19,16 @@ MOVING_MESH = (
 )
 BACKFLOW = (
     "Fluid flows back in through a traction boundary that does not resist it. That brings energy, "
-    "and can blow the flow up. If it is an outlet, name its facets in outlets=; that would "
-    "throttle an inlet."
+    "and can blow the flow up. Give it a Pressure instead or, if it is an outlet, name its facets "
+    "in outlets=; that would throttle an inlet."
 )
 FROZEN_WIND = (
     "The nonlinear equations of the steps keep failing, so these are made with a frozen wind, and "
     "may be far off. Give a shorter step, or leave step out to have it chosen."
 )
 FREE_INLET = (
-    " An inlet with only a traction can blow up at any step; fix its tangential velocity, as with "
-    "dirichletbc(V.sub(i), 0, inlet), and resolve its boundary layers."
+    " An inlet with only a traction can blow up at any step; give it a Pressure instead, which "
+    "holds its tangential velocity."
 )
 
 

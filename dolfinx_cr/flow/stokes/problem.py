@@ -1,6 +1,7 @@
 """``StokesProblem``: checks the input, and leads from assembly to the solution."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,22 @@ from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.options import user_options
-from dolfinx_cr.common.parallel import global_sum, one_blas_thread
+from dolfinx_cr.common.parallel import global_max, global_sum, one_blas_thread
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.common.subspace import EnrichedLagrange
 from dolfinx_cr.common.unknowns import Unknowns
+from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.conditions.flow import NAMES, FlowConditions, SubspaceConditions
+from dolfinx_cr.conditions.flow_boundary import FlowBC, FlowBoundary
+from dolfinx_cr.conditions.openings import Opening
 from dolfinx_cr.flow.forces import ForceTests, stokes_force
-from dolfinx_cr.flow.inputs import UNSTABLE, as_conditions, require_flow_space, warn_of_set_up
+from dolfinx_cr.flow.inputs import UNSTABLE, require_flow_space, warn_of_set_up
 from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.rough_load import MakeForm, RoughLoad
+from dolfinx_cr.flow.viscosity_law import ViscosityLaw
+from dolfinx_cr.flow.wall_shear import Walls
 from dolfinx_cr.functions.reconstruction import require_straight_cells
 from dolfinx_cr.operators.stokes.material import Material
 from dolfinx_cr.operators.stokes.operator import StokesOperator
@@ -39,20 +45,27 @@ def stokes_system(
     material: Material,
     prefix: str,
     solver: str,
+    boundary: FlowBoundary,
     subspace: EnrichedLagrange | None = None,
 ) -> tuple[StokesOperator, System]:
     """Those for a velocity space, with discontinuous pressures of one degree less."""
     Q = fem.functionspace(V.mesh, ("DG", V.ufl_element().embedded_subdegree - 1))
     unknowns = Unknowns([V, Q], NAMES)
-    operator = StokesOperator(unknowns, material)
+    operator = StokesOperator(unknowns, material, boundary.weak)
 
-    def conditions(bcs: Sequence[fem.DirichletBC], _: object) -> FlowConditions:
-        if subspace is None:
-            return FlowConditions(unknowns, bcs)
-        return SubspaceConditions(unknowns, bcs, subspace)
+    def conditions(*_: object) -> FlowConditions:
+        if subspace is not None:
+            return SubspaceConditions(unknowns, boundary, subspace)
+        made = FlowConditions(unknowns, boundary)
+        operator.lumped = made.lumped_term
+        return made
 
     prefixes = Prefixes(prefix, prefix, prefix + "velocity_interface_")
     return operator, System(operator, conditions, prefixes, solver)
+
+
+def _unlumped_residual(operator: StokesOperator, load: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return load - operator.apply_unlumped(x)
 
 
 class StokesProblem:
@@ -66,7 +79,8 @@ class StokesProblem:
         V: A space of ``CR(p, mesh, shape=(dim,))``, or the result of ``minimal_space``.
         f: The force: a UFL expression, numbers, or a callable of the coordinates.
         bcs: Dirichlet conditions on ``V`` or on components ``V.sub(i)``. On a facet that
-            several cover, the later one counts. ``None`` is no-slip on the whole boundary.
+            several cover, the later one counts. Also ``Slip``, ``Pressure``, ``Inflow`` and
+            ``Windkessel``, each on facets of its own. ``None`` is no-slip on the whole boundary.
         viscosity: ν, positive: a number, ``Constant``, ``Function`` or UFL expression.
         pressure_robust: Test the force with the reconstructed function, so that its gradient
             part does not reach the velocity. Needs straight cells.
@@ -96,7 +110,7 @@ class StokesProblem:
         V: fem.FunctionSpace | EnrichedLagrange,
         f: FieldLike,
         *,
-        bcs: Sequence[fem.DirichletBC] | None = None,
+        bcs: Sequence[FlowBC] | None = None,
         viscosity: FieldLike = 1.0,
         pressure_robust: bool = False,
         solver: str = "auto",
@@ -111,7 +125,6 @@ class StokesProblem:
         rough_load: MakeForm | None = None,
     ):
         self._subspace = V if isinstance(V, EnrichedLagrange) else None
-        bc_space = self._subspace.lagrange if self._subspace else V
         V = self._subspace.ambient if self._subspace else V
         self._element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         mesh = V.mesh
@@ -122,12 +135,18 @@ class StokesProblem:
         self._check_settings(solver, tolerance, flux_tolerance)
         if pressure_robust:
             require_straight_cells(mesh)
+        if isinstance(viscosity, ViscosityLaw):
+            raise TypeError("StokesProblem is linear; give a ViscosityLaw to NavierStokesProblem.")
         self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         self._rough_load = None if rough_load is None else RoughLoad(V, rough_load)
-        self._bcs = as_conditions(bc_space, bcs)
+        boundary = FlowBoundary(
+            self._subspace or V, bcs, [mask for mask, _ in self._load.tractions]
+        )
+        self._load.follow(boundary)
+        self._bcs, self._flux_tolerance = boundary.dirichlet, flux_tolerance
         self._operator, self._system = stokes_system(
-            V, self._material, self._prefix, solver, self._subspace
+            V, self._material, self._prefix, solver, boundary, self._subspace
         )
         self._system.follow_conditions(self._bcs)
         self._conditions.require_anchors(self._material)
@@ -137,6 +156,7 @@ class StokesProblem:
         self.V, self.Q = self._operator.unknowns.spaces
         self.info = SolveInfo()
         self.solution: Solution | None = None
+        self._walls = Walls()
 
     @property
     def has_rough_load(self) -> bool:
@@ -194,6 +214,11 @@ class StokesProblem:
                 self.info = report.info
         # Copies, as the caller may change the functions that it gets.
         self.solution = Solution(u.copy(), p.copy(), self._material, self._load, self._conditions)
+        if self._conditions.openings:
+            self.solution.residual = partial(
+                _unlumped_residual, self._operator, self._unlumped_load
+            )
+        self._conditions.seal(u.x.array)
         return u, p
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
@@ -210,7 +235,25 @@ class StokesProblem:
         force = stokes_force(tests, solution.u, fields, material.symmetric, load.pressure_robust)
         if self._rough_load is not None:
             force += global_sum(self.V.mesh.comm, tests.apply(self._rough_load.vector))
+        if (boundary := self._operator.boundary) is not None:
+            unknowns = self._operator.unknowns
+            x = unknowns.join([solution.u.x.array, solution.p.x.array])
+            y = np.zeros_like(x)
+            for term in boundary.adjoint:
+                term.add_product(x, y, None, False)
+            force -= global_sum(self.V.mesh.comm, tests.apply(y[unknowns.places[0]]))
         return force
+
+    def wall_shear_stress(self, facets: npt.ArrayLike) -> fem.Function:
+        """The tangential stress that the fluid exerts on facets, over its density.
+
+        It is a new vector function on the mesh of those facets, discontinuous and of degree p.
+        """
+        return self._walls.shear_stress(current(self.solution, "the wall shear stress"), facets)
+
+    def opening(self, condition: FacetCondition) -> Opening:
+        """The pressure and the flow at a ``Pressure``, ``Inflow`` or ``Windkessel`` of ``bcs``."""
+        return current(self.solution, "the opening").opening(condition)
 
     def _advice(self, info: SolveInfo) -> str:
         if self._element.may_be_unstable:
@@ -228,7 +271,14 @@ class StokesProblem:
         load[unknowns.owned[0]] = self._load.assemble(self._operator.velocity_cells)
         if self._rough_load is not None:
             load[unknowns.owned[0]] += self._rough_load.assemble(self._conditions.walls)
-        return load
+        conditions, material = self._conditions, self._material
+        conditions.require_no_net_force(material, load, self._flux_tolerance)
+        if (openings := conditions.openings) is None:
+            return load
+        self._unlumped_load, transport = load, self._operator.leading.transport
+        openings.require_balance(0.0, conditions.values()[0], self._flux_tolerance)
+        openings.pose(0.0, global_max(unknowns.comm, transport.viscosity))
+        return openings.term.load(load, openings.levels)
 
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
         unknowns = self._operator.unknowns

@@ -7,6 +7,7 @@ group, and allocates whatever a header asks for.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ from dolfinx_cr.meshes.formats.gmsh_groups import (
     require_all_partitions,
     tagged,
 )
+from dolfinx_cr.meshes.formats.gmsh_links import has_links, read_links, refuse_links
 from dolfinx_cr.meshes.formats.numbers import (
     Numbers,
     integers,
@@ -276,6 +278,7 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
         groups |= entity_groups(Numbers(section, order), size, point_size=6 if version == 4 else 3)
     if version == 4:
         raw = _read_version_4_0(sections, order, groups)
+        raw.read_links = refuse_links
     else:
         labels, points, blocks = (
             _read_version_2(sections, order, partitions)
@@ -285,6 +288,12 @@ def read_gmsh(path: Path, data: bytes) -> RawMesh:
         raw, numbers = RawMesh(np.concatenate(points), blocks), Labels(np.concatenate(labels))
         for block in blocks:
             block.nodes = to_basix_order(block.kind, numbers.find(block.nodes), cell_perm_array)
+        counts = size if version > 3 else None
+        raw.read_links = partial(
+            read_links, sections["Periodic"], order, counts, numbers, raw.points
+        )
+    if not has_links(sections["Periodic"]):
+        raw.read_links = None
     if len(partitions) == 1:
         raw.warnings.append(
             f"all its elements are in partition {min(partitions)}, so it may be one piece of a "

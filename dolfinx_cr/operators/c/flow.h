@@ -4,11 +4,15 @@
  *
  *   cells      rate (u - past)·v + ½ (∇u b)·v - ½ u·(∇v b) + (ν ∇u - p I) : ∇v - q div u
  *   facets     (½ |a| u - ½ (|a| - a) u_beyond)·v, from each side
- *   boundary   (½ a u + ½ (|a| - a) share (u - inflow))·v
+ *   boundary   (½ a u + ½ (|a| - a) (share + normal_share n nᵀ) (u - inflow))·v
+ *   layer      DAMPING max(0, -spacing b·m - ν) (∇u m)·(∇v m), at an opening with the normal m
  *
- * This is the skew form of convection.py. Newton's method adds the derivative by the wind. */
+ * This is the skew form of convection.py. Newton's method adds the derivative by the wind, and for a
+ * viscosity that depends on ε = ∇b + ∇bᵀ the stress thinning (ε : ∇u) ε. */
 #ifndef FLOW_H
 #define FLOW_H
+
+#include <float.h>
 
 #include "quadrature.h"
 
@@ -34,11 +38,18 @@ typedef struct {
     double rate, inertia, friction;
     int64_t is_newton;
     const double *viscosity; /* (cell, point) */
-    const double *shares;    /* (boundary facet, component) */
+    const double *thinning;  /* the same, or null */
+    const double *layer;     /* (cell, axis): m, and then the spacing of the nodes; or null */
+    const double *shares;    /* (boundary facet, component), with the normal's as a last one */
     const double *inflow;    /* (boundary facet, component, point) */
     const double *wind;
     const double *past;      /* null in a product with the Jacobian, which has no data */
 } State;
+
+/* Where only a pressure is given, any parallel profile may enter, so that the errors of cells with a
+ * Péclet number above one can make it grow. Viscosity along the normal stops that, and leaves a
+ * developed flow as it is. It is this many times that of upwinding. */
+#define DAMPING 10
 
 /* What one side of a facet is tested with. `across` is half of a, and `change` half of its
  * derivative; w is the wind. */
@@ -47,10 +58,18 @@ INLINE Vector interior_flux(Vector across, Vector change, Vector u, Vector w, Ve
     return sign(across) * (across * (u - u_beyond) + change * (w - w_beyond)) + across * u_beyond + change * w_beyond;
 }
 
-INLINE Vector boundary_flux(const State *s, Vector across, Vector change, Vector u, Vector w, Vector inflow,
-                            Vector share)
+/* The same on the boundary, for all components; `normal` may have any length. */
+INLINE void boundary_flux(int dim, const State *s, Vector across, Vector change, const Vector *normal,
+                          const Vector *u, const Vector *w, const Vector *inflow, const Vector *shares,
+                          Vector *flux)
 {
-    Vector lack = across * (u - (s->past ? 1.0 : 0.0) * inflow) + change * (w - inflow);
-    return across * u + change * w + (sign(across) - 1) * share * lack;
+    Vector lack[3], along = {0}, square = along + DBL_MIN;
+    EACH(c, dim) {
+        lack[c] = across * (u[c] - (s->past ? 1.0 : 0.0) * inflow[c]) + change * (w[c] - inflow[c]);
+        along += lack[c] * normal[c];
+        square += normal[c] * normal[c];
+    }
+    along *= shares[dim] / square;
+    EACH(c, dim) flux[c] = across * u[c] + change * w[c] + (sign(across) - 1) * (shares[c] * lack[c] + along * normal[c]);
 }
 #endif

@@ -90,17 +90,21 @@ INLINE void apply_facet(int dim, int sides, const Flow *f, const State *s, const
         /* Half of a, and of its derivative. */
         across *= s->inertia / (2 * sides);
         change *= s->inertia / (2 * sides) * s->is_newton;
+        Vector u[3], w[3];
+        EACH(c, dim) u[c] = AT(f->values, c * points + q), w[c] = AT(f->winds, c * points + q);
+        if (sides == 1) {
+            Vector inflow[3], shares[4], flux[3];
+            EACH(c, dim) inflow[c] = AT(s->inflow, number * beyond + c * points + q);
+            EACH(c, dim + 1) shares[c] = s->shares[number * (dim + 1) + c] - (Vector){0};
+            boundary_flux(dim, s, across, change, normal, u, w, inflow, shares, flux);
+            EACH(c, dim) AT(f->fluxes, c * points + q) = flux[c];
+            continue;
+        }
         EACH(c, dim) {
             int64_t at = c * points + q;
-            Vector u = AT(f->values, at), w = AT(f->winds, at);
-            if (sides == 1) {
-                Vector share = s->shares[number * dim + c] - (Vector){0};
-                AT(f->fluxes, at) = boundary_flux(s, across, change, u, w, AT(s->inflow, number * beyond + at), share);
-            } else {
-                Vector u_beyond = AT(f->values, beyond + at), w_beyond = AT(f->winds, beyond + at);
-                AT(f->fluxes, at) = interior_flux(across, change, u, w, u_beyond, w_beyond);
-                AT(f->fluxes, beyond + at) = interior_flux(-across, -change, u_beyond, w_beyond, u, w);
-            }
+            Vector u_beyond = AT(f->values, beyond + at), w_beyond = AT(f->winds, beyond + at);
+            AT(f->fluxes, at) = interior_flux(across, change, u[c], w[c], u_beyond, w_beyond);
+            AT(f->fluxes, beyond + at) = interior_flux(-across, -change, u_beyond, w_beyond, u[c], w[c]);
         }
     }
     EACH(side, sides) lift(dim, f, facet[2 * side + 1], f->fluxes + side * beyond, local + side * size);
@@ -150,6 +154,16 @@ static void add_block(int64_t rows, int64_t columns, int64_t depth, const double
         for (int64_t j = 0; j < columns; j++) block[i * size + j] += work[i * row + j];
 }
 
+/* The entries of ε : ∇v for the component c of v, from the gradients of the shape functions. */
+INLINE Vector strained(int dim, const Flow *f, const double *slopes, int c, int64_t q, int64_t at)
+{
+    int64_t points = f->cell.points, table = points * padded(f->nodes);
+    Vector sum = {0};
+    EACH(x, dim)
+        sum += (f->fluxes[(c * dim + x) * points + q] + f->fluxes[(x * dim + c) * points + q]) * AT(slopes, x * table + at);
+    return sum;
+}
+
 INLINE void cell_matrix(int dim, const Flow *f, const State *s, int64_t cell, double *matrix, double *work)
 {
     int64_t n = f->nodes, m = f->pressures, size = dim * n + m, row = padded(n);
@@ -194,6 +208,31 @@ INLINE void cell_matrix(int dim, const Flow *f, const State *s, int64_t cell, do
                 EACH_ENTRY AT(tests, at) = f->scalars[q] * s->friction * viscosity[q] * AT(slopes, at);
                 add_block(n, n, points, tests, trials + (1 + c) * table, block, target, size);
             }
+            if (s->thinning) {
+                EACH_ENTRY {
+                    double factor = f->scalars[q] * s->friction * s->thinning[cell * points + q];
+                    AT(tests, at) = factor * strained(dim, f, trials + table, c, q, at);
+                    AT(tests, table + at) = strained(dim, f, trials + table, e, q, at);
+                }
+                add_block(n, n, points, tests, tests + table, block, target, size);
+            }
+        }
+
+    const double *layer = s->layer ? s->layer + cell * (dim + 1) : NULL;
+    for (int c = 0; layer && layer[dim] > 0 && c < dim; c++)
+        for (int e = 0; e < dim; e++) {
+            EACH_ENTRY {
+                double excess = -s->friction * viscosity[q], change = 0;
+                Vector along = {0};
+                EACH(x, dim) {
+                    excess -= 2 * layer[dim] * HALF_WIND(x) * layer[x];
+                    change -= s->is_newton * s->inertia * layer[dim] * layer[e] * f->fluxes[(c * dim + x) * points + q] * layer[x];
+                    along += AT(trials, (1 + x) * table + at) * layer[x];
+                }
+                AT(tests, at) = DAMPING * (excess > 0) * f->scalars[q] * along;
+                AT(tests, table + at) = (c == e) * excess * along + change * AT(trials, at);
+            }
+            add_block(n, n, points, tests, tests + table, block, matrix + c * n * size + e * n, size);
         }
 
     /* The divergence, and its transpose. */

@@ -48,6 +48,19 @@ INLINE void find_edges(int dim, const Flow *f, const Batches *b, int64_t batch)
         }
 }
 
+/* What ∇v m is tested with in the layer at an opening; w is half the wind. */
+INLINE void damp(int dim, const State *s, const Vector *layer, Vector viscosity, const Vector *u, const Vector *w,
+                 Vector slopes[3][3], Vector wind_slopes[3][3], Vector *damping)
+{
+    Vector excess = -viscosity, change = {0};
+    EACH(x, dim) {
+        excess -= 2 * layer[dim] * w[x] * layer[x];
+        change -= s->inertia * layer[dim] * u[x] * layer[x];
+    }
+    Vector factor = DAMPING * sign(excess + sign(excess) * excess);
+    EACH(c, dim) EACH(x, dim) damping[c] += factor * (excess * slopes[c][x] + change * wind_slopes[c][x]) * layer[x];
+}
+
 /* Leave the fluxes of the cells in `values`, and add the rows of the pressure to y. */
 INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s, int64_t batch,
                        const double *x, double *y)
@@ -75,7 +88,12 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
 
     const double *viscosities[LANES];
     EACH(l, LANES) viscosities[l] = s->viscosity + cell_of(batch, l, b->owned) * f->cell.points;
-    Vector inverse[3][3] = {0}, volume = {0};
+    Vector inverse[3][3] = {0}, volume = {0}, layer[4] = {0};
+    int is_in_layer = 0;
+    if (s->layer) EACH(l, LANES) {
+        EACH(c, dim + 1) layer[c][l] = s->layer[cell_of(batch, l, b->owned) * (dim + 1) + c];
+        is_in_layer |= layer[dim][l] > 0;
+    }
     for (int64_t q = 0; q < points; q++) {
         if (is_curved || !q) volume = invert(dim, (const double *)(b->jacobians + q * dim * dim), LANES, dim * LANES, inverse);
         Vector measure = volume * f->cell.weights[q], viscosity = {0}, divergence = {0};
@@ -89,15 +107,23 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
             w[c] = s->inertia / 2 * winds[q * dim + c];
             divergence += slopes[c][c];
         }
+        Vector softening = {0}, damping[3] = {0};
+        if (is_in_layer) damp(dim, s, layer, viscosity, u, w, slopes, wind_slopes, damping);
+        if (s->thinning) {
+            Vector thinning = {0};
+            EACH(l, LANES) thinning[l] = s->friction * s->thinning[cell_of(batch, l, b->owned) * f->cell.points + q];
+            EACH(c, dim) EACH(x, dim) softening += (wind_slopes[c][x] + wind_slopes[x][c]) * slopes[c][x];
+            softening *= thinning;
+        }
         EACH(c, dim) {
             Vector source = s->rate * changes[q * dim + c], stress[3];
             EACH(x, dim) {
                 source += slopes[c][x] * w[x];
-                stress[x] = viscosity * slopes[c][x] - u[c] * w[x];
+                stress[x] = viscosity * slopes[c][x] - u[c] * w[x] + damping[c] * layer[x];
                 if (f->is_symmetric) stress[x] += viscosity * slopes[x][c];
                 if (s->is_newton) {
                     source += s->inertia / 2 * wind_slopes[c][x] * u[x];
-                    stress[x] -= w[c] * u[x];
+                    stress[x] += softening * (wind_slopes[c][x] + wind_slopes[x][c]) - w[c] * u[x];
                 }
             }
             stress[c] -= b->scalars[q];
@@ -124,7 +150,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
     const int32_t *turns[LANES];
     const double *inflows[LANES];
     int64_t places[LANES];
-    Vector inside = {0}, outside = {0}, shares[3] = {0}, normal[3] = {0};
+    Vector inside = {0}, outside = {0}, shares[4] = {0}, normal[3] = {0};
     EACH(l, LANES) {
         const int32_t *beyond = b->beyond + (cell_of(batch, l, b->owned) * (dim + 1) + facet) * 3;
         int is_inside = beyond[0] >= 0 && parts & FACETS, is_outside = beyond[0] < 0 && parts & CELLS;
@@ -132,7 +158,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
                               : own * LANES + l;
         turns[l] = b->turns + beyond[2] * points;
         inflows[l] = s->inflow + (is_outside ? beyond[1] * dim * f->facet.points : 0);
-        EACH(c, dim) shares[c][l] = is_outside ? s->shares[beyond[1] * (int64_t)dim + c] : 0;
+        EACH(c, dim + 1) shares[c][l] = is_outside ? s->shares[beyond[1] * (int64_t)(dim + 1) + c] : 0;
         inside[l] = is_inside, outside[l] = is_outside, has_boundary |= is_outside;
     }
     expand(dim, (dim - 1) * (is_curved ? points : 1), f->corners,
@@ -154,12 +180,12 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
         across *= s->inertia / 4 * f->facet.weights[q];
         change *= s->inertia / 4 * f->facet.weights[q] * s->is_newton;
         EACH(c, dim) fluxes[q * dim + c] = inside * interior_flux(across, change, u[c], w[c], u_beyond[c], w_beyond[c]);
-        if (has_boundary)
-            EACH(c, dim) {
-                Vector inflow = {0};
-                EACH(l, LANES) inflow[l] = inflows[l][c * f->facet.points + q];
-                fluxes[q * dim + c] += outside * boundary_flux(s, across, change, u[c], w[c], inflow, shares[c]);
-            }
+        if (has_boundary) {
+            Vector inflow[3] = {0}, flux[3];
+            EACH(c, dim) EACH(l, LANES) inflow[c][l] = inflows[l][c * f->facet.points + q];
+            boundary_flux(dim, s, across, change, normal, u, w, inflow, shares, flux);
+            EACH(c, dim) fluxes[q * dim + c] += outside * flux[c];
+        }
     }
 }
 

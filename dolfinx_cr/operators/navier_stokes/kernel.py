@@ -64,7 +64,7 @@ class _State(ctypes.Structure):
     _fields_ = [
         *_fields(ctypes.c_double, "rate inertia friction"),
         ("is_newton", ctypes.c_int64),
-        *_fields(ctypes.c_void_p, "viscosity shares inflow wind past"),
+        *_fields(ctypes.c_void_p, "viscosity thinning layer shares inflow wind past"),
     ]
 
 
@@ -81,9 +81,12 @@ class State:
     Attributes:
         viscosity: Its values, indexed (owned cell, padded point).
         shares: How much of the entering momentum is replaced, indexed (boundary facet, component).
+            A last column adds to that in the direction of the normal.
         inflow: What replaces it, indexed (boundary facet, component, padded point).
         past: ``None`` leaves out all data, as a product with the Jacobian does.
         is_newton: Whether to add the derivative by the wind.
+        thinning: For that method, the viscosity's derivative by the shear rate over that rate.
+        layer: For each owned cell at an opening, its normal and the nodes' spacing along that.
     """
 
     viscosity: np.ndarray
@@ -95,6 +98,8 @@ class State:
     inertia: float = 1.0
     friction: float = 1.0
     is_newton: bool = False
+    thinning: np.ndarray | None = None
+    layer: np.ndarray | None = None
 
 
 class FlowKernel:
@@ -108,6 +113,7 @@ class FlowKernel:
 
     Attributes:
         cells: The owned ones.
+        num_points: Those of the rule on cells, before padding.
         operations: Those in the matrix products of one residual.
         dofs: The velocity's on the owned and ghost cells, indexed (cell, node, component).
     """
@@ -129,6 +135,7 @@ class FlowKernel:
         self.dofs = unknowns.places[0][component_dofs(velocity.V)]
         require_indices(self.dofs, 0, self._num_dofs, "dofs")
         points, weights = quadrature(dim, cell_degree)
+        self.num_points = len(points)
         on_facet, images, facet_weights = facet_quadrature(dim, facet_degree)
         rules = [
             self._rule(points[None], weights, 1),
@@ -219,11 +226,15 @@ class FlowKernel:
         return None if x is None else address(x, np.float64, self._num_dofs)
 
     def _call(self, name: str, state: State, *arguments: object) -> None:
-        flow = self._flow
+        flow, size = self._flow, len(self.cells) * self._flow.cell.points
         data = _State(
             *(state.rate, state.inertia, state.friction, state.is_newton),
-            address(state.viscosity, np.float64, len(self.cells) * flow.cell.points),
-            address(state.shares, np.float64, self._num_boundary * flow.dim),
+            address(state.viscosity, np.float64, size),
+            None if state.thinning is None else address(state.thinning, np.float64, size),
+            None
+            if state.layer is None
+            else address(state.layer, np.float64, len(self.cells) * (flow.dim + 1)),
+            address(state.shares, np.float64, self._num_boundary * (flow.dim + 1)),
             address(state.inflow, np.float64, self._num_boundary * flow.dim * flow.facet.points),
             self._vector(state.wind),
             self._vector(state.past),

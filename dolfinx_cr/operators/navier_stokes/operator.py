@@ -1,21 +1,21 @@
 """The Navier-Stokes equations as a residual, and their Jacobian as an operator."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
+from operator import is_not
 
 import numpy as np
 
 from dolfinx_cr.common import native
-from dolfinx_cr.common.geometry import invert, jacobians_at
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, largest_magnitudes
 from dolfinx_cr.common.petsc import ArrayMap, free_dropped_objects
-from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
-from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.operators.facet_projection import FacetProjection
 from dolfinx_cr.operators.matrix_free import MatrixFreeTerm
 from dolfinx_cr.operators.navier_stokes.kernel import CELLS, FACETS, FlowKernel, State
-from dolfinx_cr.operators.operator import NO_ENGINE, Operator
+from dolfinx_cr.operators.nitsche import BoundaryTerms, FacetProducts, Nitsche, Viscosity
+from dolfinx_cr.operators.operator import NO_ENGINE, Operator, basis_integrals
 from dolfinx_cr.operators.sparse import SparseTerm, entries_of
 from dolfinx_cr.operators.stored import StoredTerm
 from dolfinx_cr.operators.term import Term
@@ -47,6 +47,8 @@ class NavierStokesOperator(Operator):
     Attributes:
         kernel: That for the present mesh.
         projection: What the divergence needs on curved facets.
+        nitsche: Makes the terms of weak conditions, if there are any.
+        law: If the viscosity follows the velocity, gives it and its ``thinning`` for a vector.
         state: The present data. For Newton's method the wind is the velocity; else it stays.
     """
 
@@ -54,7 +56,10 @@ class NavierStokesOperator(Operator):
     facet_cost = 0.4
     kernel: FlowKernel
     projection: FacetProjection | None
+    nitsche: Nitsche | None = None
+    law: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     state: State
+    _known_terms: tuple[tuple[object, ...], BoundaryTerms] | None = None
 
     def __init__(self, unknowns: Unknowns):
         super().__init__(unknowns)
@@ -63,10 +68,31 @@ class NavierStokesOperator(Operator):
     def move_to(self, x: np.ndarray) -> None:
         """Become the Jacobian at these owned entries, from the next ``assemble``."""
         if self.state.is_newton:
-            self.state = replace(self.state, wind=self.unknowns.spread(x).copy())
+            self.state = self.with_wind(self.unknowns.spread(x).copy(), is_newton=True)
+
+    def with_wind(self, wind: np.ndarray, *, is_newton: bool) -> State:
+        """The present state, with this wind and the viscosity that belongs to it."""
+        state = replace(self.state, wind=wind, is_newton=is_newton, thinning=None)
+        if self.law is None:
+            return state
+        viscosity, thinning = map(self.kernel.padded, self.law(wind))
+        return replace(state, viscosity=viscosity, thinning=thinning if is_newton else None)
 
     def _at(self, x: np.ndarray) -> State:
-        return replace(self.state, wind=x, is_newton=False) if self.state.is_newton else self.state
+        return self.with_wind(x, is_newton=False) if self.state.is_newton else self.state
+
+    def _boundary_terms(self, state: State) -> BoundaryTerms | None:
+        if (nitsche := self.nitsche) is None:
+            return None
+        key, known = (nitsche, state.viscosity, state.thinning, state.friction), self._known_terms
+        if known is None or key[3] != known[0][3] or any(map(is_not, key[:3], known[0])):
+            rows = nitsche.cells, slice(self.kernel.num_points)
+            viscosity = Viscosity(state.friction * state.viscosity[rows])
+            if state.thinning is not None and state.friction:
+                wind = state.wind[self.kernel.dofs[nitsche.cells]]
+                viscosity = Viscosity(viscosity.values, state.friction * state.thinning[rows], wind)
+            self._known_terms = known = key, nitsche.terms(viscosity)
+        return known[1]
 
     def value_near(self, x: np.ndarray, cells: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """This rank's part of ``value`` for tests that live on some cells, with other shares.
@@ -75,24 +101,39 @@ class NavierStokesOperator(Operator):
         """
         kernel, y, state = self.kernel, np.zeros_like(x), replace(self._at(x), shares=shares)
         kernel.add_terms(state, CELLS | FACETS, x, y, cells[cells < len(kernel.cells)])
+        boundary = self._boundary_terms(state)
+        for term in boundary.adjoint if boundary else []:
+            term.add_product(x, y, None, False)
         return y
 
     def value(self, x: np.ndarray) -> np.ndarray:
         """The owned entries of the equations' left-hand side."""
-        x = self.unknowns.spread(x)
-        return self._terms(self._at(x), x)
+        return self._completed(x, self.value_unlumped(x))
 
-    def _terms(self, state: State, x: np.ndarray) -> np.ndarray:
+    def value_unlumped(self, x: np.ndarray) -> np.ndarray:
+        """The same without the ``lumped`` term."""
+        state = self._at(x := self.unknowns.spread(x))
+        return self._terms(state, self._boundary_terms(state), x)
+
+    def _terms(self, state: State, boundary: BoundaryTerms | None, x: np.ndarray) -> np.ndarray:
         y = np.zeros(self.unknowns.num_local)
         self.kernel.add_terms(state, CELLS | FACETS, x, y)
-        if self.projection:
-            self.projection.add_product(x, y, None, False)
+        for term in self._local_further(boundary):
+            term.add_product(x, y, None, False)
         return self.unknowns.collect(y)
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def _local_further(
+        self, boundary: BoundaryTerms | None
+    ) -> list[FacetProjection | FacetProducts]:
+        return [*filter(None, [self.projection]), *(boundary.whole if boundary else [])]
+
+    def apply_unlumped(self, x: np.ndarray) -> np.ndarray:
         if self.reason:
-            return super().apply(x)
-        return self._terms(self._assembled, self.unknowns.spread(x))
+            return super().apply_unlumped(x)
+        return self._terms(self._assembled, self.boundary, self.unknowns.spread(x))
+
+    def reactive_cells(self) -> np.ndarray:
+        return self.kernel.cells[: None if self.state.rate else 0]
 
     def _linearised(self) -> State:
         return replace(self.state, past=None)
@@ -112,7 +153,10 @@ class NavierStokesOperator(Operator):
             self.unknowns.comm, now < before / 2 or np.any(new.viscosity < old.viscosity / 2)
         ):
             return None
-        return lambda x: self._terms(new, self.unknowns.spread(x)) - self.apply(x)
+        boundary = self._boundary_terms(new)
+        return lambda x: (
+            self._terms(new, boundary, self.unknowns.spread(x)) - self.apply_unlumped(x)
+        )
 
     def assemble(self) -> None:
         unknowns, kernel, old = self.unknowns, self.kernel, vars(self).pop("leading", None)
@@ -124,10 +168,11 @@ class NavierStokesOperator(Operator):
         del old
         free_dropped_objects(unknowns.comm)
         with errors_on_all_ranks(unknowns.comm):
+            self.boundary = self._boundary_terms(state)
             if self.reason:
                 self.leading, self.further = self._sparse(state), []
                 return
-            self.further = [FacetConvection(kernel, state), *filter(None, [self.projection])]
+            self.further = [FacetConvection(kernel, state), *self._local_further(self.boundary)]
             if is_stored:
                 self.leading = stored = stored or StoredTerm(unknowns, velocity)
                 kernel.cell_matrices(state, kernel.cells, stored.values)
@@ -145,7 +190,7 @@ class NavierStokesOperator(Operator):
         entries = [
             entries_of(on_cells, kernel.cell_matrices(state, kernel.cells)),
             entries_of(on_facets, facet_matrices),
-            *([self.projection.entries()] if self.projection else []),
+            *(term.entries() for term in self._local_further(self._boundary_terms(state))),
         ]
         return SparseTerm(self.unknowns, entries)
 
@@ -156,13 +201,4 @@ class NavierStokesOperator(Operator):
         return self._sparse(self._assembled if leading else self._linearised())
 
     def integrals(self) -> np.ndarray:
-        mesh, pressure = self.unknowns.mesh, self.unknowns.fields[1]
-        element, dim = pressure.V.ufl_element().basix_element, mesh.topology.dim
-        bend = dim * (mesh.ufl_domain().ufl_coordinate_element().degree - 1)
-        points, weights = quadrature(dim, element.degree + bend)
-        tests = weights[:, None] * element.tabulate(0, points)[0, ..., 0]
-        integrals = np.zeros(self.unknowns.num_owned)
-        for cells in slices(len(pressure.dofs), 2**12):
-            determinants = invert(jacobians_at(mesh, cells, points))[1]
-            integrals[pressure.dofs[cells, :, 0]] = np.abs(determinants) @ tests
-        return integrals
+        return basis_integrals(self.unknowns, self.unknowns.fields[1])

@@ -9,6 +9,11 @@ from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import centroid, num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
 
+NOT_A_LAW = (
+    "(A callable viscosity takes the coordinates, as an array. For one of the shear rate, give "
+    "NavierStokesProblem viscosity=ViscosityLaw(law).)"
+)
+
 
 class Material:
     """Viscosity, reaction coefficient and the form of the viscous term."""
@@ -20,7 +25,24 @@ class Material:
                 raise ValueError(f"The viscosity must be positive and finite, not {viscosity}.")
             self.viscosity = Field(mesh, viscosity, (), "viscosity")
             self.reaction = Field(mesh, reaction, (), "reaction coefficient")
+        if self.viscosity.is_callable:
+            self._require_function_of_place()
         self.check_at_centroids()
+
+    def _require_function_of_place(self) -> None:
+        """One of the shear rate would give three values for each point."""
+        x = self.mesh.geometry.x[:5].T.copy()
+        with errors_on_all_ranks(self.mesh.comm), np.errstate(all="ignore"):
+            try:
+                if x.size:
+                    self.viscosity.at_coordinates(x)
+            except Exception as error:
+                error.args = (
+                    (f"{error} {NOT_A_LAW}",)
+                    if type(error) in (ValueError, TypeError)
+                    else error.args
+                )
+                raise
 
     @property
     def is_constant(self) -> bool:
@@ -48,10 +70,10 @@ class Material:
             self.require_valid(viscosity(cells), values)
         self.reactive_cells = np.flatnonzero(values > 0)
 
-    def checked_viscosity(self, points: np.ndarray) -> np.ndarray:
-        """Its values at reference points of the owned cells."""
+    def checked_viscosity(self, points: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """Its values at reference points of some cells, by default the owned ones."""
         viscosity = self.viscosity.at(points)
         with errors_on_all_ranks(self.mesh.comm):
-            values = viscosity(np.arange(num_owned_cells(self.mesh)))
+            values = viscosity(np.arange(num_owned_cells(self.mesh)) if cells is None else cells)
             self.require_valid(values, np.zeros(0))
         return values

@@ -57,7 +57,21 @@ class FieldCycles:
 
     def shared(self) -> ArrayMap:
         """One scalar cycle for all components with like conditions, on their mean block."""
-        return self._scalar(self._nodes.groups(self._matrix.conditions.fixed))
+        operator, nodes, fixed = self._matrix.operator, self._nodes, self._matrix.conditions.fixed
+        if (boundary := operator.boundary) is None:
+            return self._scalar(nodes.groups(fixed))
+        # Weak conditions hold directions that are no component's, so one cycle takes all.
+        count = nodes.places.shape[1]
+        mean = operator.cells.scalar_matrices(self._field, range(count), self._sign)
+
+        def matrices(cells: np.ndarray) -> np.ndarray:
+            own = np.kron(np.eye(count), mean(cells))
+            for term in boundary.springs:
+                term.add_matrices(cells, own)
+            return own
+
+        cycle = self._cycle(nodes.layout(fixed[nodes.places]), matrices)
+        return lambda b: cycle.solve(b.reshape(-1, 1))
 
     def _is_coupled(self) -> bool:
         term, nodes = self._matrix.operator.cells, self._nodes

@@ -26,6 +26,8 @@ def fits_pressure_cg(matrix: Matrix) -> bool:
     operator, unknowns = matrix.operator, matrix.operator.unknowns
     if not (matrix.is_symmetric and operator.is_local) or operator.further:
         return False
+    if operator.boundary or operator.lumped:
+        return False
     if matrix.scaling.constraints != unknowns.fields[1:] or len(unknowns.fields) != 2:
         return False
     velocity, pressure = unknowns.fields

@@ -28,6 +28,7 @@ class SaddlePoint:
     def __init__(self, matrix: Matrix, velocity: Nodes, pressure: Unknown):
         self.term = term = matrix.operator.cells
         self.unknowns = unknowns = term.unknowns
+        self._on_walls = boundary.gradient if (boundary := matrix.operator.boundary) else []
         self.velocity = velocity
         self.pressure = pressure
         self._found = [c for c in matrix.constants.found if c.field is pressure]
@@ -85,6 +86,8 @@ class SaddlePoint:
         self.term.add_block_product(
             velocity.field, self.pressure, self._input.array, self._output.array
         )
+        for term in self._on_walls:
+            term.add_product(self._input.array, self._output.array, None, False)
         self._output.scatter_reverse(la.InsertMode.add)
         return velocity.get(self._output.array)
 

@@ -17,6 +17,7 @@ from dolfinx import la
 from dolfinx_cr.common.geometry import barycentric, diameter, facet_mask, orthonormal
 from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
 from dolfinx_cr.conditions.conditions import Conditions
+from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.conditions.net_flux import sealed_rows
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.solvers.preconditioners.facet_polynomials import FacetPolynomials
@@ -91,6 +92,8 @@ class SchurComplement:
         if given := conditions.facets.get(saddle.velocity.field):
             self._is_open = self._is_open & ~facet_mask(mesh, given.facets[sealed_rows(given)])
             walls = facet_mask(mesh, given.facets[given.held.all(axis=1)])
+        if isinstance(conditions, FlowConditions):
+            self._is_open = self._is_open & ~conditions.sealed
         drag = transport.reaction + transport.viscosity * wall_friction(mesh, sizes, walls)
         # That of the smoothest pressure, without Darcy's term.
         eigenvalues = (np.pi / diameter(mesh)) ** 2 * transport.viscosity / drag
