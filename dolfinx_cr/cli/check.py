@@ -4,8 +4,6 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
-from mpi4py import MPI
-
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.common.geometry import SIMPLEX, count_facets, facet_mask
@@ -33,7 +31,7 @@ def _describe(title: str, places: list[dict[str, Any]]) -> str:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Carry out the subcommand."""
-    data = read_mesh(arguments.mesh, MPI.COMM_WORLD, facets=arguments.facets)
+    data = read_mesh(arguments.mesh, facets=arguments.facets, periodic=arguments.periodic)
     mesh = data.mesh
     report, found = mesh_report(mesh), critical_entities(mesh, arguments.near)
     boundaries = [

@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks
+from dolfinx_cr.elements.family import element_info
 from dolfinx_cr.elements.polynomials import require_integer
 
 type Expr = ufl.core.expr.Expr
@@ -41,6 +42,29 @@ def _integrands(wind: Expr, u: Expr, v: Expr, mesh: Mesh, *, skew: bool) -> tupl
         upwind - across * inner(jump(u), avg(v)) - dot(jump(wind), n("+")) / 2 * avg(inner(u, v)),
         ufl.zero(),
     )
+
+
+def _lowered(u: Expr, mesh: Mesh, degree: int) -> Expr:
+    """By Euler's theorem its trace lacks the terms of that degree. It keeps constants."""
+    vertices, dim = ufl.geometry.CellVertices(mesh), mesh.topology.dim
+    centre = sum((vertices[k, :] for k in range(1, dim + 1)), vertices[0, :]) / (dim + 1)
+    n, arm = ufl.FacetNormal(mesh), ufl.SpatialCoordinate(mesh) - centre
+    return u - dot(grad(u), arm - dot(arm, n) * n) / degree
+
+
+def _galilean(wind: Expr, u: Expr, v: Expr, mesh: Mesh) -> Expr:
+    """Without this, the jumps of a CR wind act on the whole of u, and not just on its changes.
+
+    Where u is that wind, they then grow in stretched cells. The term is antisymmetric, and for a
+    constant u it leaves of ½ [b·n] u·v only what those jumps are orthogonal to.
+    """
+    functions = [*extract_coefficients(wind), *extract_arguments(wind)]
+    elements = [e for f in functions for e in (f.ufl_element(), *f.ufl_element().sub_elements)]
+    degrees = [info.degree for info in map(element_info, elements) if info]
+    if not (degrees and u.ufl_shape == wind.ufl_shape):
+        return ufl.zero()
+    low_u, low_v = (avg(_lowered(w, mesh, min(degrees))) for w in (u, v))
+    return jump(wind, ufl.FacetNormal(mesh)) / 2 * (inner(low_u, avg(v)) - inner(avg(u), low_v))
 
 
 def _mesh_of(*expressions: Expr) -> Mesh:
@@ -88,6 +112,7 @@ def convection(
     )
     wind = _as_ufl(mesh, wind, (mesh.geometry.dim,), "wind", order)
     cells, facets, boundary = _integrands(wind, u, v, mesh, skew=degree is not None)
+    facets += _galilean(wind, u, v, mesh)
     if inflow is not None:
         boundary += _entering(wind, mesh) * inner(u, v)
         if not (np.isscalar(inflow) and inflow == 0):

@@ -53,7 +53,7 @@ class Trial:
         self._weights = unknowns.per_dof(is_tried * system.scaling.typical_roots)
         noise = np.random.default_rng(system.comm.rank).standard_normal(unknowns.num_owned)
         units = unknowns.per_dof(is_tried / system.scaling.typical_roots)
-        self._error = (1 + noise) * units * system.free
+        self._error = system.constants.hide_from_operator((1 + noise) * units * system.free)
         self._dofs = [
             f.dofs.swapaxes(0, 1).reshape(f.dofs.shape[1], len(f.dofs) * f.dofs.shape[2])
             for f in fields

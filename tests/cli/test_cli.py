@@ -14,7 +14,6 @@ import ufl
 
 import dolfinx_cr as cr
 from dolfinx_cr.cli.formulas import parse_formula
-from dolfinx_cr.cli.main import main
 from dolfinx_cr.cli.options import COMMANDS
 from dolfinx_cr.common.parallel import on_root
 from dolfinx_cr.output.series import read_index, series_folder
@@ -24,37 +23,6 @@ from support.processes import run_python
 
 CHANNEL = Path(__file__).parents[2] / "demos" / "meshes" / "channel.msh"
 FILES = Path(__file__).parents[1] / "data" / "meshes"
-
-
-@pytest.fixture
-def cli(folder, monkeypatch, capfd):
-    """Run in this process; give every rank the status and the output of rank 0."""
-    monkeypatch.chdir(folder)
-
-    def run(line):
-        capfd.readouterr()
-        try:
-            status = main(shlex.split(line))
-        except SystemExit as exit:
-            status = exit.code
-        out, err = capfd.readouterr()
-        assert WORLD.rank == 0 or (out, err) == ("", "")
-        assert len(set(WORLD.allgather(status))) == 1
-        return status, *WORLD.bcast((out, err))
-
-    return run
-
-
-@pytest.fixture
-def results(cli):
-    def run(line):
-        status, out, err = cli(line + " --json")
-        assert (status, err) == (0, "")
-        document = json.loads(out)
-        assert document["version"] == 1
-        return document
-
-    return run
 
 
 def test_help_and_version(cli):

@@ -74,7 +74,10 @@ def test_steady_blood_flow_from_its_rate(dim, kind, solver, is_turned):
 def test_a_pressure_starts_a_fast_flow_on_stretched_cells(degree, n, is_turned, options):
     """The Reynolds number reaches 830, and the exact flow stays parallel."""
     length, height, nu, drop, end = 0.06, 0.006, 5e-6, 0.2, 0.3
-    box, k = Box((length, height), n, is_turned), np.pi * np.arange(1, 199, 2)
+    box, k = (
+        Box((length, height), n, is_turned, amount=np.array([0, 0.15])),
+        np.pi * np.arange(1, 199, 2),
+    )
     inlet = cr.Pressure(box.low[0], 12 + drop)
     problem = channel(box, degree, inlet, cr.Pressure(box.high[0], 12), viscosity=nu)
     last(problem.evolve(0, end, **options))

@@ -75,30 +75,23 @@ def test_a_cavity_with_a_power_law_converges_from_rest(dim, n):
 
 @pytest.mark.parametrize(("dim", "solver"), [(2, "direct"), (3, "iterative")])
 @pytest.mark.sweep(2)
-def test_the_law_is_implicit_in_time(dim, solver, folder):
+def test_the_law_is_implicit_in_time(dim, solver):
     """The space holds this flow and its stress, so all error is that of the steps."""
     domain, errors = unit_mesh(dim, 2), []
-    V, t = velocity_space(domain, 2), fem.Constant(domain, 0.0)
-    shape = polynomial_flow(ufl.SpatialCoordinate(domain), 1)[0]
-    u = (1 + ufl.sin(3 * t)) * (
-        shape + ufl.as_vector([ufl.SpatialCoordinate(domain)[1] ** 2, 0, 0][:dim])
-    )
-    strain = ufl.grad(u) + ufl.grad(u).T
+    V, t, y = velocity_space(domain, 3), fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)[1]
+    size, along = 1.5 + ufl.sin(3 * t), ufl.unit_vector(0, dim)
+    u = size * (1 + y) ** 2 / 4 * along
 
     def law(rate):
-        return 0.05 - 1e-4 * rate**2
+        return 0.1 - 0.01 * rate
 
-    viscosity = law(ufl.sqrt(ufl.inner(strain, strain) / 2))
-    f = (
-        3 * ufl.cos(3 * t) / (1 + ufl.sin(3 * t)) * u
-        + ufl.grad(u) * u
-        - ufl.div(viscosity * strain)
-    )
+    rate = size * (1 + y) / 2
+    f = 3 * ufl.cos(3 * t) / size * u - (law(rate) * rate).dx(1) * along
     problem = cr.NavierStokesProblem(
         V, f, bcs=[cr.dirichletbc(V, u)], viscosity=cr.ViscosityLaw(law), solver=solver
     )
-    for step in (0.04, 0.02):
-        _, found, _ = deque(problem.evolve(u, 0.8, time=t, step=step), 1)[0]
+    for step in (0.05, 0.025):
+        _, found, _ = deque(problem.evolve(u, 0.4, time=t, step=step), 1)[0]
         errors.append(norm(domain, found - u))
     assert errors[0] > 3.6 * errors[1]
 

@@ -17,9 +17,9 @@ def rotation(dim, is_turned=True):
 class Box:
     """A turned box. ``x`` holds the coordinates along its edges, and ``axes`` their directions."""
 
-    def __init__(self, sizes, n, is_turned=True, comm=WORLD, **options):
+    def __init__(self, sizes, n, is_turned=True, comm=WORLD, amount=0.15, **options):
         dim = len(sizes)
-        self.mesh = build(*shuffle(*moved(dim, n)), comm, **options)
+        self.mesh = build(*shuffle(*moved(dim, n, amount=amount)), comm, **options)
         self.low, self.high = ([side(self.mesh, a, end) for a in range(dim)] for end in (0, 1))
         self.turn = rotation(dim, is_turned)
         nodes = self.mesh.geometry.x[:, :dim]

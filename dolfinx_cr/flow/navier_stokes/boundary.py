@@ -85,6 +85,7 @@ class Boundary:
         self._facets = cell_entities(mesh, info.dim - 1)[cells, local]
         self.shares = shares[self._facets]
         self._normal_shares = (OUTLET * damped - GIVEN * own.openings)[self._facets, None]
+        self._slips = own.walls[self._facets, None]
         self._has_no_data = (own.walls | own.openings)[self._facets]
         self._is_loaded = loaded[self._facets]
         self.has_undamped = any_rank(mesh.comm, not self.shares.all())
@@ -96,10 +97,11 @@ class Boundary:
         )
 
     def kernel_shares(self, *, has_outlets: bool = True) -> np.ndarray:
-        """The shares with a last column for the normal; perhaps without what resists backflow."""
+        """The shares as the kernel takes them; perhaps without what resists backflow."""
         if has_outlets:
-            return np.hstack([self.shares, self._normal_shares])
-        return np.hstack([GIVEN * (self.shares == GIVEN), np.floor(self._normal_shares)])
+            return np.hstack([self.shares, self._normal_shares, self._slips])
+        given = GIVEN * (self.shares == GIVEN)
+        return np.hstack([given, np.floor(self._normal_shares), self._slips])
 
     def inflow(self, dirichlet: DirichletFacets, values: np.ndarray) -> np.ndarray:
         """The data of the conditions with these coefficients: (facet, component, point).

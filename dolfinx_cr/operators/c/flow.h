@@ -3,11 +3,15 @@
  * With the wind b and a = {b}·n, a velocity u and a pressure p are tested with v and q as
  *
  *   cells      rate (u - past)·v + ½ (∇u b)·v - ½ u·(∇v b) + (ν ∇u - p I) : ∇v - q div u
+ *              + ½ div b (u·v̄ - ū·v) with the cell's means, if the element has higher bubbles
  *   facets     (½ |a| u - ½ (|a| - a) u_beyond)·v, from each side
+ *              + ¼ [b·n] (ū·v - {u}·v̄), where a bar is the mean over the facet; ū is that of {u}
  *   boundary   (½ a u + ½ (|a| - a) (share + normal_share n nᵀ) (u - inflow))·v
+ *   slip       ½ a (ū·v - u·v̄), in place of that
  *   layer      DAMPING max(0, -spacing b·m - ν) (∇u m)·(∇v m), at an opening with the normal m
  *
- * This is the skew form of convection.py. Newton's method adds the derivative by the wind, and for a
+ * This is the skew form of convection.py. The terms with bars bring no energy, and keep a jump of the
+ * wind from acting on a constant u. Newton's method adds the derivative by the wind, and for a
  * viscosity that depends on ε = ∇b + ∇bᵀ the stress thinning (ε : ∇u) ε. */
 #ifndef FLOW_H
 #define FLOW_H
@@ -20,6 +24,7 @@ typedef struct {
     int64_t dim, nodes, pressures;
     int64_t corners;               /* nodes of the geometry on a cell */
     int64_t is_symmetric;          /* whether the stress has ∇uᵀ too */
+    int64_t has_bubbles;           /* whether some divergence escapes the pressures */
     Rule cell, facet;
     const double *pressure_tests;  /* (point, padded node) */
     const double *normals;         /* the reference cell's, for each orientation */
@@ -40,7 +45,7 @@ typedef struct {
     const double *viscosity; /* (cell, point) */
     const double *thinning;  /* the same, or null */
     const double *layer;     /* (cell, axis): m, and then the spacing of the nodes; or null */
-    const double *shares;    /* (boundary facet, component), with the normal's as a last one */
+    const double *shares;    /* (boundary facet, component), then the normal's, and then 1 for slip */
     const double *inflow;    /* (boundary facet, component, point) */
     const double *wind;
     const double *past;      /* null in a product with the Jacobian, which has no data */

@@ -73,12 +73,36 @@ INLINE void enter_facet(int dim, int sides, const Flow *f, const State *s, const
     }
 }
 
+/* Add to the fluxes of each side the term with the facet's means, for these traces of b and u. */
+INLINE void add_means(int dim, int sides, const Flow *f, const State *s, int64_t orientation,
+                      const double *b, const double *u)
+{
+    int64_t points = f->facet.points, beyond = dim * points;
+    double *gaps = f->scalars, factor = s->inertia * (dim - 1) / (2 * sides * sides);
+    for (int64_t q = 0; q < points; q += LANES) {
+        Vector normal[3], gap = {0};
+        find_normal(dim, f, orientation, q, normal);
+        EACH(side, sides) EACH(x, dim) gap += (1.0 - 2 * side) * AT(b, side * beyond + x * points + q) * normal[x];
+        AT(gaps, q) = gap;
+    }
+    EACH(c, dim) {
+        double mean = 0, sum = 0;
+        EACH(side, sides)
+            for (int64_t q = 0, at = side * beyond + c * points; q < points; q++, at++)
+                mean += f->facet.weights[q] * u[at], sum += gaps[q] * u[at];
+        EACH(side, sides)
+            for (int64_t q = 0, at = side * beyond + c * points; q < points; q++, at++)
+                f->fluxes[at] += factor * (gaps[q] * mean - f->facet.weights[q] * sum);
+    }
+}
+
 /* Replace the coefficients (side, component, node) at that facet by its terms. With one side, it
  * has this number on the boundary. */
 INLINE void apply_facet(int dim, int sides, const Flow *f, const State *s, const int32_t *facet,
                         int64_t number, double *local)
 {
     int64_t points = f->facet.points, size = dim * padded(f->nodes), beyond = dim * points;
+    double slips = sides == 1 ? s->shares[number * (dim + 2) + dim + 1] : 0;
     EACH(side, sides) trace(dim, f, facet[2 * side + 1], local + side * size, f->values + side * beyond);
     for (int64_t q = 0; q < points; q += LANES) {
         Vector normal[3], across = {0}, change = {0};
@@ -95,9 +119,9 @@ INLINE void apply_facet(int dim, int sides, const Flow *f, const State *s, const
         if (sides == 1) {
             Vector inflow[3], shares[4], flux[3];
             EACH(c, dim) inflow[c] = AT(s->inflow, number * beyond + c * points + q);
-            EACH(c, dim + 1) shares[c] = s->shares[number * (dim + 1) + c] - (Vector){0};
+            EACH(c, dim + 1) shares[c] = s->shares[number * (dim + 2) + c] - (Vector){0};
             boundary_flux(dim, s, across, change, normal, u, w, inflow, shares, flux);
-            EACH(c, dim) AT(f->fluxes, c * points + q) = flux[c];
+            EACH(c, dim) AT(f->fluxes, c * points + q) = (1 - slips) * flux[c];
             continue;
         }
         EACH(c, dim) {
@@ -106,6 +130,10 @@ INLINE void apply_facet(int dim, int sides, const Flow *f, const State *s, const
             AT(f->fluxes, at) = interior_flux(across, change, u[c], w[c], u_beyond, w_beyond);
             AT(f->fluxes, beyond + at) = interior_flux(-across, -change, u_beyond, w_beyond, u[c], w[c]);
         }
+    }
+    if (sides == 2 || slips) {
+        add_means(dim, sides, f, s, facet[1], f->winds, f->values);
+        if (s->is_newton) add_means(dim, sides, f, s, facet[1], f->values, f->winds);
     }
     EACH(side, sides) lift(dim, f, facet[2 * side + 1], f->fluxes + side * beyond, local + side * size);
 }
@@ -164,6 +192,39 @@ INLINE Vector strained(int dim, const Flow *f, const double *slopes, int c, int6
     return sum;
 }
 
+/* Add the term with the means of a tetrahedron, whose weights add up to 1 / 6. */
+static void add_cell_means(const Flow *f, const State *s, double *trials, double *matrix, int64_t size)
+{
+    int64_t n = f->nodes, row = padded(n), points = f->cell.points, table = points * row;
+    double means[n], spread[n], pulls[3][3][n], winds[3] = {0};
+    memset(means, 0, sizeof means), memset(spread, 0, sizeof spread), memset(pulls, 0, sizeof pulls);
+    for (int64_t q = 0; q < points; q++) {
+        double measure = s->inertia / 2 * f->scalars[q], divergence = 0;
+        EACH(c, 3) divergence += f->fluxes[4 * c * points + q], winds[c] += 6 * f->cell.weights[q] * f->winds[4 * c * points + q];
+        for (int64_t i = 0; i < n; i++) {
+            means[i] += 6 * f->cell.weights[q] * trials[q * row + i];
+            spread[i] += measure * divergence * trials[q * row + i];
+        }
+        EACH(c, 3) EACH(e, 3)
+            for (int64_t j = 0; j < n; j++)
+                pulls[c][e][j] += measure * f->winds[4 * c * points + q] * trials[(1 + e) * table + q * row + j];
+    }
+    EACH(c, 3)
+        for (int64_t i = 0; i < n; i++)
+            for (int64_t j = 0; j < n; j++) matrix[(c * n + i) * size + c * n + j] += means[i] * spread[j] - spread[i] * means[j];
+    if (!s->is_newton) return;
+    double *tests = trials + 4 * table, *block = tests + 4 * table;
+    for (int64_t q = 0; q < points; q++)
+        for (int64_t at = q * row; at < (q + 1) * row; at += LANES) AT(tests, at) = s->inertia / 2 * f->scalars[q] * AT(trials, at);
+    EACH(e, 3) {
+        multiply(n, points, row, (Strided){tests, 1, row}, trials + (1 + e) * table, row, block);
+        EACH(c, 3)
+            for (int64_t i = 0; i < n; i++)
+                for (int64_t j = 0; j < n; j++)
+                    matrix[(c * n + i) * size + e * n + j] += means[i] * pulls[c][e][j] - winds[c] * block[i * row + j];
+    }
+}
+
 INLINE void cell_matrix(int dim, const Flow *f, const State *s, int64_t cell, double *matrix, double *work)
 {
     int64_t n = f->nodes, m = f->pressures, size = dim * n + m, row = padded(n);
@@ -218,6 +279,7 @@ INLINE void cell_matrix(int dim, const Flow *f, const State *s, int64_t cell, do
             }
         }
 
+    if (dim == 3 && f->has_bubbles) add_cell_means(f, s, trials, matrix, size);
     const double *layer = s->layer ? s->layer + cell * (dim + 1) : NULL;
     for (int c = 0; layer && layer[dim] > 0 && c < dim; c++)
         for (int e = 0; e < dim; e++) {

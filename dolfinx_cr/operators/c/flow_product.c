@@ -71,9 +71,11 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
     expand(dim, dim * (is_curved ? points : 1), f->corners, b->maps, f->corners, b->edges, b->jacobians);
     fetch(dim, n, f->dofs, batch, b->owned, x, b->local);
     expand(dim, rows, n, b->velocity.shapes, n, b->local, b->values);
+    int has_bubbles = dim == 3 && f->has_bubbles;
+    int has_slopes = s->is_newton || (has_bubbles && s->wind != x);
     if (s->wind != x) {
         fetch(dim, n, f->dofs, batch, b->owned, s->wind, b->other);
-        expand(dim, s->is_newton ? rows : points, n, b->velocity.shapes, n, b->other, b->winds);
+        expand(dim, has_slopes ? rows : points, n, b->velocity.shapes, n, b->other, b->winds);
         winds = b->winds;
     }
     if (s->past && s->rate) {
@@ -88,6 +90,13 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
 
     const double *viscosities[LANES];
     EACH(l, LANES) viscosities[l] = s->viscosity + cell_of(batch, l, b->owned) * f->cell.points;
+    /* The weights add up to 1 / 6 on a tetrahedron, and triangles have no such bubbles. */
+    Vector means[2][3] = {0}, sums[3] = {0};
+    for (int64_t q = 0; has_bubbles && q < points; q++)
+        EACH(c, dim) {
+            means[0][c] += 6 * f->cell.weights[q] * b->values[q * dim + c];
+            means[1][c] += 6 * f->cell.weights[q] * winds[q * dim + c];
+        }
     Vector inverse[3][3] = {0}, volume = {0}, layer[4] = {0};
     int is_in_layer = 0;
     if (s->layer) EACH(l, LANES) {
@@ -100,14 +109,15 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
         Vector u[3], w[3], slopes[3][3], wind_slopes[3][3] = {0};
         EACH(l, LANES) viscosity[l] = s->friction * viscosities[l][q];
         gradient(dim, (const double *)(b->values + (points + q) * dim), LANES, points * dim * LANES, inverse, slopes);
-        if (s->is_newton)
+        if (has_slopes)
             gradient(dim, (const double *)(winds + (points + q) * dim), LANES, points * dim * LANES, inverse, wind_slopes);
         EACH(c, dim) {
             u[c] = b->values[q * dim + c];
             w[c] = s->inertia / 2 * winds[q * dim + c];
             divergence += slopes[c][c];
         }
-        Vector softening = {0}, damping[3] = {0};
+        Vector softening = {0}, damping[3] = {0}, spread = divergence;
+        if (has_bubbles && has_slopes) spread = wind_slopes[0][0] + wind_slopes[1][1] + wind_slopes[2][2];
         if (is_in_layer) damp(dim, s, layer, viscosity, u, w, slopes, wind_slopes, damping);
         if (s->thinning) {
             Vector thinning = {0};
@@ -126,6 +136,11 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
                     stress[x] += softening * (wind_slopes[c][x] + wind_slopes[x][c]) - w[c] * u[x];
                 }
             }
+            if (has_bubbles) {
+                Vector own = s->inertia / 2 * spread, change = (double)s->is_newton * divergence;
+                source -= own * means[0][c] + s->inertia / 2 * change * means[1][c];
+                sums[c] += measure * (own * u[c] + change * w[c]);
+            }
             stress[c] -= b->scalars[q];
             b->values[q * dim + c] = measure * source;
             EACH(a, dim) {
@@ -136,6 +151,8 @@ INLINE void cell_terms(int dim, const Flow *f, const Batches *b, const State *s,
         }
         b->scalars[q] = -measure * divergence;
     }
+    for (int64_t q = 0; has_bubbles && q < points; q++)
+        EACH(c, dim) b->values[q * dim + c] += 6 * f->cell.weights[q] * sums[c];
     expand(1, f->pressures, points, b->pressure.tests, points, b->scalars, b->other);
     deliver(1, f->pressures, f->pressure_dofs, batch, b->owned, b->other, y);
 }
@@ -150,7 +167,8 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
     const int32_t *turns[LANES];
     const double *inflows[LANES];
     int64_t places[LANES];
-    Vector inside = {0}, outside = {0}, shares[4] = {0}, normal[3] = {0};
+    Vector inside = {0}, outside = {0}, shares[5] = {0}, normal[3] = {0};
+    Vector *gaps = b->changes, means[2][3] = {0}, sums[3] = {0};
     EACH(l, LANES) {
         const int32_t *beyond = b->beyond + (cell_of(batch, l, b->owned) * (dim + 1) + facet) * 3;
         int is_inside = beyond[0] >= 0 && parts & FACETS, is_outside = beyond[0] < 0 && parts & CELLS;
@@ -158,9 +176,11 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
                               : own * LANES + l;
         turns[l] = b->turns + beyond[2] * points;
         inflows[l] = s->inflow + (is_outside ? beyond[1] * dim * f->facet.points : 0);
-        EACH(c, dim + 1) shares[c][l] = is_outside ? s->shares[beyond[1] * (int64_t)(dim + 1) + c] : 0;
+        EACH(c, dim + 2) shares[c][l] = is_outside ? s->shares[beyond[1] * (int64_t)(dim + 2) + c] : 0;
         inside[l] = is_inside, outside[l] = is_outside, has_boundary |= is_outside;
     }
+    /* On the boundary a cell is its own neighbour, which a wall with slip mirrors. */
+    Vector slips = shares[dim + 1], mirror = 1 - 2 * slips;
     expand(dim, (dim - 1) * (is_curved ? points : 1), f->corners,
            b->tangents + facet * points * (dim - 1) * f->corners, f->corners, b->edges, b->jacobians);
     for (int64_t q = 0; q < points; q++) {
@@ -168,7 +188,7 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
         if ((is_curved || !q) && dim == 2) normal[0] = way * t[1], normal[1] = -way * t[0];
         if ((is_curved || !q) && dim == 3)
             EACH(x, 3) normal[x] = way * (t[(x + 1) % 3] * t[3 + (x + 2) % 3] - t[(x + 2) % 3] * t[3 + (x + 1) % 3]);
-        Vector u_beyond[3] = {0}, w_beyond[3] = {0}, across = {0}, change = {0};
+        Vector u_beyond[3] = {0}, w_beyond[3] = {0}, across = {0}, change = {0}, gap = {0}, new_gap = {0};
         EACH(c, dim) {
             EACH(l, LANES) u_beyond[c][l] = ((const double *)b->traces)[places[l] + (turns[l][q] * dim + c) * LANES];
             w_beyond[c] = u_beyond[c];
@@ -176,6 +196,15 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
                 EACH(l, LANES) w_beyond[c][l] = ((const double *)winds)[places[l] + (turns[l][q] * dim + c) * LANES];
             across += (w[c] + w_beyond[c]) * normal[c];
             change += (u[c] + u_beyond[c]) * normal[c];
+            gap += (w[c] - mirror * w_beyond[c]) * normal[c];
+            if (has_wind) new_gap += (u[c] - mirror * u_beyond[c]) * normal[c];
+        }
+        double weight = f->facet.weights[q];
+        gaps[2 * q] = gap *= weight, gaps[2 * q + 1] = new_gap *= weight * s->is_newton;
+        EACH(c, dim) {
+            means[0][c] += weight * (u[c] + u_beyond[c]);
+            sums[c] += gap * (u[c] + u_beyond[c]);
+            if (has_wind) means[1][c] += weight * (w[c] + w_beyond[c]), sums[c] += new_gap * (w[c] + w_beyond[c]);
         }
         across *= s->inertia / 4 * f->facet.weights[q];
         change *= s->inertia / 4 * f->facet.weights[q] * s->is_newton;
@@ -184,9 +213,17 @@ INLINE void facet_terms(int dim, const Flow *f, const Batches *b, const State *s
             Vector inflow[3] = {0}, flux[3];
             EACH(c, dim) EACH(l, LANES) inflow[c][l] = inflows[l][c * f->facet.points + q];
             boundary_flux(dim, s, across, change, normal, u, w, inflow, shares, flux);
-            EACH(c, dim) fluxes[q * dim + c] += outside * flux[c];
+            EACH(c, dim) fluxes[q * dim + c] += (outside - slips) * flux[c];
         }
     }
+    /* The weights add up to 1 / (dim - 1). If the wind is u, Newton's two terms are the same. */
+    Vector factor = (inside + slips) * (s->inertia * (dim - 1) / 8) * (1.0 + (s->is_newton && !has_wind));
+    for (int64_t q = 0; q < points; q++)
+        EACH(c, dim) {
+            Vector pull = gaps[2 * q] * means[0][c] - f->facet.weights[q] * sums[c];
+            if (has_wind) pull += gaps[2 * q + 1] * means[1][c];
+            fluxes[q * dim + c] += factor * pull;
+        }
 }
 
 INLINE int touches_boundary(int dim, const Batches *b, int64_t batch)

@@ -19,6 +19,7 @@ from dolfinx_cr.common.geometry import (
 from dolfinx_cr.common.native import address, aligned, call, require_indices, require_library
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.elements.definition import quadrature
+from dolfinx_cr.elements.family import polynomial_degree
 from dolfinx_cr.operators.navier_stokes.facets import (
     cells_beyond,
     interior_facets,
@@ -43,7 +44,7 @@ class _Rule(ctypes.Structure):
 
 class _Flow(ctypes.Structure):
     _fields_ = [
-        *_fields(ctypes.c_int64, "dim nodes pressures corners is_symmetric"),
+        *_fields(ctypes.c_int64, "dim nodes pressures corners is_symmetric has_bubbles"),
         *_fields(_Rule, "cell facet"),
         *_fields(ctypes.c_void_p, "pressure_tests normals dofs pressure_dofs"),
         *_fields(ctypes.c_void_p, "geometry x first_boundary orientations"),
@@ -81,7 +82,7 @@ class State:
     Attributes:
         viscosity: Its values, indexed (owned cell, padded point).
         shares: How much of the entering momentum is replaced, indexed (boundary facet, component).
-            A last column adds to that in the direction of the normal.
+            A further column adds to that along the normal, and a last one is 1 on walls with slip.
         inflow: What replaces it, indexed (boundary facet, component, padded point).
         past: ``None`` leaves out all data, as a product with the Jacobian does.
         is_newton: Whether to add the derivative by the wind.
@@ -158,7 +159,8 @@ class FlowKernel:
             np.zeros(2 * dim * row),
         ]
         sizes = dim, self._element.dim, pressure.height, self._geometry.dim, is_symmetric
-        self._flow = _Flow(*sizes, *rules, *map(self._keep, arrays))
+        has_bubbles = polynomial_degree(velocity.V.ufl_element()) > self._element.embedded_subdegree
+        self._flow = _Flow(*sizes, has_bubbles, *rules, *map(self._keep, arrays))
         self._work = np.empty(row * (2 * (dim + 1) * room + row))
         self._set_up_batches(points, on_facet, images, pressures)
 
@@ -234,7 +236,7 @@ class FlowKernel:
             None
             if state.layer is None
             else address(state.layer, np.float64, len(self.cells) * (flow.dim + 1)),
-            address(state.shares, np.float64, self._num_boundary * (flow.dim + 1)),
+            address(state.shares, np.float64, self._num_boundary * (flow.dim + 2)),
             address(state.inflow, np.float64, self._num_boundary * flow.dim * flow.facet.points),
             self._vector(state.wind),
             self._vector(state.past),
