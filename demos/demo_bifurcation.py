@@ -63,7 +63,7 @@ curves = {name: (times, np.abs(flow)) for name, flow in zip(openings, flows, str
 cr.save_picture(
     "output/bifurcation.png",
     cr.FieldPanel(mesh, on_wall[1], "mean shear stress over the density"),
-    cr.FieldPanel(mesh, on_wall[2], "oscillatory shear index"),
+    cr.FieldPanel(on_wall[2].function_space.mesh, abs(on_wall[2]), "oscillatory shear index"),
     cr.Curves(curves, "time in s", "flow in ml/s"),
     cr.Curves({"inlet": (times, pressure)}, "time in s", "pressure in mmHg"),
 )

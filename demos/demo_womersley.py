@@ -18,7 +18,7 @@ from scipy.special import jv
 
 import dolfinx_cr as cr
 
-comm, degree = MPI.COMM_WORLD, 2 if "--coarse" in sys.argv else 4
+comm, degree = MPI.COMM_WORLD, 3 if "--coarse" in sys.argv else 4
 radius, viscosity, omega, mean, swing = 0.3, 0.035, 2 * np.pi, 1.0, 2.0
 data = cr.read_mesh(Path(__file__).parent / "meshes" / "pipe.msh.gz", comm)
 mesh, wall = data.mesh, data.facets("wall")
@@ -48,7 +48,9 @@ def exact_shear(t: float) -> float:
 # %% Both errors are root mean squares over the period; that of the stress also over the wall.
 x = np.linspace(-0.98, 0.98, 41) * radius
 squares, rows, profiles, forms = cr.TimeAverage(start=1.0), [], {}, None
-for t, u, _ in problem.evolve(0, 2, tolerance=1e-3):
+for t, u, _ in problem.evolve(0, 2, step=0.01):
+    if t < 0.95:
+        continue
     stress = problem.wall_shear_stress(wall)
     if forms is None:
         present, shear = stress.copy(), fem.Constant(stress.function_space.mesh, 0.0)
@@ -65,8 +67,7 @@ errors = np.sqrt(squares.mean()[:2] / squares.mean()[2:])
 
 # %%
 times, along, exact = np.transpose(rows)
-later = times > 0.1
-stresses = {"computed": (times[later], along[later]), "exact": (times[later], exact[later])}
+stresses = {"computed": (times, along), "exact": (times, exact)}
 cr.save_picture(
     "output/womersley.png",
     cr.Curves(profiles, "x in cm", "speed at the inlet in cm/s"),

@@ -49,6 +49,7 @@ def test_plain_ufl(run):
         ("duct", 16 * 0.0351442537, 1e-3),
         ("fast_cavity", -0.3885698, 5e-3),
         ("step", [6.10, 4.85, 10.48], 1e-2),
+        ("array", [24.83, 51.53, 532.55], 1e-3),
     ],
 )
 @pytest.mark.sweep(5)
@@ -109,3 +110,19 @@ def test_published_value_of_a_long_run(run, monkeypatch, name, published, tolera
     flags = (["-O2", "-g0"], "")
     monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args", flags)
     assert np.all(np.abs(run(name)["computed"] / np.array(published) - 1) < tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_womersley(run):
+    assert run("womersley")["errors"].max() < 1e-2
+
+
+@pytest.mark.slow
+def test_bifurcation(run, monkeypatch):
+    flags = (["-O2", "-g0"], "")
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cffi_extra_compile_args", flags)
+    demo = run("bifurcation")
+    assert demo["imbalance"] < 1e-6 and demo["split"] == pytest.approx(72 / 110, rel=1e-2)
+    # The mean flow of 5.42 ml/s meets the two resistances in parallel.
+    assert demo["mean_pressure"] == pytest.approx(5.42 * 38e3 * 72 / 110 / 1333.22, rel=2e-2)

@@ -20,7 +20,9 @@ def write_cell(percent: int) -> None:
         geo.addLine(corners[i], corners[j]) for i, j in [(0, 1), (1, 2), (3, 2), (0, 3)]
     )
     centre = geo.addPoint(0, 0, 0)
-    rim = [geo.addPoint(sqrt(2) * radius * x, sqrt(2) * radius * y, 0, radius / 4) for x, y in square]
+    rim = [
+        geo.addPoint(sqrt(2) * radius * x, sqrt(2) * radius * y, 0, radius / 4) for x, y in square
+    ]
     arcs = [geo.addCircleArc(rim[i], centre, rim[(i + 1) % 4]) for i in range(4)]
     loops = [geo.addCurveLoop([bottom, right, -top, -left]), geo.addCurveLoop(arcs)]
     fluid = geo.addPlaneSurface(loops)

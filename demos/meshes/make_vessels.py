@@ -10,7 +10,7 @@ type Point = tuple[float, float, float]
 
 
 def write_vessel(name: str, ends: dict[str, Point], size: float) -> None:
-    """Mesh the present solid. The faces with these centres get these names, and the rest is wall."""
+    """Mesh the present solid. The faces with these centres get names, and the rest is wall."""
     occ = gmsh.model.occ
     occ.synchronize()
     faces = {tag: occ.getCenterOfMass(2, tag) for _, tag in occ.getEntities(2)}

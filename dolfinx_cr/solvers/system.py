@@ -178,7 +178,8 @@ class System:
         error, sizes = scaling.columns * self.free * random_signs(len(self.free)), []
         for _ in range(2):
             image = self.balanced(self.operator.apply_cells(error, *factor.stand_ins))
-            error = error - self.precondition(image, Report(report.progress))
+            # Those matrices lack the openings, so the factor goes without them too.
+            error = error - factor.apply(image, 0.0, Report(report.progress)) * self.free
             self.constants.shift_to_zero_mean(error)
             sizes.append(self.unknowns.by_component(error / scaling.columns).max())
         return bool(sizes[1] > max(sizes[0] / 2, EPSILON**0.5))

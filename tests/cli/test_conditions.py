@@ -80,6 +80,8 @@ def test_errors_name_the_options(cli, options, message):
 def test_released_abbreviations_keep_their_meaning():
     for words in ("square:2 --pr", "--pressure square:2", "square:2 --pressure --outflow top"):
         assert parse(f"solve -p 2 {words}".split()).pressure_robust
-    arguments = parse(["solve", "square:2", "-p", "2", "--navier-stokes", "--end", "1", "--in", "1,0"])
+    arguments = parse(
+        ["solve", "square:2", "-p", "2", "--navier-stokes", "--end", "1", "--in", "1,0"]
+    )
     assert arguments.initial == "1,0"
     assert parse(["check", "--periodic", "a.msh"]).periodic is True
