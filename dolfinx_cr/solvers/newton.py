@@ -257,6 +257,9 @@ class Newton:
         short = np.clip(2.0**10 * EPSILON / rule.worst, 2.0**-30, 1)
         mismatch = rule.mismatch(x, residual, step, short)
         suspect = rule.is_open & (mismatch > 1 / SPREAD) & (mismatch < SPREAD)
+        # A component that follows its whole step is not lost, whatever becomes of a sliver of it.
+        if suspect.any():
+            suspect &= rule.mismatch(x, residual, step, 1.0) > 1 / SPREAD**2
         noise = rule.noise.copy()
         for length in 16.0 ** np.arange(7):
             if not suspect.any():

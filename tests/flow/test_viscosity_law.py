@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 
 import dolfinx_cr as cr
 from support.channels import Box
-from support.flows import norm, polynomial_flow, velocity_space
+from support.flows import norm, velocity_space
 from support.meshes import side, unit_mesh
 
 
