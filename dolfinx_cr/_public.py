@@ -14,7 +14,8 @@ from dolfinx_cr.conditions.windkessel import Windkessel
 from dolfinx_cr.elements.family import CR, ElementInfo, element_info
 from dolfinx_cr.elements.polynomials import cell_function, facet_function, jacobi_q
 from dolfinx_cr.errors.adaptivity import Level, adapt
-from dolfinx_cr.errors.estimate import ErrorEstimate, estimate_error
+from dolfinx_cr.errors.eigenvalues import eigenvalue_bounds
+from dolfinx_cr.errors.estimate import ErrorEstimate, error_bound, estimate_error
 from dolfinx_cr.flow.forces import boundary_flux, boundary_force
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
@@ -35,6 +36,7 @@ from dolfinx_cr.operators.convection import convection
 from dolfinx_cr.output.fields import FieldPanel
 from dolfinx_cr.output.plot import Curves, save_picture
 from dolfinx_cr.output.write import write
+from dolfinx_cr.problems.eigen import Eigenpairs, EigenProblem
 from dolfinx_cr.problems.linear import LinearProblem
 from dolfinx_cr.problems.nonlinear import NonlinearProblem
 from dolfinx_cr.problems.transient import TransientProblem
@@ -62,6 +64,8 @@ __all__ = [
     "ConvergenceError",
     "CriticalSet",
     "Curves",
+    "EigenProblem",
+    "Eigenpairs",
     "ElementInfo",
     "ErrorEstimate",
     "FieldPanel",
@@ -99,7 +103,9 @@ __all__ = [
     "critical_vertices",
     "dirichletbc",
     "divergence_right_inverse",
+    "eigenvalue_bounds",
     "element_info",
+    "error_bound",
     "estimate_error",
     "facet_function",
     "gauge",

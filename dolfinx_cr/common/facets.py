@@ -41,11 +41,13 @@ def bent_cells(mesh: Mesh) -> np.ndarray:
 class FacetRule:
     """A quadrature rule on the facets ``local`` of the cells ``cells``.
 
+    In place of a degree it takes points of the reference facet, and gives them equal weights.
+
     Attributes:
         normals: Outward normal times the weight of the point, indexed (facet, point, axis).
     """
 
-    def __init__(self, mesh: Mesh, cells: np.ndarray, local: np.ndarray, degree: int):
+    def __init__(self, mesh: Mesh, cells: np.ndarray, local: np.ndarray, degree: int | np.ndarray):
         dim = mesh.topology.dim
         self.mesh, self.cells, self.local = mesh, cells, local
         self.facet_points, self.points, self.weights = facet_quadrature(dim, degree)

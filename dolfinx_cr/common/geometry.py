@@ -251,14 +251,19 @@ def orthonormal(dim: int, degree: int, points: np.ndarray) -> np.ndarray:
     )
 
 
-def facet_quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A rule on the reference facet, with weights that sum to one.
+def facet_quadrature(
+    dim: int, degree: int | np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A rule on the reference facet, with weights that sum to one; for points, equal ones.
 
     Returns:
         Its points, their images on the cell indexed (facet, point, axis), and the weights.
     """
     facet = basix.CellType.interval if dim == 2 else basix.CellType.triangle
-    points, weights = map(np.asarray, basix.make_quadrature(facet, degree))
+    if isinstance(degree, np.ndarray):
+        points, weights = degree, np.ones(len(degree))
+    else:
+        points, weights = map(np.asarray, basix.make_quadrature(facet, degree))
     corners = np.asarray(basix.geometry(SIMPLEX[dim]))[basix.topology(SIMPLEX[dim])[dim - 1]]
     return points, barycentric(points).T @ corners, weights / weights.sum()
 

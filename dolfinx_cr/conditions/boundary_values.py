@@ -150,16 +150,25 @@ class DirichletFacets:
         bc.set(given)
         return np.where(np.isnan(given[self.dofs[rows]]), own, given[self.dofs[rows]])
 
-    def prescribed(self, values: np.ndarray) -> tuple[FacetRule, np.ndarray]:
+    def prescribed(
+        self, values: np.ndarray, points: np.ndarray | None = None
+    ) -> tuple[FacetRule, np.ndarray]:
         """A rule, and the data of the held components at its points: (facet, point, component).
 
-        Where several conditions share a facet, the coefficients ``values`` count.
+        Where several conditions share a facet, the coefficients ``values`` count. The rule
+        has these ``points`` of the reference facet, if any are given.
         """
-        whole = self.rule(EXTRA_DEGREE)
+
+        def rule_on(rows: np.ndarray | slice) -> FacetRule:
+            if points is None:
+                return self.rule(EXTRA_DEGREE, rows)
+            return FacetRule(self.V.mesh, self.cells[rows], self.local[rows], points)
+
+        whole = rule_on(slice(None))
         data = whole.traces(self.element, values[self.dofs])
         for number, bc in enumerate(self.bcs):
             own = self.owner == number
-            rule = self.rule(EXTRA_DEGREE, rows := own.any(axis=1))
+            rule = rule_on(rows := own.any(axis=1))
             if isinstance(bc, FacetBC) and bc.is_interpolated:
                 wanted = rule.evaluate(bc.data).reshape(
                     *rule.normals.shape[:2], np.prod(bc.data.shape, dtype=int)

@@ -16,7 +16,9 @@ from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.errors.estimate import (
     ErrorEstimate,
     FlowProblem,
+    error_bound,
     estimate_error,
+    require_boundable,
     require_estimable,
 )
 from dolfinx_cr.errors.marking import can_be_refined, num_cells, refine_where_large
@@ -52,8 +54,8 @@ class Level:
     unknowns: int
 
 
-def _checked_size(problem: FlowProblem, data: MeshData) -> int:
-    require_estimable(problem)
+def _checked_size(problem: FlowProblem, data: MeshData, guaranteed: bool) -> int:
+    (require_boundable if guaranteed else require_estimable)(problem)
     if problem.V.mesh is not data.mesh:
         raise ValueError(
             "make_problem must build its problem on the mesh of the data that it gets."
@@ -63,15 +65,19 @@ def _checked_size(problem: FlowProblem, data: MeshData) -> int:
 
 
 def _levels(
-    make_problem: Callable[[MeshData], FlowProblem], data: MeshData, tolerance: float, limit: float
+    make_problem: Callable[[MeshData], FlowProblem],
+    data: MeshData,
+    tolerance: float,
+    limit: float,
+    guaranteed: bool,
 ) -> Iterator[Level]:
     total, totals = np.inf, []
     while True:
         problem = make_problem(data)
-        if (unknowns := _checked_size(problem, data)) > limit and total < np.inf:
+        if (unknowns := _checked_size(problem, data, guaranteed)) > limit and total < np.inf:
             break
         u, p = problem.solve()
-        estimate, mesh = estimate_error(problem), data.mesh
+        estimate, mesh = (error_bound if guaranteed else estimate_error)(problem), data.mesh
         cells = estimate.indicators.function_space.dofmap.list[: num_owned_cells(mesh), 0]
         total, errors = estimate.total, estimate.indicators.x.array[cells]
         # Function.interpolate leaves a reference cycle, which would keep a dropped level's mesh.
@@ -115,6 +121,7 @@ def adapt(
     *,
     tolerance: float | None = None,
     max_unknowns: float = 1e6,
+    guaranteed: bool = False,
 ) -> Iterator[Level]:
     """Solve on ever finer meshes, refined where the error is, and yield a ``Level`` for each.
 
@@ -125,10 +132,11 @@ def adapt(
         data: The first mesh, as for ``refine``.
         tolerance: The estimate at which to stop, in the units of the velocity's H1 seminorm.
         max_unknowns: No mesh beyond the first is solved on with more.
+        guaranteed: Use ``error_bound`` in place of ``estimate_error``.
     """
     if not callable(make_problem):
         raise TypeError("make_problem must be a function that makes a problem from a MeshData.")
     goal = 0.0 if tolerance is None else require_number(tolerance, "tolerance", above=0)
     if not (goal and max_unknowns == np.inf):
         max_unknowns = require_number(max_unknowns, "max_unknowns", above=0)
-    return _levels(make_problem, as_mesh_data(data), goal, max_unknowns)
+    return _levels(make_problem, as_mesh_data(data), goal, max_unknowns, guaranteed)

@@ -1,26 +1,24 @@
-"""``estimate_error``: the residual estimate of a flow problem's last solution."""
+"""``estimate_error`` and ``error_bound``, for a flow problem's last solution."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.dofs import Coefficients
-from dolfinx_cr.common.geometry import num_owned_cells, require_ghost_cells
+from dolfinx_cr.common.geometry import count_facets, is_curved
 from dolfinx_cr.common.parallel import global_sum, one_blas_thread
-from dolfinx_cr.errors.boundary import dirichlet_squares, traction_squares
-from dolfinx_cr.errors.residuals import Residuals
+from dolfinx_cr.conditions.facet_condition import LumpedCondition
+from dolfinx_cr.errors.terms import error_terms
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
-from dolfinx_cr.flow.solution import current
+from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.stokes.problem import StokesProblem
-from dolfinx_cr.operators.compiler import Compiler
 
 type FlowProblem = StokesProblem | NavierStokesProblem
 
 
 @dataclass(frozen=True)
 class ErrorEstimate:
-    """An estimate of the velocity's error in the broken H1 seminorm.
+    """An estimate or a bound of the velocity's error in the broken H1 seminorm.
 
     Attributes:
         total: That on the whole mesh.
@@ -43,14 +41,47 @@ def require_estimable(problem: FlowProblem) -> None:
             "A rough load has no residual in the cells, so there is no error estimate; compare "
             "with the solution on a mesh from refine."
         )
-    require_ghost_cells(problem.V.mesh)
+
+
+def _gap_in_proof(problem: FlowProblem) -> str | None:
+    if not isinstance(problem, StokesProblem):
+        return "Navier-Stokes flow"
+    material, boundary = problem.material, problem.boundary
+    for placed in boundary.placed:
+        condition, weak = placed.condition, boundary.weak
+        if isinstance(condition, LumpedCondition) or 0 < condition.slip_length < np.inf:
+            return placed.name + " with a slip length" * condition.is_wall
+        if weak and count_facets(material.mesh, placed.mask & (weak.walls | weak.openings)):
+            return f"{placed.name} on facets that are not normal to an axis"
+    gaps = {
+        "curved cells": is_curved(material.mesh),
+        "the symmetric gradient": material.symmetric,
+        "a viscosity that is no number or Constant": material.viscosity.constant is None,
+    }
+    return next((name for name, is_there in gaps.items() if is_there), None)
+
+
+def require_boundable(problem: FlowProblem) -> None:
+    """Refuse what has no proven bound, before any solve."""
+    require_estimable(problem)
+    if gap := _gap_in_proof(problem):
+        raise ValueError(f"No error bound is proved for {gap}; use estimate_error.")
+
+
+def _of(solution: Solution, *, is_bound: bool) -> ErrorEstimate:
+    with one_blas_thread():
+        terms = error_terms(solution, is_bound=is_bound)
+    mesh, squares = solution.material.mesh, terms.nonconformity + terms.residual
+    indicators = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="error")
+    indicators.x.array[indicators.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
+    indicators.x.scatter_forward()
+    return ErrorEstimate(float(np.sqrt(global_sum(mesh.comm, squares.sum()))), indicators)
 
 
 def estimate_error(problem: FlowProblem) -> ErrorEstimate:
-    """Estimate the broken H1 error of the velocity of the last ``solve``, from its residuals.
+    """Estimate the broken H1 error of the velocity of the last ``solve``.
 
-    It is several times the true error, and no guaranteed bound. Under MPI the mesh needs ghost
-    cells.
+    It is made like ``error_bound``, and serves all steady flows, but is not guaranteed.
 
     Raises:
         RuntimeError: If there is no steady solution, or its data have changed since.
@@ -59,20 +90,19 @@ def estimate_error(problem: FlowProblem) -> ErrorEstimate:
     solution = current(problem.solution, "the estimate", with_boundary=True)
     if not solution.is_steady:
         raise RuntimeError("Only a steady flow has an error estimate; call solve() first.")
-    with one_blas_thread():
-        residuals = Residuals(solution)
-        mesh, squares = residuals.mesh, Coefficients(residuals.space)
-        fem.assemble_vector(squares.array, Compiler(mesh)(residuals.form()))
-        owned = squares.collect()
-        owned[residuals.space.dofmap.list[: num_owned_cells(mesh), 0]] += (
-            dirichlet_squares(residuals) + traction_squares(residuals) + residuals.inconsistency()
-        )
-    total = float(np.sqrt(global_sum(mesh.comm, owned.sum())))
-    if not np.isfinite(total):
-        raise ValueError(
-            "The residual has NaN or infinite values. The viscosity, and in a pressure-robust "
-            "problem the force, must have finite derivatives inside each cell."
-        )
-    indicators = fem.Function(residuals.space, name="error")
-    indicators.x.array[:] = np.sqrt(squares.spread())
-    return ErrorEstimate(total, indicators)
+    return _of(solution, is_bound=False)
+
+
+def error_bound(problem: FlowProblem) -> ErrorEstimate:
+    """Bound the broken H1 error of the velocity of a ``StokesProblem``'s last ``solve``.
+
+    The bound includes the errors of the boundary values and of the algebraic solve. It does not
+    include rounding, or the quadrature of the data.
+
+    Raises:
+        ValueError: If no bound is proved, as for curved cells, a variable viscosity or the
+            symmetric gradient; or if the boundary values jump.
+        RuntimeError: If there is no solution, or its data have changed since.
+    """
+    require_boundable(problem)
+    return _of(current(problem.solution, "the bound", with_boundary=True), is_bound=True)

@@ -1,7 +1,9 @@
 """Openings whose pressure follows from their flow: a term of rank one for each."""
 
+from copy import copy
+
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.unknowns import Unknowns
@@ -39,6 +41,14 @@ class LumpedTerm:
         self._spreading = np.zeros_like(self._gram)
         given = np.ix_(is_given, is_given)
         self._spreading[given] = np.linalg.inv(self._gram[given])
+
+    def doubled(self) -> "LumpedTerm":
+        """The same for a real and an imaginary part."""
+        term = copy(self)
+        term._fluxes, term.loads = (block_diag([a, a], "csr") for a in (self._fluxes, self.loads))
+        term._gram, term._spreading = (np.kron(np.eye(2), a) for a in (self._gram, self._spreading))
+        term.is_given, term.resistances = np.tile(self.is_given, 2), np.tile(self.resistances, 2)
+        return term
 
     def flows(self, x: np.ndarray) -> np.ndarray:
         """Those of owned entries."""

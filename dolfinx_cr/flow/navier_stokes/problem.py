@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,9 +27,13 @@ from dolfinx_cr.flow.navier_stokes.watch import Watch
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.viscosity_law import Rheology, ViscosityLaw
 from dolfinx_cr.flow.wall_shear import Walls
+from dolfinx_cr.operators.shifted import ShiftedMatrix
 from dolfinx_cr.operators.stokes.material import Material
+from dolfinx_cr.problems.eigen import Eigenpairs, checked_request, solve_pencil
 from dolfinx_cr.problems.evolving import ZERO, EvolvingProblem, Schedule
+from dolfinx_cr.problems.problem import form_prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.shift_invert import EigenPencil
 
 type State = tuple[float, fem.Function, fem.Function]
 
@@ -89,7 +95,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
         )
         self.V, self.Q, self.info = V, self._equations.Q, SolveInfo()
         self.solution: Solution | None = None
-        self._walls = Walls()
+        self._walls, self._prefix = Walls(), petsc_options_prefix
 
     def _kind(self) -> str:
         return "NavierStokesProblem"
@@ -191,6 +197,30 @@ class NavierStokesProblem(EvolvingProblem[State]):
     ) -> Iterator[State]:
         self._solvers.first_moments = moments
         yield from self._run(first, schedule)
+
+    def modes(self, count: int, shift: complex = 0) -> Eigenpairs:
+        """Find small disturbances of the last steady flow that grow like exp(λ t).
+
+        The flow is unstable if some λ has a positive real part. Each mode is a list of a velocity
+        and a pressure.
+
+        Args:
+            count: How many.
+            shift: They are those nearest this number, such as i times an expected angular frequency.
+        """
+        count, shift = checked_request(count, shift)
+        solution, own = current(self.solution, "the modes"), self._equations
+        if not solution.is_steady:
+            raise RuntimeError("Only a steady flow has modes; call solve() first.")
+        if (openings := own.conditions.openings) and openings.stateful:
+            raise ValueError("The modes leave out a Windkessel's state; give it no compliance.")
+        x = own.unknowns.join([solution.u.x.array, solution.p.x.array])[: own.unknowns.num_owned]
+        jacobian, mass = own.operator.pencil_at(x)
+        shifted = partial(ShiftedMatrix, own.operator, jacobian, mass)
+        bcs, prefixes = own.conditions.boundary.dirichlet, form_prefixes(self._prefix + "modes_")
+        pencil = EigenPencil(own.unknowns, bcs, shifted, mass, prefixes)
+        decaying = solve_pencil(pencil, count, -shift, is_blocked=True)
+        return replace(decaying, values=-decaying.values)
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution or step on facets; see the function ``boundary_force``."""

@@ -137,19 +137,20 @@ class StokesProblem:
             require_straight_cells(mesh)
         if isinstance(viscosity, ViscosityLaw):
             raise TypeError("StokesProblem is linear; give a ViscosityLaw to NavierStokesProblem.")
-        self._material = Material(mesh, viscosity, reaction, symmetric_gradient)
+        self.material = Material(mesh, viscosity, reaction, symmetric_gradient)
         self._load = Load(mesh, f, tractions, pressure_robust, quadrature_degree)
         self._rough_load = None if rough_load is None else RoughLoad(V, rough_load)
         boundary = FlowBoundary(
             self._subspace or V, bcs, [mask for mask, _ in self._load.tractions]
         )
         self._load.follow(boundary)
+        self.boundary = boundary
         self._bcs, self._flux_tolerance = boundary.dirichlet, flux_tolerance
         self._operator, self._system = stokes_system(
-            V, self._material, self._prefix, solver, boundary, self._subspace
+            V, self.material, self._prefix, solver, boundary, self._subspace
         )
         self._system.follow_conditions(self._bcs)
-        self._conditions.require_anchors(self._material)
+        self._conditions.require_anchors(self.material)
         warn_of_set_up(self._element, self._load, self._conditions)
         equations = LinearEquations(self._system, NullSpaces())
         self._linear = LinearSolve(equations, flux_tolerance, tolerance)
@@ -213,7 +214,7 @@ class StokesProblem:
             finally:
                 self.info = report.info
         # Copies, as the caller may change the functions that it gets.
-        self.solution = Solution(u.copy(), p.copy(), self._material, self._load, self._conditions)
+        self.solution = Solution(u.copy(), p.copy(), self.material, self._load, self._conditions)
         if self._conditions.openings:
             self.solution.residual = partial(
                 _unlumped_residual, self._operator, self._unlumped_load
@@ -225,7 +226,7 @@ class StokesProblem:
         """The force of the last solution on facets; see the function ``boundary_force``."""
         solution = current(self.solution, "the boundary force")
         tests = ForceTests(self.V, facets, self._conditions.walls.facets, self._subspace)
-        material, load = self._material, self._load
+        material, load = self.material, self._load
         fields = (
             Field(self.V.mesh, solution.p, (), "pressure"),
             material.viscosity,
@@ -271,7 +272,7 @@ class StokesProblem:
         load[unknowns.owned[0]] = self._load.assemble(self._operator.velocity_cells)
         if self._rough_load is not None:
             load[unknowns.owned[0]] += self._rough_load.assemble(self._conditions.walls)
-        conditions, material = self._conditions, self._material
+        conditions, material = self._conditions, self.material
         conditions.require_no_net_force(material, load, self._flux_tolerance)
         if (openings := conditions.openings) is None:
             return load
@@ -287,7 +288,7 @@ class StokesProblem:
         with report.phase("right-hand side"):
             if self._load.pressure_robust:
                 require_straight_cells(self.V.mesh)
-            self._conditions.require_anchors(self._material)
+            self._conditions.require_anchors(self.material)
             load = self._right_hand_side()
         u, p = fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
         unknowns.assign(self._linear.solve(load, report), [u, p])

@@ -6,6 +6,7 @@ from functools import partial
 from operator import is_not
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dolfinx_cr.common import native
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, largest_magnitudes
@@ -199,6 +200,14 @@ class NavierStokesOperator(Operator):
         if isinstance(leading, SparseTerm):
             return leading
         return self._sparse(self._assembled if leading else self._linearised())
+
+    def pencil_at(self, x: np.ndarray) -> tuple[csr_array, csr_array]:
+        """This rank's parts of the steady Jacobian at these owned entries, and of the mass matrix."""
+        state = self.with_wind(self.unknowns.spread(x).copy(), is_newton=True)
+        steady = replace(state, past=None, rate=0.0, inertia=1.0, friction=1.0)
+        bare = replace(steady, inertia=0.0, friction=0.0)
+        mass = self._sparse(replace(bare, rate=1.0)).local - self._sparse(bare).local
+        return self._sparse(steady).local, mass
 
     def integrals(self) -> np.ndarray:
         return basis_integrals(self.unknowns, self.unknowns.fields[1])

@@ -44,8 +44,12 @@ class FacetPolynomials:
     def rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points and weights for their products with a linear function, and their values there."""
         points, _, weights = facet_quadrature(self._dim, 2 * self._degree + 1)
+        return points, weights, self.values(points)
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Those at points of the reference facet, indexed (polynomial, point)."""
         values = orthonormal(self._dim - 1, self._degree, points)
-        return points, weights, self._rotation @ values / values[0, 0]
+        return self._rotation @ values / values[0, 0]
 
     def moments(self, degree: int) -> np.ndarray:
         """Those of the cell's orthonormal polynomials: (facet, own polynomial, the cell's)."""
