@@ -29,6 +29,8 @@ _IN_OPTIONS: dict[str, Any] = {
         "--pressure, --windkessel or --outflow"
     ),
     r"give a velocity or an Inflow": "give --velocity or --inflow",
+    r"Windkessel\(facets, 0, distal_pressure=value\)": "--windkessel NAME=0,0,0,P",
+    r"Pass symmetric_gradient=True": "Pass --symmetric-gradient",
     r"with period=True": "with --period",
     r", or name one with column=": "",
     r"The ViscosityLaw must": "--viscosity must",

@@ -5,23 +5,21 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cr.cli.conditions import Conditions
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.periodicity import seam_facets
-from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.errors.estimate import FlowProblem
 from dolfinx_cr.flow.forces import flux_weights
 from dolfinx_cr.meshes.mesh_data import MeshData
 
 
 class Boundaries:
-    """The groups that have facets, and the rest of the boundary. A periodic side is none."""
+    """The groups that have facets, and the rest of the boundary; no open periodic sides."""
 
-    def __init__(
-        self, data: MeshData, problem: FlowProblem, openings: list[tuple[str, FacetCondition]]
-    ):
-        mesh, self._problem, self._openings = data.mesh, problem, openings
-        seam = seam_facets(mesh)
+    def __init__(self, data: MeshData, problem: FlowProblem, conditions: Conditions):
+        mesh, self._problem, self._openings = data.mesh, problem, conditions.openings
+        seam = seam_facets(mesh) & ~conditions.covered
         boundary = facet_mask(mesh, None)
         masks: dict[tuple[str, int | None], np.ndarray] = {
             (name, tag): facet_mask(mesh, data.facets(tag))

@@ -32,8 +32,9 @@ _WINDKESSEL = "resistance", "compliance", "distal_resistance", "distal_pressure"
 
 @dataclass
 class Conditions:
-    """The arguments for a flow problem, the facets left to the default, and the openings."""
+    """The arguments for a flow problem, the facets that options cover or not, and the openings."""
 
+    covered: np.ndarray
     uncovered: np.ndarray
     bcs: list[FlowBC] = field(default_factory=list)
     tractions: list[tuple[np.ndarray, Any]] = field(default_factory=list)
@@ -110,7 +111,7 @@ def make_conditions(
             raise ValueError(f"--{kind} {text}: these facets are not all on the boundary")
         chosen[mask] = index
 
-    conditions = Conditions(boundary & (chosen < 0))
+    conditions = Conditions(chosen >= 0, boundary & (chosen < 0))
     walls, bcs = conditions.uncovered.copy(), conditions.bcs
     for index, ((kind, text), (names, value)) in enumerate(zip(given, parts, strict=True)):
         mask = chosen == index

@@ -58,7 +58,7 @@ _EXCLUSIONS = [
     ("--step", "--max-step"),
 ]
 #: Abbreviations that scripts may use, though later options have made them ambiguous.
-_SHORT = {"--t": "--traction", "--i": "--initial", "--in": "--initial"} | {
+_SHORT = {"--t": "--traction", "--i": "--initial", "--in": "--initial", "--a": "--adapt"} | {
     "--pressure"[:length]: "--pressure-robust" for length in range(4, 11)
 }
 _MESH_HELP = (

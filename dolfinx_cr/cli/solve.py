@@ -6,6 +6,7 @@ import warnings
 from dataclasses import asdict
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.boundaries import Boundaries
-from dolfinx_cr.cli.conditions import make_conditions
+from dolfinx_cr.cli.conditions import Conditions, make_conditions
 from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.in_time import Record, check_record_path, checkpoint_path, follow
 from dolfinx_cr.cli.output import Outcome, table
@@ -24,7 +25,6 @@ from dolfinx_cr.common.facets import normal_degree
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import count_facets, invert, jacobians_at, num_owned_cells
 from dolfinx_cr.common.parallel import global_sum, on_root
-from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.elements.family import CR, polynomial_degree
 from dolfinx_cr.errors.adaptivity import Level, adapt
@@ -40,11 +40,11 @@ from dolfinx_cr.problems.checkpoints import check_checkpoint_path
 
 
 class _Problems:
-    """Makes the command line's problem on any mesh, and notes its default walls and openings."""
+    """Makes the command line's problem on any mesh, and notes its default walls and conditions."""
 
     def __init__(self, arguments: argparse.Namespace, time: fem.Constant | None):
         self._arguments, self._time, self.uncovered = arguments, time, list[int]()
-        self.openings: list[list[tuple[str, FacetCondition]]] = []
+        self.conditions: WeakKeyDictionary[FlowProblem, Conditions] = WeakKeyDictionary()
 
     def _viscosity(self, mesh: Mesh) -> Any:
         formula = partial(parse_formula, self._arguments.viscosity, mesh, time=self._time)
@@ -62,7 +62,6 @@ class _Problems:
             if self.uncovered:  # The first mesh has given them.
                 warnings.simplefilter("ignore", UserWarning)
             conditions = make_conditions(data, V, arguments, self._time)
-            self.openings.append(conditions.openings)
             self.uncovered.append(count_facets(mesh, conditions.uncovered))
             options = {
                 "bcs": conditions.bcs,
@@ -72,9 +71,13 @@ class _Problems:
                 "flux_tolerance": arguments.flux_tolerance,
                 "solver": arguments.solver,
             }
-            if arguments.navier_stokes:
-                return NavierStokesProblem(V, force, **options)
-            return StokesProblem(V, force, pressure_robust=arguments.pressure_robust, **options)
+            problem: FlowProblem = (
+                NavierStokesProblem(V, force, **options)
+                if arguments.navier_stokes
+                else StokesProblem(V, force, pressure_robust=arguments.pressure_robust, **options)
+            )
+        self.conditions[problem] = conditions
+        return problem
 
 
 def _adapt(
@@ -165,7 +168,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     else:
         problem = problems(data)
     level = max(len(levels) - 1, 0)
-    boundaries = Boundaries(data, problem, problems.openings[level])
+    boundaries = Boundaries(data, problem, problems.conditions[problem])
     if record is not None:
         assert isinstance(problem, NavierStokesProblem)
         u, p = follow(arguments, problem, boundaries, time, output, record, shear)

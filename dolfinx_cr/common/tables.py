@@ -14,6 +14,8 @@ SEPARATORS = "\t;| ,"
 #: The most bytes in a file.
 MAX_SIZE = 2**26
 _NUMERAL = re.compile(r"[+-]?\.?\d(?:[\d.,'’]*[\d.])?(?:[eEdD][+-]?\d+)?")
+#: A spreadsheet's errors, such as #N/A and #VALUE!, are none.
+_COMMENT = re.compile(r'[ \t"]*(%|#(?!N/?[AV]|[A-Z/0]+[!?]))')
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,11 +26,11 @@ _BOMS = {
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers (row, column), the line of each row, and a heading for each column or none."""
+    """The numbers (row, column), the line of each row, and the rows of text above, lowest first."""
 
     values: np.ndarray
     lines: list[int]
-    headings: list[str]
+    headers: list[list[str]]
 
 
 def _text_of(path: Path) -> str:
@@ -77,9 +79,10 @@ def _number(text: str, mark: str, may_group: bool) -> float:
         return np.nan
 
 
-def _numbers(rows: dict[int, list[str]]) -> np.ndarray:
+def _numbers(rows: dict[int, list[str]], separator: str) -> np.ndarray:
     """One decimal mark holds for the whole table; the other may group thousands."""
-    for may_group in (False, True):
+    # Between commas, "1,200" is more likely to be grouped than not.
+    for may_group in (False, True)[separator == "," :]:
         readings = [
             np.array([[_number(text, mark, may_group) for text in row] for row in rows.values()])
             for mark in ".,"
@@ -93,6 +96,13 @@ def _numbers(rows: dict[int, list[str]]) -> np.ndarray:
     raise ValueError(f"line {line} has a number that is not finite, or has another decimal mark")
 
 
+def _looks_like_a_row(cells: list[str], columns: list[int]) -> bool:
+    """Whether it has a number in one of these columns, and no more cells than a row would."""
+    numbers = [k for k, cell in enumerate(cells) if _NUMERAL.fullmatch(cell)]
+    is_short = not any(cells[columns[-1] + 1 :])
+    return not set(numbers).isdisjoint(columns) and (is_short or numbers[0] == columns[0])
+
+
 def read_table(path: Path) -> Table:
     """Two or more columns, below any title and header. No row among them is passed over."""
     lines = dict(enumerate(re.split(r"\r\n|\r|\n", _text_of(path)), start=1))
@@ -101,7 +111,7 @@ def read_table(path: Path) -> Table:
     separator = max(SEPARATORS, key=lambda s: sum(len(_numerals(_cells(x, s))) > 1 for x in last))
     above, rows, columns = [list[str]()], dict[int, list[str]](), list[int]()
     for number, line in lines.items():
-        is_comment = line.lstrip(' \t"').startswith(("#", "%"))
+        is_comment = _COMMENT.match(line)
         cells = _cells(line.lstrip("#%") if is_comment else line, separator)
         found = {} if is_comment else _numerals(cells)
         if not rows and len(found) < 2:
@@ -116,7 +126,7 @@ def read_table(path: Path) -> Table:
             rows[number] = list(found.values())
     if len(rows) < 2:
         raise ValueError("it needs two or more rows with two numbers each")
-    if list(_numerals(above[-1]))[:1] == columns[:1]:
+    if _looks_like_a_row(above[-1], columns):
         raise ValueError(
             f"the row before line {min(rows)} lacks a number; complete it, or delete it"
         )
@@ -124,5 +134,5 @@ def read_table(path: Path) -> Table:
         cells for cells in above if len(cells) > columns[-1] and all(cells[k] for k in columns[-2:])
     ]
     # A row of units may stand between the header and the numbers.
-    headings = [" ".join(cells[k] for cells in headers[-2:]) for k in columns] if headers else []
-    return Table(_numbers(rows), list(rows), headings)
+    names = [[cells[k] for k in columns] for cells in reversed(headers[-2:])]
+    return Table(_numbers(rows, separator), list(rows), names)

@@ -170,7 +170,8 @@ class FlowConstants(FreeConstants):
 
     def hide_from_operator(self, x: np.ndarray) -> np.ndarray:
         """Convection sees the velocity's mean."""
-        return self.shift_to_zero_mean(x) if len(self.found) > 1 else x
+        # At even degree a constant is not zero at the gauge.
+        return self._conditions.gauged(self.shift_to_zero_mean(x)) if len(self.found) > 1 else x
 
     def remove_net_flux(
         self, values: list[np.ndarray], load: np.ndarray, tolerance: float

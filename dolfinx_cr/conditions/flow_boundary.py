@@ -36,6 +36,10 @@ FACETED = (
     "polyhedron, which brakes at each kink and does not approach the flow along a smooth wall; "
     "mesh a curved wall with curved cells, as with Mesh.ElementOrder = 2 in Gmsh."
 )
+LOOSE_ROTATION = (
+    "No facet holds the whole velocity, and with the plain gradient the error of a curved Slip "
+    "wall can speed a swirl up or slow it down. Pass symmetric_gradient=True, at degree 2 or more."
+)
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,26 @@ class FlowBoundary:
         angles = np.degrees(2 * np.arcsin(np.minimum(halves, 1)))
         if any_rank(mesh.comm, np.any((KINKS[0] < angles) & (angles < KINKS[1]))):
             warn(FACETED)
+
+    def needs_symmetric_gradient(self, is_viscosity_constant: bool) -> bool:
+        """Whether to take that in place of the plain one, where both mean the same equations.
+
+        Only with it does a rigid rotation along a bent wall cost no energy, whatever the cells.
+        """
+        V, mesh = self._V, self._V.mesh
+        if self.weak is None:
+            return False
+        rule = FacetRule(mesh, *cell_facet_pairs(mesh, self.weak.walls), 4)
+        if not any_rank(mesh.comm, are_bent(rule.unit_normals).any()):
+            return False
+        given = DirichletFacets(V, self.dirichlet)
+        held = facet_mask(mesh, given.facets[given.held.all(axis=1)])
+        has_others = count_facets(mesh, facet_mask(mesh, None) & ~held & ~self.walls)
+        if V.ufl_element().embedded_subdegree > 1 and is_viscosity_constant and not has_others:
+            return True
+        if not count_facets(mesh, held):
+            warn(LOOSE_ROTATION)
+        return False
 
     def require_unturned(self) -> None:
         """Refuse a mesh that has moved so that components are no longer the directions to hold."""

@@ -16,8 +16,8 @@ from dolfinx_cr.common.tables import Table, read_table
 
 #: Times or values that differ by less than this share of their range are the same.
 ROUNDING = 1e-9
-_TIME = re.compile(r"(?<![a-z])(t|time|zeit|temps|tiempo|tempo)(?![a-z])", re.IGNORECASE)
-_RATE = re.compile(r"(?<![a-z])q(?![a-z])|flow|flux|rate", re.IGNORECASE)
+_TIME = re.compile(r"^\W*(t|time|zeit|temps|tiempo|tempo)(?![a-z])", re.IGNORECASE)
+_RATE = re.compile(r"^\W*(q(?![a-z])|rate)|flow|flux", re.IGNORECASE)
 
 
 class Waveform:
@@ -75,17 +75,19 @@ def _only(pattern: re.Pattern[str], headings: list[str], but: int | None = None)
 
 def _columns(table: Table, column: str | int | None) -> tuple[int, int]:
     """That of the time, and that of the value."""
-    count, time = table.values.shape[1], _only(_TIME, table.headings)
+    count, timed = table.values.shape[1], [h for h in table.headers if _only(_TIME, h) is not None]
+    headings = next(iter(timed + table.headers), [])
+    time = _only(_TIME, headings)
     if column is None and count == 2:
         return (1, 0) if time == 1 else (0, 1)
-    value = _only(_RATE, table.headings, time) if time is not None else None
+    value = _only(_RATE, headings, time) if time is not None else None
     if isinstance(column, str):
         name = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)", re.IGNORECASE)
-        value = _only(name, table.headings, time or 0)
+        value = _only(name, headings, time or 0)
     elif column is not None:
         value = column if column in range(count) and column != (time or 0) else None
     if value is None:
-        names = f" ({', '.join(map(repr, table.headings[:8]))})" * bool(table.headings)
+        names = f" ({', '.join(map(repr, headings[:8]))})" * bool(headings)
         wanted = "holds the rate" if column is None else f"is meant by {column!r}"
         raise ValueError(
             f"it is unclear which of its {count} columns{names} {wanted}; keep two columns, or "

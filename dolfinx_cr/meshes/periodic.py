@@ -183,6 +183,13 @@ def _joined_groups(data: CleanMesh, joined: np.ndarray, dim: int) -> Groups:
     return Groups(groups.cells[examples], groups.local[examples], combination, members)
 
 
+def _period(second: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """By the sides' extremes, as a mesher gets corners right but rounds the nodes between."""
+    lows, highs = second.min(axis=0) - first.min(axis=0), second.max(axis=0) - first.max(axis=0)
+    # A tilt, however slight, would let gravity drive a flow.
+    return np.where(lows * highs > 0, (lows + highs) / 2, 0)
+
+
 def join_sides(data: CleanMesh, pairs: Pairs = (), links: list[Link] | None = None) -> None:
     """Make the mesh periodic, by pairs of names or by the links of its file."""
     boundary, points, ends = Boundary(data), data.points, []
@@ -198,7 +205,7 @@ def join_sides(data: CleanMesh, pairs: Pairs = (), links: list[Link] | None = No
         partner[nodes] = partners
         _require_facing(points, sides, partner)
         # Facets that differ even by rounding would let a large pressure move fluid.
-        points[nodes] = points[partners] + np.median(points[nodes] - points[partners], axis=0)
+        points[nodes] = points[partners] + _period(points[nodes], points[partners])
         ends.append([nodes, partners])
     first, second = np.hstack(ends)
     graph = coo_array((np.ones(len(first)), (first, second)), shape=(len(points),) * 2)

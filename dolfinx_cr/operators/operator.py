@@ -28,6 +28,7 @@ class Operator(ABC):
     Attributes:
         leading: The term that sets the sizes of the rows, after ``assemble``.
         further: The other terms.
+        unassembled: Those of them that ``sparse`` lacks; they have a low rank.
         boundary: Those of them that hold a flow's boundary weakly, if any rank has such.
         lumped: That of a flow's openings. It comes after all others, and is in no matrix.
         reason: Why the whole is held as a sparse matrix, if it is.
@@ -53,6 +54,7 @@ class Operator(ABC):
     def __init__(self, unknowns: Unknowns):
         self.unknowns = unknowns
         self.further: list[Term] = []
+        self.unassembled: list[Term] = []
 
     @abstractmethod
     def mesh_state(self) -> object:

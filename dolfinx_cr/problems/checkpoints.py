@@ -271,8 +271,8 @@ def load(path: Path, kind: str, unknowns: Unknowns, num_scalars: int) -> Moment:
             raise ValueError("its scalars make no sense")
     if sizes[0] != num_scalars:
         raise ValueError(
-            f"{path}: holds the pressures of {sizes[0]} Windkessels with a compliance, and this "
-            f"problem has {num_scalars}; make the problem as it was."
+            f"{path}: holds {sizes[0]} numbers for Inflows and Windkessels, and this problem has "
+            f"{num_scalars}; make the problem as it was."
         )
     parts = [_read_functions(path, block, V, count) for block, V in enumerate(unknowns.spaces)]
     shown, *vectors = (

@@ -24,6 +24,8 @@ from dolfinx_cr.solvers.stepping import Stepper
 
 #: Sums of the same data differ by less than this share, on whatever ranks.
 SAME_DATA = 1e-12
+#: Times that differ by less than this share do so by rounding.
+SAME_TIME = 1e-13
 
 
 class _Omitted(float):
@@ -131,7 +133,12 @@ class EvolvingProblem[State](ABC):
         if schedule.start is ZERO and self._is_loaded:
             assert self._moment is not None
             schedule = replace(schedule, start=self._moment.history.times[0])
-        return schedule.checked()
+        schedule = schedule.checked()
+        # A start that was computed anew, as k times a span, may miss the last time by rounding.
+        last = self._moment.history.times[0] if self._moment else np.nan
+        if abs(schedule.start - last) <= SAME_TIME * abs(last) and last <= schedule.end:
+            schedule = replace(schedule, start=last)
+        return schedule
 
     def _changed_state(self) -> np.ndarray | None:
         """The state from which the run would go on, if the user has changed the one shown."""

@@ -49,7 +49,7 @@ class NonlinearSolver:
         self._users = users
         self._flux_tolerance = flux_tolerance
         self._tries_others = limits is None
-        self._limits = limits or Limits()
+        self.limits = limits or Limits()
         self.steered = SteeredNewton(equations, users, set_up)
 
     def set_up(self, x: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class NonlinearSolver:
     def _new_newton(self, limits: Limits | None = None) -> Newton:
         tolerance = self.steered.tolerance if self._tolerance is None else self._tolerance
         steps = self.steered.snes.getTolerances()[3]
-        own = self._limits if steps <= STOCK_STEPS else replace(self._limits, steps=steps)
+        own = self.limits if steps <= STOCK_STEPS else replace(self.limits, steps=steps)
         return Newton(self._equations, tolerance, limits or own)
 
     def _converge(

@@ -22,7 +22,7 @@ class Evolution(ABC):
     """They are solved for the end of a step. Vectors hold owned entries.
 
     The stepper's vectors go on with ``num_scalars`` further numbers, which are the same on all
-    ranks and which the equations of a step have eliminated.
+    ranks and which the equations of a step have eliminated. The step control judges the first few.
 
     Attributes:
         is_evolving: Marks the components that have a derivative in time.
@@ -31,7 +31,7 @@ class Evolution(ABC):
     """
 
     fits_exactly = False
-    num_scalars = 0
+    num_scalars = num_judged_scalars = 0
     is_evolving: np.ndarray
     masses: np.ndarray
 
@@ -42,8 +42,8 @@ class Evolution(ABC):
 
     @property
     def num_norms(self) -> int:
-        """How many ``norms`` there are: one for each evolving component, and for each scalar."""
-        return int(self.is_evolving.sum()) + self.num_scalars
+        """How many ``norms`` there are: one for each evolving component, and each judged scalar."""
+        return int(self.is_evolving.sum()) + self.num_judged_scalars
 
     def with_scalars(self, x: np.ndarray) -> np.ndarray:
         """A solution of the step that is posed, as the stepper's vector."""

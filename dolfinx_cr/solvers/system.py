@@ -306,7 +306,7 @@ class System:
         held = residual[self.fixed_dofs]
         free_part = residual * self.free if held.any() else residual
         x = (self._woodbury or self.preconditioner).apply(free_part, reduction, report)
-        self.constants.hide_from_operator(x)
+        x = self.constants.hide_from_operator(x)
         x[self.fixed_dofs] = held
         return x
 

@@ -18,6 +18,10 @@ def test_a_periodic_channel_with_a_slip_length(results):
     found = results("solve square:3 -p 2 --periodic left,right --force 2,0 --slip top=1" + QUIET)
     assert found["mean_velocity"] == pytest.approx([1 / 6 + 1 / 4, 0], abs=1e-12)
     assert [row["force"][0] for row in found["boundaries"]] == pytest.approx([1.5, 0.5])
+    found = results("solve square:3 -p 2 --periodic left,right --no-slip left --force 1,0" + QUIET)
+    assert [row["force"][0] for row in found["boundaries"]] == pytest.approx(
+        [1, 1, 0, 0], abs=1e-12
+    )
     joined = results("check square:3 --periodic left=right --periodic top,bottom")
     assert joined["num_boundary_facets"] == 0
 
@@ -84,4 +88,5 @@ def test_released_abbreviations_keep_their_meaning():
         ["solve", "square:2", "-p", "2", "--navier-stokes", "--end", "1", "--in", "1,0"]
     )
     assert arguments.initial == "1,0"
+    assert parse(["solve", "m", "-p", "2", "--a", "1"]).adapt == 1
     assert parse(["check", "--periodic", "a.msh"]).periodic is True

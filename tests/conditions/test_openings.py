@@ -171,7 +171,7 @@ def test_a_windkessel_goes_on_from_a_checkpoint(folder):
     u.x.array[:] *= 1 + 1e-9
     last(problem.evolve(u, 1.2, time=t, start=end))
     np.testing.assert_allclose(problem.opening(outlet), exact_plug(1.2), atol=1e-2)
-    with pytest.raises(ValueError, match="1 Windkessels"):
+    with pytest.raises(ValueError, match="for Inflows and Windkessels"):
         channel(box, 2).load_checkpoint(folder / "run")
 
 
@@ -192,6 +192,53 @@ def test_a_pulsing_rate_gets_womersleys_profile(solver):
     for t, u, _ in problem.evolve(exact, 0.6):
         assert cr.boundary_flux(u, box.low[0]) == pytest.approx(-5 * np.cos(omega * t), abs=1e-11)
     np.testing.assert_allclose(cr.point_values(u, points), exact(points.T, t).T, atol=3e-3)
+
+
+def slanted(slope):
+    """A channel of 4 by 1, whose first side is cut at a slant."""
+    box = Box((4.0, 1.0), 8, is_turned=False, amount=0)
+    x = box.mesh.geometry.x
+    x[:, 0] += slope * (x[:, 1] - 0.5) * (1 - x[:, 0] / 4)
+    return box
+
+
+@pytest.mark.ranks3
+@pytest.mark.parametrize("kind", ["Inflow", "Windkessel"])
+def test_a_slanted_inlet_feeds_no_jet(kind):
+    """At Re = 200 the parabola, whose peak is 3 / 2, comes back soon."""
+    box = slanted(0.2)
+    inlet, outlet = cr.Inflow(box.low[0], 1), cr.Pressure(box.high[0], 0)
+    if kind == "Windkessel":
+        inlet, outlet = cr.Windkessel(box.low[0], 5), cr.Inflow(box.high[0], -1)
+    problem = channel(box, 3, inlet, outlet, viscosity=5e-3)
+    speeds = cr.point_values(problem.solve()[0], [(x, 0.5) for x in (0.3, 1, 3)])[:, 0]
+    np.testing.assert_allclose(speeds, 1.5, rtol=0.1)
+    assert problem.info.newton_steps < 15
+
+
+def test_a_jet_through_a_pressure_gets_a_warning():
+    box = slanted(0.5)
+    bcs = cr.Pressure(box.low[0], 0), cr.Inflow(box.high[0], -1)
+    with pytest.warns(UserWarning, match="jet.*Windkessel"):
+        last(channel(box, 2, *bcs, viscosity=5e-3).evolve(0, 6, step=0.1))
+
+
+def test_a_moving_wall_shapes_the_entering_profile():
+    box = Box((2.0, 1.0), 3)
+    V, y = velocity_space(box.mesh, 2), box.x[1]
+    bcs = [cr.dirichletbc(V, 0, box.low[1]), cr.dirichletbc(V, box.turn[:, 0], box.high[1])]
+    bcs += [cr.Inflow(box.low[0], 1), cr.Pressure(box.high[0], 0)]
+    u, _ = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=0.01).solve()
+    assert norm(box.mesh, u - (y + 3 * y * (1 - y)) * box.axes[0]) < 1e-10
+
+
+def test_a_start_that_is_rounded_anew_keeps_the_windkessel():
+    box, u = Box((2.0, 1.0), 2), 0
+    outlet = cr.Windkessel(box.high[0], 1, compliance=0.5, distal_resistance=4)
+    problem = channel(box, 2, cr.Inflow(box.low[0], 1), outlet)
+    for k in range(8):
+        t, u, _ = last(problem.evolve(u, 0.1 * k + 0.1, start=0.1 * k, step=0.05))
+    assert problem.opening(outlet).pressure == pytest.approx(5 - 4 * np.exp(-t / 2), rel=1e-3)
 
 
 def test_flows_at_all_openings_must_balance():

@@ -43,7 +43,8 @@ def test_a_microchannel_with_a_slip_length(dim, kind, solver, is_turned, is_symm
     (length, height), slip, nu, drop = (4e-4, 1e-4), 2e-5, 1e-6, 1e-2
     box = Box((length, height, height)[:dim], 3, is_turned, empty_rank=WORLD.size == 2)
     bcs = [cr.Slip(box.ends(1), length=slip), *(cr.Slip(box.ends(a)) for a in range(2, dim))]
-    bcs += [cr.Pressure(box.low[0], 100 + drop), cr.Pressure(box.high[0], 100)]
+    inlet = cr.Windkessel(box.low[0], 0, distal_pressure=100 + drop)
+    bcs += [inlet, cr.Pressure(box.high[0], 100)]
     V, y = velocity_space(box.mesh, 2), box.x[1]
     problem = kind(V, 0, bcs=bcs, viscosity=nu, solver=solver, symmetric_gradient=is_symmetric)
     u, _ = problem.solve()
@@ -148,6 +149,18 @@ def test_a_vortex_decays_between_slipping_walls(solver):
     assert problem.info.factorisations <= 1
     assert norm(box.mesh, u - first * float(np.exp(-2 * nu * t)), 10) < 3e-4
     assert leak(u, box.ends(0, 1)) < 1e-13 and abs(integrate(box.mesh, div(u) * ufl.dx)) < 1e-9
+
+
+def test_little_friction_holds_a_swirl():
+    """The torque 15 π / 2 of the force x⊥ meets that of the two walls, 18 π ω / length."""
+    domain, *circles = annulus(3, 2)
+    x = ufl.SpatialCoordinate(domain)
+    bcs = [cr.Slip(np.concatenate(circles), length=100.0)]
+    u, _ = cr.StokesProblem(velocity_space(domain, 2), ufl.perp(x), bcs=bcs).solve()
+    turning = integrate(domain, ufl.dot(u, ufl.perp(x)) * ufl.dx) / (7.5 * np.pi)
+    assert turning == pytest.approx(750 / 18, rel=2e-2)
+    with pytest.warns(UserWarning, match="symmetric_gradient=True"):
+        cr.StokesProblem(velocity_space(domain, 1), ufl.perp(x), bcs=bcs)
 
 
 def test_the_forces_balance_the_load():

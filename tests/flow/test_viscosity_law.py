@@ -23,6 +23,10 @@ def power_law(rate):
     return 1e-3 * (rate**2 + 1e-8) ** ((0.3 - 1) / 2)
 
 
+def thickening(rate):
+    return 1e-3 * (rate**2 + 1e-4) ** ((1.7 - 1) / 2)
+
+
 def exact_flow(law, gradient, height, slip=0.0):
     rates = np.geomspace(1e-10, 1e6, 400_000)
     y = np.linspace(0, height / 2, 20_000)
@@ -37,6 +41,7 @@ def exact_flow(law, gradient, height, slip=0.0):
         (carreau, 0.05, "direct", 0.0, True),
         (power_law, 2.0, "direct", 1e-3, True),
         (power_law, 2.0, "direct", 0.0, False),
+        (thickening, 2.0, "direct", 0.0, True),
         (carreau, 0.05, "iterative", 1e-3, False),
         (power_law, 2.0, "iterative", 0.0, True),
     ],

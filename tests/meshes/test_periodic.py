@@ -64,6 +64,25 @@ def test_full_order_without_any_boundary(dim, degree, kind, solver):
     assert 1 < cr.estimate_error(problem).total / errors[1] < 25
 
 
+@pytest.mark.ranks3
+@pytest.mark.parametrize(("degree", "solver"), [(2, "direct"), (4, "iterative")])
+def test_kolmogorov_flow_at_even_degree(degree, solver):
+    domain = cr.read_mesh("square:4", periodic=PAIRS[2]).mesh
+    f = ufl.as_vector([sin(2 * pi * ufl.SpatialCoordinate(domain)[1]), 0])
+    u, _ = cr.StokesProblem(velocity_space(domain, degree), 4 * pi**2 * f, solver=solver).solve()
+    assert norm(domain, u - f, 10) < 0.2**degree
+
+
+def test_joining_does_not_tilt_level_walls(folder):
+    points, cells = kuhn(2, 5)
+    right, left = (np.flatnonzero(points[:, 0] == x) for x in (1, 0))
+    points[right, 1] += 1e-6 * (points[right, 1] % 1 > 0)
+    write_gmsh(folder / "level.msh", points, cells, np.column_stack([right, left]), "2.2 0")
+    domain = cr.read_mesh(folder / "level.msh", periodic=True).mesh
+    u, _ = cr.StokesProblem(velocity_space(domain, 2), (1e-4, -9.81), viscosity=1e-3).solve()
+    assert mean(domain, u[0]) == pytest.approx(0.1 / 12, rel=1e-8)
+
+
 def test_a_net_force_has_no_steady_flow_but_speeds_the_fluid_up():
     V = velocity_space(torus(2, 3).mesh, 2)
     with pytest.raises(ValueError, match="no steady flow"):

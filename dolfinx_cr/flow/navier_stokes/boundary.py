@@ -16,7 +16,6 @@ from dolfinx_cr.common.geometry import (
 )
 from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import any_rank, global_sum, num_local, sum_over_sharers
-from dolfinx_cr.conditions.boundary_values import DirichletFacets
 from dolfinx_cr.conditions.flow import FlowConditions
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.operators.facet_projection import exact_degree
@@ -60,6 +59,10 @@ class Boundary:
     Attributes:
         outlets: Marks them.
         has_undamped: Whether some facet has a free component that does not resist inflow.
+        developed: The marks of each opening through which a developed flow enters.
+        is_developed: Marks their facets among the owned boundary facets.
+        plain_openings: Marks the facets of the other openings.
+        unresisting: Those of them that are no outlets.
         shares: Those of the owned boundary facets, indexed (facet, component).
     """
 
@@ -84,7 +87,13 @@ class Boundary:
         cells, local = cell_facet_pairs(mesh, boundary)
         self._facets = cell_entities(mesh, info.dim - 1)[cells, local]
         self.shares = shares[self._facets]
-        self._normal_shares = (OUTLET * damped - GIVEN * own.openings)[self._facets, None]
+        self._is_opening = own.openings[self._facets, None]
+        lumped = conditions.openings.placed if conditions.openings else []
+        self.developed = [p.mask & ~damped for p in lumped if count_facets(mesh, p.mask & ~damped)]
+        self.plain_openings = own.openings & ~np.any([0 * damped, *self.developed], axis=0)
+        self.unresisting = self.plain_openings & ~damped
+        self.is_developed = (own.openings & ~self.plain_openings)[self._facets]
+        self._normal_shares = (OUTLET * damped - GIVEN * self.plain_openings)[self._facets, None]
         self._slips = own.walls[self._facets, None]
         self._has_no_data = (own.walls | own.openings)[self._facets]
         self._is_loaded = loaded[self._facets]
@@ -101,15 +110,14 @@ class Boundary:
         if has_outlets:
             return np.hstack([self.shares, self._normal_shares, self._slips])
         given = GIVEN * (self.shares == GIVEN)
-        return np.hstack([given, np.floor(self._normal_shares), self._slips])
+        return np.hstack([given, -GIVEN * self._is_opening, self._slips])
 
-    def inflow(self, dirichlet: DirichletFacets, values: np.ndarray) -> np.ndarray:
-        """The data of the conditions with these coefficients: (facet, component, point).
+    def inflow(self, rule: FacetRule, data: np.ndarray) -> np.ndarray:
+        """The Dirichlet data at the points of a rule, as the kernel takes them.
 
         The trace of a Crouzeix-Raviart function would not do, as it depends on dofs that no
         condition sets.
         """
-        rule, data = dirichlet.prescribed(values)
         space = self._inflow.function_space
         nodes, at_nodes = rule.at_nodes(self._with_facet_nodes, data)
         dofs = np.take_along_axis(component_dofs(space, rule.cells), nodes[..., None], axis=1)

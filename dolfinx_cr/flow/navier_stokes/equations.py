@@ -34,6 +34,7 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.flow.forces import ForceTests
 from dolfinx_cr.flow.load import Load
 from dolfinx_cr.flow.navier_stokes.boundary import Boundary, opening_layer
+from dolfinx_cr.flow.navier_stokes.entering import Entering
 from dolfinx_cr.flow.stress import stress
 from dolfinx_cr.flow.viscosity_law import Rheology
 from dolfinx_cr.operators.compiler import Compiler
@@ -66,10 +67,12 @@ class Equations:
         mesh_version: Counts the motions of the mesh that ``update`` has seen.
         cell_viscosity: Its mean on each owned cell, roughly.
         operator: The left-hand side.
+        entering: The developed flows at the openings, if there are such.
         time: That of the last ``update``.
     """
 
     time = 0.0
+    entering: Entering | None = None
 
     def __init__(
         self,
@@ -106,7 +109,7 @@ class Equations:
         )
         rest = np.zeros(self.unknowns.num_local)
         self.operator.state = State(rest, self.boundary.kernel_shares(), rest, rest)
-        self.pose(layer=opening_layer(V, boundary.openings))
+        self._follow_openings()
         self._points = quadrature(info.dim, self._cell_degree)[0]
         if rheology:
             self.operator.law = partial(_law_at, rheology, self.unknowns.places[0], self._points)
@@ -138,6 +141,14 @@ class Equations:
         self.weights = np.sqrt(sum_at_dofs(V, dofs, masses)[: num_owned_dofs(V)])
         self._length, self._coordinates = diameter(mesh), mesh.geometry.x.copy()
 
+    def _follow_openings(self) -> None:
+        own = self.boundary
+        self.pose(layer=opening_layer(self.V, own.plain_openings))
+        if own.developed:
+            self.operator.entering = self.entering = Entering(
+                self.unknowns, self.conditions, own.developed, own.is_developed, self._facet_degree
+            )
+
     def _follow_viscosity(self) -> None:
         field, mesh = self.material.viscosity, self.V.mesh
         if self.rheology:
@@ -153,6 +164,8 @@ class Equations:
         self.pose(viscosity=self.operator.kernel.padded(values))
         if field.is_callable:
             self._on_facets.interpolate(field.at_coordinates)
+        if self.entering and not self.rheology:
+            self.entering.follow_viscosity(field, None)
         self.state = Snapshot(field)
 
     def viscosity_at_hand(self) -> np.ndarray:
@@ -167,7 +180,7 @@ class Equations:
         if self.state.is_outdated():
             if any_rank(mesh.comm, np.any(mesh.geometry.x != self._coordinates)):
                 self._follow_mesh()
-                self.pose(layer=opening_layer(self.V, self._bcs.openings))
+                self._follow_openings()
                 self.mesh_version += 1
             self._follow_viscosity()
         self.load = self.loads.assemble(self._cells)
@@ -175,8 +188,12 @@ class Equations:
         self.removed_flux = self.conditions.flux.remove(values, self._flux_tolerance)
         if self.conditions.openings:
             self.conditions.openings.require_balance(t, values, self._flux_tolerance)
-        inflow = self.boundary.inflow(self.conditions.walls, values)
-        self.pose(inflow=self.operator.kernel.padded(inflow))
+        prescribed = self.conditions.walls.prescribed(values)
+        self.pose(inflow=self.operator.kernel.padded(self.boundary.inflow(*prescribed)))
+        if self.entering:
+            self.entering.follow_walls(*prescribed)
+            if self.rheology:
+                self.entering.follow_viscosity(self.material.viscosity, self.rheology)
         self.values = values[: len(self.load)]
 
     def velocity(self, data: FieldLike, name: str) -> tuple[np.ndarray, np.ndarray | None]:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import FieldLike
 from dolfinx_cr.common.geometry import centroid, require_ghost_cells
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.conditions.facet_condition import FacetCondition
@@ -21,7 +22,7 @@ from dolfinx_cr.flow.load import Load, Tractions
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.flow.navier_stokes.solvers import Solvers
 from dolfinx_cr.flow.navier_stokes.steady import find_steady_flow
-from dolfinx_cr.flow.navier_stokes.watch import Watch
+from dolfinx_cr.flow.navier_stokes.watch import FAST_JET, Jets, Watch
 from dolfinx_cr.flow.solution import Solution, current
 from dolfinx_cr.flow.viscosity_law import Rheology, ViscosityLaw
 from dolfinx_cr.flow.wall_shear import Walls
@@ -82,6 +83,9 @@ class NavierStokesProblem(EvolvingProblem[State]):
         load = Load(V.mesh, f, tractions, False, quadrature_degree)
         boundary = FlowBoundary(V, bcs, [mask for mask, _ in load.tractions])
         load.follow(boundary)
+        material.symmetric = is_symmetric or boundary.needs_symmetric_gradient(
+            material.viscosity.constant is not None
+        )
         self._equations = Equations(V, material, load, boundary, outlets, flux_tolerance, rheology)
         warn_of_set_up(element, load, self._equations.conditions)
         self._solvers = Solvers(
@@ -146,6 +150,9 @@ class NavierStokesProblem(EvolvingProblem[State]):
             start = None if guess is None else solvers.padded(equations.velocity(guess, "guess")[0])
             u, p = self._finish(find_steady_flow(solvers, start, report), is_steady=True)
         equations.boundary.warn_of_inlets(u)
+        equations.viscosity_at_hand()
+        if Jets(equations).are_found():
+            warn(FAST_JET)
         return u, p
 
     def evolve(

@@ -28,7 +28,7 @@ LIMITS = Limits(steps=20, damping=0.02)
 class Solvers(Evolution):
     """Vectors hold the owned entries of the velocity, and then those of the pressure.
 
-    The scalars are the states of the Windkessels.
+    The scalars are the states of the Windkessels, and then the developed profiles.
 
     Attributes:
         first_moments: Those of the next run's first velocity, if that is not in the space.
@@ -53,7 +53,10 @@ class Solvers(Evolution):
         users = UsersSolver(system)
         super().__init__(NonlinearEquations(system, users, flow.operator))
         self.equations.bcs = flow.conditions.boundary.dirichlet
-        self.num_scalars = len(openings.stateful) if (openings := flow.conditions.openings) else 0
+        openings = flow.conditions.openings
+        self.num_judged_scalars = len(openings.stateful) if openings else 0
+        self.num_scalars = self.num_judged_scalars + (flow.entering.size if flow.entering else 0)
+        self._states = slice(start := self.unknowns.num_owned, start + self.num_judged_scalars)
         self._newton = NonlinearSolver(self.equations, users, flux_tolerance, LIMITS)
         self.options = OwnOptions(system, users, self._newton, options)
 
@@ -65,12 +68,24 @@ class Solvers(Evolution):
 
     def first_state(self, velocity: np.ndarray, t: float) -> np.ndarray:
         """The stepper's vector at the start of a run."""
-        openings = self._flow.conditions.openings
-        return np.append(self.padded(velocity), openings.first_states(t) if openings else [])
+        x = np.append(self.padded(velocity), np.zeros(self.num_scalars))
+        if openings := self._flow.conditions.openings:
+            x[self._states] = openings.first_states(t)
+        return x
+
+    def fit(self, t: float, first: np.ndarray, span: float, report: Report) -> np.ndarray:
+        x = super().fit(t, first, span, report)
+        if entering := self._flow.entering:
+            velocity = self.unknowns.spread(x[: self.unknowns.num_owned])
+            x[self._states.stop :] = entering.first_profiles(velocity)
+        return x
 
     def with_scalars(self, x: np.ndarray) -> np.ndarray:
-        openings = self._flow.conditions.openings
-        return np.append(x, openings.states(x)) if openings and self.num_scalars else x
+        openings, entering = self._flow.conditions.openings, self._flow.entering
+        if not (openings and self.num_scalars):
+            return x
+        profiles = entering.profiles(self.unknowns.spread(x)) if entering else np.zeros(0)
+        return np.concatenate([x, openings.states(x), profiles])
 
     def as_yielded(self, x: np.ndarray) -> np.ndarray:
         if self._flow.conditions.boundary.weak is None:
@@ -84,19 +99,17 @@ class Solvers(Evolution):
     def norms(self, x: np.ndarray) -> np.ndarray:
         weighted = self._flow.weights * x[self.unknowns.owned[0]]
         size = np.sqrt(global_sum(self._system.comm, weighted @ weighted))
-        return np.append(size, np.abs(x[self.unknowns.num_owned :]))
+        return np.append(size, np.abs(x[self._states]))
 
     def sizes(self, x: np.ndarray, levels: np.ndarray) -> np.ndarray:
         sizes, openings = self.norms(x), self._flow.conditions.openings
         if openings:
-            sizes[1:] = np.abs(
-                x[self.unknowns.num_owned :] - openings.resting_states(self._flow.time)
-            )
+            sizes[1:] = np.abs(x[self._states] - openings.resting_states(self._flow.time))
         return sizes
 
     def rounding(self, x: np.ndarray) -> np.ndarray:
         noise, openings = super().rounding(x), self._flow.conditions.openings
-        if not (openings and self.num_scalars):
+        if not (openings and self.num_judged_scalars):
             return noise
         t, bounds = self._flow.time, openings.flow_bounds(self._flow.weights)
         driven = (openings.resting_states(t, 1.0) - openings.resting_states(t)) * bounds * noise
@@ -121,13 +134,16 @@ class Solvers(Evolution):
         self, rate: float, past: np.ndarray, *, inertia: float = 1.0, friction: float = 1.0
     ) -> None:
         """Set the factors of the terms."""
-        flow, (past, scalars) = self._flow, np.split(past, [self.unknowns.num_owned])
-        past = self.unknowns.spread(past).copy()
+        flow, whole = (
+            self._flow,
+            np.pad(past, (0, self.unknowns.num_owned + self.num_scalars - len(past))),
+        )
+        past = self.unknowns.spread(whole[: self.unknowns.num_owned]).copy()
         flow.pose(rate=rate, past=past, inertia=inertia, friction=friction, is_newton=True)
         if openings := flow.conditions.openings:
-            openings.pose(
-                flow.time, flow.largest_viscosity(), rate, scalars if len(scalars) else None
-            )
+            openings.pose(flow.time, flow.largest_viscosity(), rate, whole[self._states])
+        if flow.entering:
+            flow.entering.flow.pose(rate, whole[self._states.stop :])
         self._set_load(friction * flow.load)
         # A short step makes the velocity block well conditioned, and the Schur complement not.
         viscous = self._flow.viscous_rate()
@@ -166,6 +182,8 @@ class Solvers(Evolution):
         self, guess: np.ndarray, report: Report, tolerance: float | None = None
     ) -> np.ndarray:
         """Newton's method on the equations that are posed, for vectors without scalars."""
+        # Without convection there is no easier problem to start from.
+        self._newton.limits = LIMITS if self._flow.operator.state.inertia else Limits()
         self.lagged.expire()
         self.equations.report = report
         solution = self._newton.solve(guess, self.options.is_steered, tolerance)

@@ -1,10 +1,14 @@
 """Warns when a run in time goes on although its result is in doubt."""
 
+import copy
+
 import numpy as np
 
 from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.facets import FacetRule
+from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import global_sum
+from dolfinx_cr.common.parallel import global_max, global_sum
 from dolfinx_cr.flow.navier_stokes.boundary import facing_sides
 from dolfinx_cr.flow.navier_stokes.equations import Equations
 from dolfinx_cr.problems.evolving import Observer
@@ -12,6 +16,15 @@ from dolfinx_cr.problems.evolving import Observer
 #: So many of the last so many steps with a frozen wind are more than a rough start.
 FROZEN_STEPS, RECENT_STEPS = 3, 10
 
+#: A developed flow stays below this many times its mean speed; from that Reynolds number on, a jet
+#: can feed on its own inertia.
+JET, INERTIAL = 2.6, 50
+
+FAST_JET = (
+    "Fluid enters through a Pressure in a jet that its own inertia may feed, as happens where the "
+    "opening is slanted or the flow is not developed. Windkessel(facets, 0, distal_pressure=value) "
+    "gives the same pressure, and lets a developed profile enter."
+)
 MOVING_MESH = (
     "The mesh has moved during evolve, which has no term for mesh motion: the velocity is carried "
     "along with the cells, and so is wrong. Keep the mesh still, or write the form with "
@@ -73,6 +86,38 @@ class Openings:
         return strengths > sizes ** (1 - 1 / (mesh.topology.dim - 1))
 
 
+class Jets:
+    """Notices fluid that enters through a ``Pressure`` far faster than its flow rate explains."""
+
+    def __init__(self, equations: Equations):
+        self._equations, mesh = equations, equations.V.mesh
+        plain = equations.boundary.unresisting
+        masks = [
+            own.mask & plain
+            for own in equations.conditions.boundary.placed
+            if count_facets(mesh, own.mask & plain)
+        ]
+        self._rules = [FacetRule(mesh, *cell_facet_pairs(mesh, mask), 4) for mask in masks]
+        self._usual: np.ndarray | float = 0.0
+
+    def are_found(self, *, is_start: bool = False) -> bool:
+        """For the present velocity. At a start, any speed is usual."""
+        u, viscosity = self._equations.u, self._equations.cell_viscosity
+        figures = np.zeros((len(self._rules), 3))
+        for rule, own in zip(self._rules, figures, strict=True):
+            coefficients = u.x.array[component_dofs(u.function_space, rule.cells)]
+            speeds = (
+                rule.traces(u.ufl_element().basix_element, coefficients) * rule.unit_normals
+            ).sum(axis=2)
+            measure, comm = np.linalg.norm(rule.normals, axis=2), rule.mesh.comm
+            flow, area = global_sum(comm, [np.vdot(speeds, measure), measure.sum()])
+            viscous = global_max(comm, viscosity[rule.cells]) / area ** (1 / (len(u) - 1))
+            own[:] = global_max(comm, -speeds), abs(flow) / area, viscous
+        entering, mean, viscous = figures.T
+        self._usual = np.maximum(self._usual, np.maximum(mean, entering * is_start))
+        return bool(np.any((entering > JET * self._usual) & (entering > INERTIAL * viscous)))
+
+
 class Watch(Observer):
     """Looks at each step of a run, and gives each warning once. A copy goes on independently."""
 
@@ -83,6 +128,7 @@ class Watch(Observer):
         self._frozen: tuple[bool, ...] = ()
         self._has_left: np.ndarray | bool = False
         self._has_free_inlet = False
+        self._jets = Jets(equations)
 
     def _follow_mesh(self) -> None:
         equations = self._equations
@@ -108,6 +154,9 @@ class Watch(Observer):
             self._has_free_inlet |= bool(np.any(enters_free & ~self._has_left))
             if np.any(enters & self._has_left):
                 self._warn_once(BACKFLOW, self.advice())
+        self._jets = copy.copy(self._jets)
+        if self._jets.are_found(is_start=not self._frozen):
+            self._warn_once(FAST_JET)
         self._frozen = (*self._frozen, was_hard)[-RECENT_STEPS:]
         if sum(self._frozen) >= FROZEN_STEPS:
             self._warn_once(FROZEN_WIND, self.advice())

@@ -144,6 +144,10 @@ class StokesProblem:
             self._subspace or V, bcs, [mask for mask, _ in self._load.tractions]
         )
         self._load.follow(boundary)
+        is_constant = self._material.viscosity.constant is not None
+        self._material.symmetric = symmetric_gradient or boundary.needs_symmetric_gradient(
+            is_constant
+        )
         self._bcs, self._flux_tolerance = boundary.dirichlet, flux_tolerance
         self._operator, self._system = stokes_system(
             V, self._material, self._prefix, solver, boundary, self._subspace

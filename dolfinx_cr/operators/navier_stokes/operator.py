@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from operator import is_not
+from typing import Protocol
 
 import numpy as np
 
@@ -41,6 +42,16 @@ class FacetConvection(Term):
         sizes += np.abs(image)
 
 
+class Profiles(Protocol):
+    """Values that enter and depend on the velocity itself."""
+
+    def inflow(self, x: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The state's array with them, for owned and ghost entries. Collective."""
+
+    def term(self, state: State) -> Term:
+        """Their part of the Jacobian, which is in no matrix."""
+
+
 class NavierStokesOperator(Operator):
     """Its owner sets the attributes, and replaces them when the data or the mesh change.
 
@@ -49,6 +60,7 @@ class NavierStokesOperator(Operator):
         projection: What the divergence needs on curved facets.
         nitsche: Makes the terms of weak conditions, if there are any.
         law: If the viscosity follows the velocity, gives it and its ``thinning`` for a vector.
+        entering: The profiles at openings, if there are any.
         state: The present data. For Newton's method the wind is the velocity; else it stays.
     """
 
@@ -58,6 +70,7 @@ class NavierStokesOperator(Operator):
     projection: FacetProjection | None
     nitsche: Nitsche | None = None
     law: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    entering: Profiles | None = None
     state: State
     _known_terms: tuple[tuple[object, ...], BoundaryTerms] | None = None
 
@@ -68,7 +81,13 @@ class NavierStokesOperator(Operator):
     def move_to(self, x: np.ndarray) -> None:
         """Become the Jacobian at these owned entries, from the next ``assemble``."""
         if self.state.is_newton:
-            self.state = self.with_wind(self.unknowns.spread(x).copy(), is_newton=True)
+            wind = self.unknowns.spread(x).copy()
+            self.state = self._with_profiles(self.with_wind(wind, is_newton=True), wind)
+
+    def _with_profiles(self, state: State, x: np.ndarray) -> State:
+        if self.entering is None or not state.inertia:
+            return state
+        return replace(state, inflow=self.entering.inflow(x, state.inflow))
 
     def with_wind(self, wind: np.ndarray, *, is_newton: bool) -> State:
         """The present state, with this wind and the viscosity that belongs to it."""
@@ -112,13 +131,16 @@ class NavierStokesOperator(Operator):
 
     def value_unlumped(self, x: np.ndarray) -> np.ndarray:
         """The same without the ``lumped`` term."""
-        state = self._at(x := self.unknowns.spread(x))
+        x = self.unknowns.spread(x)
+        state = self._with_profiles(self._at(x), x)
         return self._terms(state, self._boundary_terms(state), x)
 
-    def _terms(self, state: State, boundary: BoundaryTerms | None, x: np.ndarray) -> np.ndarray:
+    def _terms(
+        self, state: State, boundary: BoundaryTerms | None, x: np.ndarray, *added: Term
+    ) -> np.ndarray:
         y = np.zeros(self.unknowns.num_local)
         self.kernel.add_terms(state, CELLS | FACETS, x, y)
-        for term in self._local_further(boundary):
+        for term in (*self._local_further(boundary), *added):
             term.add_product(x, y, None, False)
         return self.unknowns.collect(y)
 
@@ -130,7 +152,9 @@ class NavierStokesOperator(Operator):
     def apply_unlumped(self, x: np.ndarray) -> np.ndarray:
         if self.reason:
             return super().apply_unlumped(x)
-        return self._terms(self._assembled, self.boundary, self.unknowns.spread(x))
+        return self._terms(
+            self._assembled, self.boundary, self.unknowns.spread(x), *self.unassembled
+        )
 
     def reactive_cells(self) -> np.ndarray:
         return self.kernel.cells[: None if self.state.rate else 0]
@@ -155,7 +179,8 @@ class NavierStokesOperator(Operator):
             return None
         boundary = self._boundary_terms(new)
         return lambda x: (
-            self._terms(new, boundary, self.unknowns.spread(x)) - self.apply_unlumped(x)
+            self._terms(new, boundary, self.unknowns.spread(x), *self.unassembled)
+            - self.apply_unlumped(x)
         )
 
     def assemble(self) -> None:
@@ -169,10 +194,12 @@ class NavierStokesOperator(Operator):
         free_dropped_objects(unknowns.comm)
         with errors_on_all_ranks(unknowns.comm):
             self.boundary = self._boundary_terms(state)
+            self.unassembled = [self.entering.term(state)] if self.entering else []
             if self.reason:
-                self.leading, self.further = self._sparse(state), []
+                self.leading, self.further = self._sparse(state), self.unassembled
                 return
             self.further = [FacetConvection(kernel, state), *self._local_further(self.boundary)]
+            self.further += self.unassembled
             if is_stored:
                 self.leading = stored = stored or StoredTerm(unknowns, velocity)
                 kernel.cell_matrices(state, kernel.cells, stored.values)
