@@ -1,4 +1,4 @@
-"""The cost of an estimate, and of a whole adaptive run, beside that of one solve."""
+"""The cost of an error bound, and of a whole adaptive run, beside that of one solve."""
 
 import time
 from collections.abc import Callable
@@ -27,9 +27,10 @@ def _costs(data: cr.MeshData, degree: int) -> dict[str, Any]:
     start, problem = time.perf_counter(), _problem(data, degree)
     problem.solve()
     solved = time.perf_counter()
-    cr.estimate_error(problem)
+    cr.error_bound(problem)
     share = (time.perf_counter() - solved) / (solved - start)
-    return {"seconds": solved - start, "estimate_share": share, "unknowns": problem.info.unknowns}
+    figures = {"seconds": solved - start, "unknowns": problem.info.unknowns, "bound_share": share}
+    return figures | {"bound_seconds_each": share * figures["seconds"] / figures["unknowns"]}
 
 
 def estimate(dim: int, degree: int, n: int) -> Result:

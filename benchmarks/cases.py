@@ -430,17 +430,28 @@ def steps() -> list[Target]:
 
 
 def adaptivity() -> list[Target]:
-    estimates = [
-        Case("estimate", "adaptivity.estimate", *size, repeats=2)
-        for size in [(2, 1, 256), (2, 2, 128), (2, 4, 96), (2, 8, 32), (3, 2, 14), (3, 3, 7)]
-    ]
-    loops = [Case("adaptive", "adaptivity.loop", 2, p, 10**6, repeats=2) for p in (1, 2, 3, 4)]
+    sizes = [(2, 1, 256), (2, 2, 128), (2, 4, 96), (2, 6, 48), (3, 2, 14), (3, 3, 8)]
+    large, small = (
+        [Case("bound", "adaptivity.estimate", dim, p, n // k, repeats=2) for dim, p, n in sizes]
+        for k in (1, 2)
+    )
+    loops = [Case("adaptive", "adaptivity.loop", 2, p, 10**6, repeats=1) for p in (1, 2, 3, 4)]
     return [
-        Target(f"{case.name}: estimate / solve", "estimate_share", (case,), None, most=1)
-        for case in estimates + loops
-    ] + [
-        Target(f"{case.name}: loop / last solve", "loop_share", (case,), None, most=6)
-        for case in loops
+        *(
+            Target(f"{case.name}: bound / solve", "bound_share", (case,), None, most=10)
+            for case in large
+        ),
+        *(
+            Target(
+                f"{case.name}: time for each unknown / at twice the width",
+                "bound_seconds_each",
+                (case,),
+                other,
+                most=1.5,
+            )
+            for case, other in zip(large, small, strict=True)
+        ),
+        *(Target(f"{case.name}: loop / last solve", "loop_share", (case,), None) for case in loops),
     ]
 
 

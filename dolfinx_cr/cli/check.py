@@ -62,9 +62,17 @@ def run(arguments: argparse.Namespace) -> Outcome:
         ("steps to an interior vertex", report.steps_to_interior_vertex),
     ]
     theory = "The stability theory covers every degree on this mesh."
-    if gap := report.gap_in_theory(2):
-        extent = "degree 1 only" if covered else "no degree"
+    if gap := report.gap_in_theory(2) or report.gap_in_theory(3):
+        extent = (
+            "degree 1 and even degrees"
+            if 2 in covered
+            else "degree 1 only"
+            if covered
+            else "no degree"
+        )
         theory = f"The stability theory covers {extent}: {gap}. Run infsup for a computed answer."
+        if report.dim == 3 and report.covers(2, "stable"):
+            theory += " It covers every degree of the stable variant."
     paragraphs = [
         table(summary),
         table((list(b.values()) for b in boundaries), ["boundary", "tag", "facets"])

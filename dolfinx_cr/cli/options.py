@@ -52,13 +52,15 @@ _NEEDS = {"--end": "--navier-stokes", "--max-unknowns": "--adapt"} | dict.fromke
 )
 _EXCLUSIONS = [
     ("--navier-stokes", "--pressure-robust"),
+    ("--guaranteed", "--navier-stokes"),
+    ("--guaranteed", "--no-estimate"),
     ("--adapt", "--end"),
     ("--adapt", "--no-estimate"),
     ("--step", "--tolerance"),
     ("--step", "--max-step"),
 ]
 #: Abbreviations that scripts may use, though later options have made them ambiguous.
-_SHORT = {"--t": "--traction", "--i": "--initial", "--in": "--initial"} | {
+_SHORT = {"--t": "--traction", "--i": "--initial", "--in": "--initial", "--a": "--adapt"} | {
     "--pressure"[:length]: "--pressure-robust" for length in range(4, 11)
 }
 _MESH_HELP = (
@@ -183,7 +185,8 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         "--adapt", type=_positive, metavar="TOLERANCE", help="refine until the estimate is so small"
     )
     add("--max-unknowns", type=_count, metavar="N", help="the limit for --adapt (default 1e6)")
-    add("--no-estimate", action="store_true", help="skip the estimate, and compiling it")
+    add("--guaranteed", action="store_true", help="use the proven bound in place of the estimate")
+    add("--no-estimate", action="store_true", help="skip the estimate")
     add = parser.add_argument_group("Navier-Stokes flow in time; formulas may use t").add_argument
     add("--end", type=_positive, metavar="T", help="run from t = 0 to this time")
     add("--initial", metavar="UX,UY", help="the velocity at t = 0 (default 0)")

@@ -6,6 +6,7 @@ import warnings
 from dataclasses import asdict
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -15,7 +16,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_cr.cli import inputs
 from dolfinx_cr.cli.boundaries import Boundaries
-from dolfinx_cr.cli.conditions import make_conditions
+from dolfinx_cr.cli.conditions import Conditions, make_conditions
 from dolfinx_cr.cli.formulas import parse_formula
 from dolfinx_cr.cli.in_time import Record, check_record_path, checkpoint_path, follow
 from dolfinx_cr.cli.output import Outcome, table
@@ -24,11 +25,10 @@ from dolfinx_cr.common.facets import normal_degree
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import count_facets, invert, jacobians_at, num_owned_cells
 from dolfinx_cr.common.parallel import global_sum, on_root
-from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.elements.family import CR, polynomial_degree
 from dolfinx_cr.errors.adaptivity import Level, adapt
-from dolfinx_cr.errors.estimate import FlowProblem, estimate_error
+from dolfinx_cr.errors.estimate import FlowProblem, error_bound, estimate_error, require_boundable
 from dolfinx_cr.flow.navier_stokes.problem import NavierStokesProblem
 from dolfinx_cr.flow.stokes.problem import StokesProblem
 from dolfinx_cr.flow.viscosity_law import ViscosityLaw
@@ -40,11 +40,11 @@ from dolfinx_cr.problems.checkpoints import check_checkpoint_path
 
 
 class _Problems:
-    """Makes the command line's problem on any mesh, and notes its default walls and openings."""
+    """Makes the command line's problem on any mesh, and notes its default walls and conditions."""
 
     def __init__(self, arguments: argparse.Namespace, time: fem.Constant | None):
         self._arguments, self._time, self.uncovered = arguments, time, list[int]()
-        self.openings: list[list[tuple[str, FacetCondition]]] = []
+        self.conditions: WeakKeyDictionary[FlowProblem, Conditions] = WeakKeyDictionary()
 
     def _viscosity(self, mesh: Mesh) -> Any:
         formula = partial(parse_formula, self._arguments.viscosity, mesh, time=self._time)
@@ -62,7 +62,6 @@ class _Problems:
             if self.uncovered:  # The first mesh has given them.
                 warnings.simplefilter("ignore", UserWarning)
             conditions = make_conditions(data, V, arguments, self._time)
-            self.openings.append(conditions.openings)
             self.uncovered.append(count_facets(mesh, conditions.uncovered))
             options = {
                 "bcs": conditions.bcs,
@@ -72,16 +71,26 @@ class _Problems:
                 "flux_tolerance": arguments.flux_tolerance,
                 "solver": arguments.solver,
             }
-            if arguments.navier_stokes:
-                return NavierStokesProblem(V, force, **options)
-            return StokesProblem(V, force, pressure_robust=arguments.pressure_robust, **options)
+            problem: FlowProblem = (
+                NavierStokesProblem(V, force, **options)
+                if arguments.navier_stokes
+                else StokesProblem(V, force, pressure_robust=arguments.pressure_robust, **options)
+            )
+        self.conditions[problem] = conditions
+        return problem
 
 
 def _adapt(
     arguments: argparse.Namespace, problems: _Problems, data: MeshData
 ) -> tuple[Level, list[dict[str, Any]]]:
     rows, limit = [], min(arguments.max_unknowns or 1e6, inputs.MAX_UNKNOWNS)
-    for level in adapt(problems, data, tolerance=arguments.adapt, max_unknowns=limit):
+    for level in adapt(
+        problems,
+        data,
+        tolerance=arguments.adapt,
+        max_unknowns=limit,
+        guaranteed=arguments.guaranteed,
+    ):
         topology = level.data.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         rows.append(
@@ -90,11 +99,13 @@ def _adapt(
     return level, rows
 
 
-def _estimate(problem: FlowProblem) -> float | None:
+def _estimate(problem: FlowProblem, guaranteed: bool) -> float | None:
     try:
-        return estimate_error(problem).total
+        return (error_bound if guaranteed else estimate_error)(problem).total
     except ValueError as error:
-        warnings.warn(f"there is no error estimate. {error}", stacklevel=1)
+        warnings.warn(
+            f"there is no error {'bound' if guaranteed else 'estimate'}. {error}", stacklevel=1
+        )
         return None
 
 
@@ -133,7 +144,12 @@ def _summary(document: dict[str, Any], dim: int) -> str:
     if document["averaged_from"] is not None:
         rows.append(("shear averaged from", document["averaged_from"]))
     if document["estimate"] is not None:
-        rows.append(("error estimate", f"{document['estimate']:.2e}, of the velocity in H1"))
+        rows.append(
+            (
+                "error bound" if document["guaranteed"] else "error estimate",
+                f"{document['estimate']:.2e}, of the velocity in H1",
+            )
+        )
     return table(rows)
 
 
@@ -164,15 +180,17 @@ def run(arguments: argparse.Namespace) -> Outcome:
         curves.append(Curves(series, "unknowns", "H1 error", log="xy" * (estimate > 0)))
     else:
         problem = problems(data)
+        if arguments.guaranteed:
+            require_boundable(problem)
     level = max(len(levels) - 1, 0)
-    boundaries = Boundaries(data, problem, problems.openings[level])
+    boundaries = Boundaries(data, problem, problems.conditions[problem])
     if record is not None:
         assert isinstance(problem, NavierStokesProblem)
         u, p = follow(arguments, problem, boundaries, time, output, record, shear)
         curves += record.panels()
     elif not levels:
         u, p = problem.solve()
-        estimate = None if arguments.no_estimate else _estimate(problem)
+        estimate = None if arguments.no_estimate else _estimate(problem, arguments.guaranteed)
     rows, openings = boundaries.measure(u), boundaries.openings()
     if record is None:
         write(output, u, p)
@@ -192,7 +210,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "mean_wall_shear": shear and shear.mean_path,
     }
     document = {
-        name: getattr(arguments, name) for name in ("degree", "variant", "navier_stokes", "end")
+        name: getattr(arguments, name)
+        for name in ("degree", "variant", "navier_stokes", "end", "guaranteed")
     }
     document |= asdict(problem.info) | {"estimate": estimate, "levels": levels, "boundaries": rows}
     document["num_default_no_slip_facets"] = problems.uncovered[level]

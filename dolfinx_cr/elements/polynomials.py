@@ -60,7 +60,8 @@ def facet_function(degree: int, facet: int, points: npt.ArrayLike) -> np.ndarray
 def cell_function(degree: int, points: npt.ArrayLike) -> np.ndarray:
     """Evaluate the cell function B_K = (Σ Q(1 - 2λ) - 1) / dimension.
 
-    It is orthogonal to polynomials of lower degree on every facet.
+    It is orthogonal to polynomials of lower degree on every facet. In 3D it is a third of the
+    function (3.7) of Sauter and Torres.
 
     Args:
         degree: Polynomial degree.

@@ -98,6 +98,18 @@ def _given_tractions(
     return given
 
 
+def _is_known(solution: Solution, cells: StraightCells, rule: FacetRule) -> np.ndarray | bool:
+    """Where a developed flow enters, its momentum changes the traction."""
+    if solution.outlets is None or (openings := solution.conditions.openings) is None:
+        return True
+    u, facets = solution.u, cells.facets[rule.cells, rule.local]
+    values = rule.traces(
+        u.ufl_element().basix_element, u.x.array[component_dofs(u.function_space, rule.cells)]
+    )
+    is_lumped = np.any([placed.mask[facets] for placed in openings.placed], axis=0)
+    return ~(is_lumped & ((values * rule.normals).sum(axis=2) < 0).any(axis=1))[:, None, None, None]
+
+
 def _mean_pressure(solution: Solution, cells: StraightCells) -> float:
     """Roughly. It is taken out, as on curved cells a constant stress is no polynomial."""
     means = solution.p.x.array[solution.p.function_space.dofmap.list[: cells.count]].mean(axis=1)
@@ -165,5 +177,7 @@ def read_loads(
         given += (
             rule.traces(potential.ufl_element().basix_element, coefficients) * rule.unit_normals
         )
-    tractions = Tractions(rule, given, held.free_directions(rule))
+    tractions = Tractions(
+        rule, given, held.free_directions(rule) * _is_known(solution, cells, rule)
+    )
     return Loads(stress, force, tractions, oscillation, viscosity, numbers[2:])

@@ -162,7 +162,8 @@ class System:
         """Whether the preconditioner is a factor of the very operator that ``multiply`` applies."""
         operator = self.operator
         is_direct = self.preconditioner is not None and self.preconditioner.solver == "direct"
-        is_whole = (operator.is_local or bool(operator.reason)) and operator.lumped is None
+        is_assembled = operator.lumped is None and not operator.unassembled
+        is_whole = (operator.is_local or bool(operator.reason)) and is_assembled
         return is_direct and is_whole and not self.constants.is_curvature_seen
 
     def is_blind(self, report: Report) -> bool:
@@ -306,7 +307,7 @@ class System:
         held = residual[self.fixed_dofs]
         free_part = residual * self.free if held.any() else residual
         x = (self._woodbury or self.preconditioner).apply(free_part, reduction, report)
-        self.constants.hide_from_operator(x)
+        x = self.constants.hide_from_operator(x)
         x[self.fixed_dofs] = held
         return x
 

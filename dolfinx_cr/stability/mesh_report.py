@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.catalogue import VARIANTS
 from dolfinx_cr.common.geometry import (
     barycentric_gradients,
     cell_diameters,
@@ -45,13 +47,14 @@ class MeshReport:
         num_pieces: Parts of the mesh that are not connected through facets.
         measure: Area or volume, of the curved cells if they are curved.
         curved: Whether any cell is curved. Shape figures are those of the straight cells.
-        pinched: Whether a boundary in 2D touches itself at a vertex.
+        pinched: Whether the boundary touches itself, in 2D at a vertex and in 3D along an edge.
         largest_diameter: The mesh width h.
         shape_regularity: Largest ratio of a cell's diameter to that of its inscribed ball.
         smallest_angle: In degrees; the smallest dihedral angle in 3D.
         cells_without_interior_vertex: d_T of Carstensen and Sauter.
         steps_to_interior_vertex: Their M: the most facets to cross from any cell to one with an
             interior vertex. ``None`` if a piece has no interior vertex.
+        cells_in_smallest_piece: How many that has.
     """
 
     dim: int
@@ -68,37 +71,51 @@ class MeshReport:
     smallest_angle: float
     cells_without_interior_vertex: int
     steps_to_interior_vertex: int | None
+    cells_in_smallest_piece: int = 1
 
-    def gap_in_theory(self, degree: int) -> str | None:
+    def gap_in_theory(self, degree: int, variant: str = "basic") -> str | None:
         """Why no stability theorem applies to CR(degree) here, or ``None`` if one does.
 
-        Degree 1 is stable by Crouzeix and Raviart; every degree on triangles by Carstensen and
-        Sauter, given an interior vertex. Both assume no-slip on the whole boundary.
+        Degree 1 is stable by Crouzeix and Raviart. On triangles, every degree is by Carstensen and
+        Sauter, given an interior vertex; even ones are by Sauter, given more than one cell. On
+        tetrahedra, the stable variant is by the manual's theorem. All assume no-slip on the whole
+        boundary of a Lipschitz domain.
         """
         require_integer(degree, "degree", 1)
+        if variant not in VARIANTS:
+            raise ValueError(f"Unknown variant {variant!r}; use one of {', '.join(VARIANTS)}.")
         if self.curved:
             return "the theorems assume straight cells"
         if self.pinched:
             return "the boundary touches itself, so the domain is not Lipschitz"
-        if degree == 1:
+        if degree == 1 or (self.dim == 3 and variant == "stable"):
             return None
         if self.dim == 3:
             return "on tetrahedra the basic pair is not stable in general beyond degree 1"
+        if degree % 2 == 0:
+            return (
+                None if self.cells_in_smallest_piece > 1 else "a connected piece is a single cell"
+            )
         if self.steps_to_interior_vertex is None:
             return "a connected piece has no interior vertex"
         return None
 
-    def covers(self, degree: int) -> bool:
+    def covers(self, degree: int, variant: str = "basic") -> bool:
         """Whether a stability theorem applies to CR(degree) on this mesh."""
-        return self.gap_in_theory(degree) is None
+        return self.gap_in_theory(degree, variant) is None
 
 
-def _boundary_facets_at_vertices(mesh: Mesh, boundary: np.ndarray) -> np.ndarray:
+def _boundary_facets_at(mesh: Mesh, boundary: np.ndarray, dim: int) -> np.ndarray:
+    """How many meet at each vertex or edge."""
     cells, local = cell_facet_pairs(mesh, boundary)
-    on_facet = np.arange(mesh.topology.dim + 1) != local[:, None]
-    index_map = mesh.topology.index_map(0)
-    counts = np.bincount(cell_entities(mesh, 0)[cells][on_facet], minlength=num_local(index_map))
-    return sum_over_sharers(index_map, counts)
+    links = basix.cell.sub_entity_connectivity(mesh.basix_cell())[mesh.topology.dim - 1]
+    entities = cell_entities(mesh, dim)[
+        cells[:, None], np.array([own[dim] for own in links])[local]
+    ]
+    index_map = mesh.topology.index_map(dim)
+    return sum_over_sharers(
+        index_map, np.bincount(entities.ravel(), minlength=num_local(index_map))
+    )
 
 
 def _steps_to_reach_all(mesh: Mesh, reached: np.ndarray) -> int | None:
@@ -130,7 +147,8 @@ def mesh_report(mesh: Mesh) -> MeshReport:
     first, second = np.triu_indices(dim + 1, 1)
     diameters = cell_diameters(mesh)
     inscribed = 2 / np.linalg.norm(barycentric_gradients(x), axis=2).sum(axis=1)
-    at_vertices = _boundary_facets_at_vertices(mesh, boundary)
+    at_vertices = _boundary_facets_at(mesh, boundary, 0)
+    pieces = connected_pieces(mesh, dim - 1)
     has_interior = np.any(at_vertices[cell_entities(mesh, 0)[: len(x)]] == 0, axis=1)
     interior = at_vertices[: topology.index_map(0).size_local] == 0
     return MeshReport(
@@ -139,13 +157,14 @@ def mesh_report(mesh: Mesh) -> MeshReport:
         num_vertices=topology.index_map(0).size_global,
         num_interior_vertices=comm.allreduce(int(interior.sum())),
         num_boundary_facets=count_facets(mesh, boundary),
-        num_pieces=connected_pieces(mesh, dim - 1).count,
+        num_pieces=pieces.count,
         measure=_measure(mesh),
         curved=is_curved(mesh),
-        pinched=dim == 2 and global_max(comm, at_vertices) > 2,
+        pinched=global_max(comm, _boundary_facets_at(mesh, boundary, dim - 2)) > 2,
         largest_diameter=global_max(comm, diameters),
         shape_regularity=global_max(comm, diameters / inscribed),
         smallest_angle=-global_max(comm, -np.degrees(dihedral_angles(x, first, second)), -180),
         cells_without_interior_vertex=comm.allreduce(int((~has_interior).sum())),
         steps_to_interior_vertex=_steps_to_reach_all(mesh, has_interior),
+        cells_in_smallest_piece=int(pieces.sum(np.ones(len(x))).min()),
     )

@@ -45,12 +45,11 @@ def ratio(domain, degree, case, **options):
     return cr.estimate_error(problem).total / norm(domain, grad(u - flow[0]), 2 * degree + 6)
 
 
-@pytest.mark.sweep(5)
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.sweep(8)
 def test_it_stays_in_step_with_the_error(case):
     coarse, fine = (ratio(unit_mesh(2, n), 3, case) for n in (4, 16))
-    assert 1 < fine < 15 and 0.7 < coarse / fine < 1.4
+    assert 0.9 < fine < 2.5 and 0.7 < coarse / fine < 1.4
 
 
 @pytest.mark.sweep(4)
@@ -66,7 +65,7 @@ def test_it_stays_in_step_with_the_error(case):
 @pytest.mark.slow
 def test_other_cells(make, dim, degree, case):
     coarse, fine = (ratio(make(dim, n), degree, case) for n in ((2, 4) if dim == 3 else (4, 16)))
-    assert 1 < fine < 20 and 0.6 < coarse / fine < 1.6
+    assert 0.9 < fine < 3 and 0.6 < coarse / fine < 1.6
 
 
 @pytest.mark.slow
@@ -78,6 +77,32 @@ def test_a_strong_reaction_does_not_inflate_it():
     problem = cr.StokesProblem(V, f, bcs=[cr.dirichletbc(V, u)], reaction=sigma)
     error = norm(domain, grad(problem.solve()[0] - u), 12)
     assert 1 < cr.estimate_error(problem).total / error < 15
+
+
+def test_it_follows_the_error_at_reynolds_number_100():
+    domain = unit_mesh(2, 6)
+    V, (u, p) = velocity_space(domain, 2), smooth_flow(ufl.SpatialCoordinate(domain))
+    f = grad(u) * u - div(grad(u)) / 100 + grad(p)
+    problem = cr.NavierStokesProblem(V, f, bcs=[cr.dirichletbc(V, u)], viscosity=0.01)
+    error = norm(domain, grad(problem.solve()[0] - u), 12)
+    assert 1 < cr.estimate_error(problem).total / error < 10
+
+
+@pytest.mark.slow
+def test_adapt_converges_from_a_boundary_layer_mesh():
+    def make(data):
+        x = ufl.SpatialCoordinate(data.mesh)
+        stream = ufl.sin(2 * x[0]) * ufl.exp(-50 * x[1]) / 50 + ufl.sin(3 * x[0] + x[1])
+        data.mesh.exact = u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+        V = velocity_space(data.mesh, 3)
+        return cr.StokesProblem(V, -div(grad(u)), bcs=[cr.dirichletbc(V, u)])
+
+    domain = mesh.create_unit_square(WORLD, 4, 12)
+    domain.geometry.x[:, 1] = np.expm1(5 * domain.geometry.x[:, 1]) / np.expm1(5)
+    for level in cr.adapt(make, domain, tolerance=2e-3, max_unknowns=5e4):
+        error = norm(level.data.mesh, grad(level.u - level.data.mesh.exact), 14)
+        assert 0.9 < level.estimate.total / error < 3
+    assert error < 2.2e-3
 
 
 @pytest.mark.slow

@@ -56,7 +56,13 @@ def test_mesh_report_of_known_meshes():
     assert regular.smallest_angle == pytest.approx(np.degrees(np.arccos(1 / 3)))
     assert (regular.shape_regularity, regular.measure) == pytest.approx((np.sqrt(6), 8 / 3))
     assert regular.covers(1) and not regular.covers(2)
-    assert "interior vertex" in cr.mesh_report(reference_mesh("two-triangles")).gap_in_theory(3)
+    assert regular.covers(2, "stable")
+    pair = cr.mesh_report(two := reference_mesh("two-triangles"))
+    assert "interior vertex" in pair.gap_in_theory(3) and pair.covers(4)
+    assert cr.inf_sup(*cr.stokes_pair(two, "basic", 4)).num_spurious_modes == 0
+    assert "single cell" in cr.mesh_report(
+        build([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    ).gap_in_theory(2)
     assert not cr.mesh_report(curved_mesh(2, 2)).covers(2)
     assert cr.mesh_report(two_pieces(2, 2)).num_pieces == 2
 

@@ -145,6 +145,10 @@ class StokesProblem:
         )
         self._load.follow(boundary)
         self.boundary = boundary
+        is_constant = self.material.viscosity.constant is not None
+        self.material.symmetric = symmetric_gradient or boundary.needs_symmetric_gradient(
+            is_constant
+        )
         self._bcs, self._flux_tolerance = boundary.dirichlet, flux_tolerance
         self._operator, self._system = stokes_system(
             V, self.material, self._prefix, solver, boundary, self._subspace

@@ -1,0 +1,48 @@
+# %% [markdown]
+# # The onset of vortex shedding
+#
+# The steady wake of a cylinder loses its stability when a pair of its modes starts to grow. The
+# secant method finds the Reynolds number at which they do. `--coarse` lowers the degree.
+
+# %%
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+import dolfinx_cr as cr
+
+comm, degree = MPI.COMM_WORLD, 3 if "--coarse" in sys.argv else 5
+data = cr.read_mesh(Path(__file__).parent / "meshes" / "wake.msh.gz", comm)
+V = fem.functionspace(data.mesh, cr.CR(degree, data.mesh, shape=(2,)))
+bcs = [
+    cr.dirichletbc(V, (1, 0), data.facets("inlet")),
+    cr.dirichletbc(V, 0, data.facets("cylinder")),
+    cr.Slip(data.facets("sides")),
+]
+viscosity = fem.Constant(data.mesh, 1.0)
+problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
+
+# %% The shift is a guess of the angular frequency, a little into the unstable half-plane.
+numbers, values, u = [45.0, 48.0], [], None
+for step in range(3):
+    viscosity.value = 1 / numbers[step]
+    u, _ = problem.solve(u)
+    result = problem.modes(1, 0.03 + 0.74j)
+    values.append(result.values[0])
+    if step:
+        slope = (values[-1] - values[-2]).real / (numbers[step] - numbers[step - 1])
+        numbers.append(numbers[step] - values[-1].real / slope)
+computed, strouhal = numbers[-1], values[-1].imag / (2 * np.pi)
+
+# %%
+cr.save_picture(
+    "output/onset.png",
+    cr.FieldPanel(data.mesh, u, "steady speed"),
+    cr.FieldPanel(data.mesh, result.modes[0][0][1], "cross flow of the mode"),
+)
+if comm.rank == 0:
+    print(f"critical Reynolds number {computed:.3f}, Strouhal number {strouhal:.4f}")
