@@ -97,12 +97,15 @@ class Traces:
 
 
 class Conforming:
-    """It serves any velocity of one space with the same held components."""
+    """It serves any velocity of one space with the same held components.
 
-    def __init__(self, cells: StraightCells, V: fem.FunctionSpace, held: Held):
+    The degree of s is the least that is sharp, plus ``extra``.
+    """
+
+    def __init__(self, cells: StraightCells, V: fem.FunctionSpace, held: Held, extra: int = 0):
         info, dim, mesh = require_velocity_space(V), cells.dim, cells.mesh
         self._cells, self._held, self._V = cells, held, V
-        degree = max(info.degree + 1, dim)
+        degree = max(info.degree + 1, dim) + extra
         self.split = split = reference_split(dim, degree, max(degree, info.polynomial_degree))
         self._traces = traces = Traces(cells, split, held)
         self._fluxes, self._plugs = traces.flux_maps()

@@ -1,6 +1,7 @@
 """The two terms of a solution's error: how far it is from continuous, and from equilibrium."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import factorial
 
 import numpy as np
@@ -18,6 +19,8 @@ from dolfinx_cr.problems.linear import LinearProblem
 
 #: By dimension, the steps and the limit of the degree of a force's potential.
 POTENTIAL_STEP, POTENTIAL_DEGREE = {2: 4, 3: 3}, {2: 18, 3: 9}
+#: How often the degree of s may be raised to follow the boundary data.
+MOST_EXTRA_DEGREES = 1
 #: Values at one node that differ by more than this share of the velocity are a jump.
 ROUNDING = 1e-9
 JUMP = (
@@ -58,22 +61,30 @@ def _residual(cells: StraightCells, own: Equilibration, loads: Loads, is_bound: 
     return squares / (1 + greatest / viscosity * (cells.diameters / (2 * np.pi * degree)) ** 2) ** 2
 
 
-def _nonconformity(
-    solution: Solution, cells: StraightCells, held: Held, loads: Loads, is_bound: bool
+def _total(cells: StraightCells, squares: np.ndarray) -> float:
+    return float(global_sum(cells.mesh.comm, squares.sum()))
+
+
+def _bound_nonconformity(
+    u: fem.Function, cells: StraightCells, held: Held, ratios: np.ndarray
 ) -> np.ndarray:
-    u = solution.u
-    conforming = Conforming(cells, u.function_space, held)
-    if is_bound and conforming.data_gap > ROUNDING * global_max(cells.mesh.comm, np.abs(u.x.array)):
-        raise ValueError(JUMP)
-    w = conforming.correct(u)
-    if not is_bound:
-        return w.squares
-    ratios = loads.reaction[1] / loads.viscosity
-    norms = np.sqrt(w.squares + (ratios * conforming.masses(w) if ratios.any() else 0))
-    if not held.are_constant():
+    """With the reaction's ``ratios`` to the viscosity."""
+    found = []
+    for extra in range(MOST_EXTRA_DEGREES + 1):
+        conforming = Conforming(cells, u.function_space, held, extra)
+        if conforming.data_gap > ROUNDING * global_max(cells.mesh.comm, np.abs(u.x.array)):
+            raise ValueError(JUMP)
+        w = conforming.correct(u)
+        own = w.squares + (ratios * conforming.masses(w) if ratios.any() else 0)
+        if held.are_constant():
+            return own
         squares, masses = conforming.rest_of_data(u, w)
-        norms += np.sqrt(squares + ratios * masses)
-    return norms**2
+        rest = squares + ratios * masses
+        found.append((np.sqrt(own) + np.sqrt(rest)) ** 2)
+        # The data's rest lives on one layer of cells, so it is steep where those are thin.
+        if _total(cells, rest) <= _total(cells, own):
+            break
+    return min(found, key=partial(_total, cells))
 
 
 def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
@@ -82,24 +93,18 @@ def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
     weak, degree = solution.conditions.boundary.weak, u.ufl_element().embedded_subdegree
     held = Held(cells, solution.conditions.walls, None if weak is None else (weak, u))
     loads = read_loads(solution, cells, held)
-    nonconformity = _nonconformity(solution, cells, held, loads, is_bound)
+    if is_bound:
+        nonconformity = _bound_nonconformity(u, cells, held, loads.reaction[1] / loads.viscosity)
+    else:
+        nonconformity = Conforming(cells, u.function_space, held).correct(u).squares
     equilibration = Equilibration(cells, degree, held.components, 1 / loads.viscosity, held.is_weak)
     residual = _residual(cells, equilibration, loads, is_bound)
-
-    def total(squares: np.ndarray) -> float:
-        return float(global_sum(cells.mesh.comm, squares.sum()))
-
-    # A pressure-robust velocity does not feel the force's gradient part, so any may be taken out.
-    step, limit = POTENTIAL_STEP[cells.dim], POTENTIAL_DEGREE[cells.dim]
-    degrees = range(degree + step, max(limit, degree + step) + 1, step)
-    for own in (
-        degrees if solution.load.pressure_robust and solution.load.force.constant is None else ()
-    ):
-        if (before := total(residual)) <= 2 * total(nonconformity):
-            break
-        loads = read_loads(solution, cells, held, _potential(solution, own))
-        if (after := total(other := _residual(cells, equilibration, loads, is_bound))) < before:
-            residual = other
-        if after > before / 2:
-            break
+    if solution.load.pressure_robust and solution.load.force.constant is None:
+        # Such a velocity does not feel the force's gradient part, so any may be taken out.
+        step, limit = POTENTIAL_STEP[cells.dim], POTENTIAL_DEGREE[cells.dim]
+        for own in range(degree + step, max(limit, degree + step) + 1, step):
+            loads = read_loads(solution, cells, held, _potential(solution, own))
+            before, residual = residual, _residual(cells, equilibration, loads, is_bound)
+            if _total(cells, residual) >= _total(cells, before) / 2:
+                break
     return Terms(nonconformity, residual)

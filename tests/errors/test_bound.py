@@ -66,10 +66,18 @@ def test_it_is_never_below_the_error(dim, degree, is_robust):
         kinds = rng.integers(3, size=len(sides))
         kinds[0] *= bool(reaction.value)
         kinds[-1] = min(kinds[-1], 1)
-        bcs = [cr.dirichletbc(V, u, own) for own, kind in zip(sides, kinds, strict=False) if kind == 0]
-        bcs += [cr.dirichletbc(V.sub(1), u[1], own) for own, kind in zip(sides, kinds, strict=False) if kind == 2]
+        bcs = [
+            cr.dirichletbc(V, u, own) for own, kind in zip(sides, kinds, strict=False) if kind == 0
+        ]
+        bcs += [
+            cr.dirichletbc(V.sub(1), u[1], own)
+            for own, kind in zip(sides, kinds, strict=False)
+            if kind == 2
+        ]
         loaded = [
-            (own, stress * ufl.FacetNormal(domain)) for own, kind in zip(sides, kinds, strict=False) if kind
+            (own, stress * ufl.FacetNormal(domain))
+            for own, kind in zip(sides, kinds, strict=False)
+            if kind
         ]
         problem = cr.StokesProblem(
             V,
