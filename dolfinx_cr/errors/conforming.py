@@ -144,7 +144,7 @@ class Conforming:
         slopes = self._V.ufl_element().basix_element.tabulate(1, points)[1:, ..., 0]
         tests = orthonormal(cells.dim, degree, points) * weights
         if not is_curved(cells.mesh):
-            return np.tensordot(cells.inverses @ coefficients, tests @ slopes, [(1, 2), (0, 2)])
+            return np.tensordot(cells.inverses @ coefficients, tests @ slopes, ((1, 2), (0, 2)))
         moments = np.empty((cells.count, len(tests)))
         for part in slices(cells.count, 2**10):
             inverses = invert(jacobians_at(cells.mesh, part, points))[0]
@@ -185,7 +185,7 @@ class Conforming:
         return np.square(self._values(self.split, w.coefficients, slice(None))).sum(axis=(1, 2))
 
     def expansions(self, u: fem.Function, w: Correction) -> tuple[np.ndarray, np.ndarray]:
-        """Those of s and of its gradient, in polynomials that are orthonormal on the cells' parts."""
+        """Those of s and of its gradient, in orthonormal polynomials on the cells' parts."""
         cells, split, coefficients = self._cells, self.split, self._coefficients(u)
         values, slopes = split.expand(self._V.ufl_element().basix_element)
         roots = np.sqrt(cells.sizes)[:, None, None]

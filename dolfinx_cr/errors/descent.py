@@ -167,7 +167,7 @@ class Descent:
         forces = self._by_facet(_times(self._skeleton.plugs, residual))
         for balance, rows in self._skeleton.balances:
             forces[..., rows] = balance.transposed(forces[..., rows])[:, None]
-        flat = forces.reshape(-1, np.prod(forces.shape[1:]))
+        flat = forces.reshape(-1, int(np.prod(forces.shape[1:])))
         return residual - _transposed(self._skeleton.fluxes, flat)
 
     def _through(self, solve: Callable[[np.ndarray], np.ndarray], r: np.ndarray) -> np.ndarray:
@@ -272,7 +272,7 @@ class Descent:
         bubbles = np.zeros(self._inverses.shape[:2])
         images = self._measure(x, bubbles, offset)
         for _ in range(3):
-            slopes = np.tensordot(images @ self._maps.swapaxes(1, 2), table, [(1, 2), (1, 2)])
+            slopes = np.tensordot(images @ self._maps.swapaxes(1, 2), table, ((1, 2), (1, 2)))
             relaxing = _times(self._inverses, slopes[:, outer:])
             energies = np.einsum("kqa,kqa->k", images, images)
             energies -= np.einsum("ki,ki->k", relaxing, slopes[:, outer:])

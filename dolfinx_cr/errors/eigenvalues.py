@@ -39,7 +39,7 @@ from dolfinx_cr.solvers.eigenpairs import TooFewEigenvalues
 
 #: Further modes, so that a gap of the spectrum follows the wanted ones.
 EXTRA_MODES = 5
-#: The mesh for CR(1) is refined until its bound loses this share, or it has, by dimension, so many cells.
+#: The mesh for CR(1) is refined until its bound loses this share, or it has so many cells.
 LOSS, MOST_CELLS = 0.01, {2: 20_000, 3: 12_000}
 
 

@@ -62,7 +62,7 @@ def _reference(dim: int, degree: int, rows: int, traces: bytes) -> tuple[Fields,
         basix.ElementFamily.RT, SIMPLEX[dim], degree + 1, basix.LagrangeVariant.legendre
     )
     span = element.wcoeffs.reshape(-1, dim, size).swapaxes(1, 2)
-    on_facets = np.tensordot(np.frombuffer(traces).reshape(-1, size, dim), span, [(1, 2), (1, 2)])
+    on_facets = np.tensordot(np.frombuffer(traces).reshape(-1, size, dim), span, ((1, 2), (1, 2)))
     slopes = polynomial_derivatives(dim, degree + 1)[:, 1 : comb(degree + dim, dim)]
     conditions = np.vstack([on_facets, np.einsum("amn,rna->mr", slopes, span)])
     left, sizes, right = np.linalg.svd(conditions)
@@ -159,7 +159,7 @@ class Equilibration:
         cells, order = self._cells, self._polynomials.order[: self._cells.count, ..., None]
         signs, shared = self._signs[..., None, None], np.empty_like(own)
         np.put_along_axis(shared, order, signs * own, axis=2)
-        sums = self._facets.sums(shared.reshape(*own.shape[:2], np.prod(own.shape[2:])))
+        sums = self._facets.sums(shared.reshape(*own.shape[:2], int(np.prod(own.shape[2:]))))
         means = signs * np.take_along_axis(sums.reshape(own.shape), order, axis=2) / 2
         return np.where((cells.is_outer[..., None] | self._held)[:, :, None], own, means)
 
@@ -199,10 +199,10 @@ class Equilibration:
             stress: Its pull-back in polynomials of one degree more: (cell, polynomial, row, axis).
             force: Times the determinant, in those of the degree: (cell, polynomial, row).
             tractions: Those on the boundary.
-            spreading: The cells' weights for a force that cannot be balanced; by default their sizes.
+            spreading: The cells' shares of a force that cannot be balanced, or else their sizes.
         """
         cells, rows = self._cells, force.shape[2]
-        own = np.tensordot(stress, self._traces, [(1, 3), (1, 2)]).swapaxes(1, 2)
+        own = np.tensordot(stress, self._traces, ((1, 3), (1, 2))).swapaxes(1, 2)
         x = self._averaged(own.reshape(cells.count, cells.dim + 1, self._polynomials.count, rows))
         terms = (
             np.zeros(cells.count)

@@ -56,11 +56,12 @@ class Held:
         return free
 
     def at(self, points: np.ndarray) -> tuple[FacetRule, np.ndarray]:
-        """The facets with a condition, and the held values at these points of the reference facet."""
+        """The facets with a condition, and the held values at these reference points."""
         rule, values = self._walls.prescribed(self._values, points)
         if self._weak is None:
             return rule, values
-        own, u = FacetRule(rule.mesh, *np.nonzero(self.is_weak), points), self._weak[1]
+        cells, local = np.nonzero(self.is_weak)
+        own, u = FacetRule(rule.mesh, cells, local, points), self._weak[1]
         kept = self.free_directions(own) @ _traces(own, u)[..., None]
         cells, local = np.append(rule.cells, own.cells), np.append(rule.local, own.local)
         return FacetRule(rule.mesh, cells, local, points), np.vstack([values, kept[..., 0]])

@@ -169,7 +169,8 @@ def read_loads(
             reaction[0][part], reaction[1][part] = sigma.min(axis=1), sigma.max(axis=1)
     facet_degree = rule_degree + 8
     is_loaded = cells.is_outer & (held.is_weak | ~held.components.all(axis=2))
-    rule = FacetRule(mesh, *np.nonzero(is_loaded), facet_degree)
+    loaded, local = np.nonzero(is_loaded)
+    rule = FacetRule(mesh, loaded, local, facet_degree)
     given = _given_tractions(solution, cells, rule, facet_degree)
     given += level * rule.unit_normals
     if potential is not None:

@@ -88,7 +88,7 @@ class Split:
             values.append(self._tests(self.inner_degree) @ table[0] @ own)
             moments = self._tests(self.inner_degree - 1) @ table[1:] @ own
             slopes.append(np.einsum("aqn,ca->qcn", moments, np.linalg.inv(part[1:] - part[0])))
-        return np.vstack(values), np.vstack(slopes), count
+        return np.vstack(values), np.vstack(slopes), int(count)
 
     def _find_fields(self) -> None:
         dim, nodes = self.dim, len(self.points)
@@ -112,7 +112,7 @@ class Split:
         table = table.reshape(len(table), len(slopes), dim**2)
         # The extensions of least energy on this cell are good on any that is not stretched.
         own = slice(dim * nodes, dim * nodes + bubbles.shape[1])
-        shares = np.tensordot(table, table[own], [(1, 2), (1, 2)])
+        shares = np.tensordot(table, table[own], ((1, 2), (1, 2)))
         shares[own] = 0
         table -= np.tensordot(shares, table[own], 1)
         self._nodal -= self._nodal[..., own] @ shares.T

@@ -234,8 +234,8 @@ def _checked(inverse: ShiftInvert, value: complex, x: np.ndarray) -> tuple[np.nd
     )
     if not residual <= RESIDUAL * size:
         raise ConvergenceError(
-            f"The eigenvalue {value:.9g} leaves a relative residual of {residual / size:.1e}. Choose a "
-            "shift nearer to it, or ask for fewer values."
+            f"The eigenvalue {value:.9g} leaves a relative residual of {residual / size:.1e}. "
+            "Choose a shift nearer to it, or ask for fewer values."
         )
     square = np.vdot(x, pencil.times_mass(x))
     norm = np.sqrt(np.hypot(*global_sum(comm, [square.real, square.imag])))

@@ -112,7 +112,7 @@ def test_the_unstable_wave_of_poiseuille_flow():
 @pytest.mark.parametrize("shift", [0, 3j])
 @pytest.mark.sweep(2)
 def test_the_modes_know_the_openings(shift):
-    """Parallel flows at rest decay with sin(2 π y), and with tan(k / 2) = k / 2 for a given rate."""
+    """Parallel flows decay with sin(2 π y), and with tan(k / 2) = k / 2 for a given rate."""
     box = Box((0.2, 1.0), 4)
     V = velocity_space(box.mesh, 5)
     bcs = [cr.dirichletbc(V, 0, box.ends(1)), cr.Inflow(box.low[0], 0), cr.Pressure(box.high[0], 0)]

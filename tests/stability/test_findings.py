@@ -1,4 +1,4 @@
-"""Where computation disagrees with Sauter and Torres; docs/findings.md reports these."""
+"""Where computation disagrees with the papers; docs/findings.md reports these."""
 
 from fractions import Fraction
 from itertools import permutations
@@ -136,3 +136,19 @@ def test_boundary_critical_vertices_count_and_their_pressures_have_non_zero_mean
     assert cr.inf_sup(*cr.stokes_pair(domain, "scott-vogelius", 4)).num_spurious_modes == 2
     for pressure in cr.critical_pressures(domain, 4):
         assert integrate(domain, pressure * ufl.dx) == pytest.approx(-2 / (4 * 5))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [2, 4])
+@pytest.mark.parametrize("holes", [0, 1, 2])
+def test_each_hole_adds_a_function_to_the_basis_of_even_degree(degree, holes):
+    points, cells = kuhn(2, 5)
+    squares = np.floor(5 * points[cells].mean(axis=1))
+    is_hole = np.isin(squares @ [1, 5], [6, 18][:holes])
+    domain = build(*shuffle(points, cells[~is_hole]))
+    # Euler's formula gives the interior edges; only the holes' vertices leave the interior.
+    count, vertices = 50 - 2 * holes, 16 - 4 * holes
+    edges = vertices + count - 1 + holes
+    nodes = vertices + (degree - 1) * edges + (degree - 1) * (degree - 2) // 2 * count
+    basis = cr.maximal_space(domain, degree).basis(facet_mask(domain, None))
+    assert basis.getSize()[1] == nodes + count + holes

@@ -214,7 +214,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
 
         Args:
             count: How many.
-            shift: They are those nearest this number, such as i times an expected angular frequency.
+            shift: They are those nearest this number, such as i times an angular frequency.
         """
         count, shift = checked_request(count, shift)
         solution, own = current(self.solution, "the modes"), self._equations

@@ -229,7 +229,7 @@ class NavierStokesOperator(Operator):
         return self._sparse(self._assembled if leading else self._linearised())
 
     def pencil_at(self, x: np.ndarray) -> tuple[csr_array, csr_array]:
-        """This rank's parts of the steady Jacobian at these owned entries, and of the mass matrix."""
+        """This rank's parts of the steady Jacobian at these owned entries, and of the mass."""
         wind = self.unknowns.spread(x).copy()
         state = self._with_profiles(self.with_wind(wind, is_newton=True), wind)
         steady = replace(state, past=None, rate=0.0, inertia=1.0, friction=1.0)
