@@ -57,7 +57,8 @@ class Constant:
     def ones(self) -> csr_array:
         """The owned coefficients of the function one on each piece, as rows."""
         unknowns, dofs = self._unknowns, self._cell_dofs
-        shapes = self.field.V.ufl_element().basix_element.interpolation_matrix.sum(axis=1)
+        # With a share in the gauge's row, the remaining equations would be left out of balance.
+        shapes = gauged_constant(self.field.V.ufl_element())
         shape = self.pieces.count, unknowns.num_owned
         if self.field.is_discontinuous:
             order = np.argsort(self.pieces.of_cell, kind="stable")

@@ -4,6 +4,7 @@ import struct
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -267,3 +268,17 @@ def test_a_mesh_from_elsewhere_with_turned_sides_is_refused():
     for use in (cr.refine, lambda m: cr.StokesProblem(velocity_space(m, 2), 0)):
         with pytest.raises(ValueError, match="not translations"):
             use(domain)
+
+
+@pytest.mark.parametrize("n", [5, 9])
+def test_newton_on_a_torus_at_even_degree(n):
+    """The free constants of the velocity meet its gauge, and the last residual is all rounding."""
+    domain = torus(2, n).mesh
+    x = 2 * pi * ufl.SpatialCoordinate(domain)
+    elements = [cr.CR(2, domain, shape=(2,)), basix.ufl.element("DG", "triangle", 1)]
+    w = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element(elements)))
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    exact = ufl.as_vector([sin(x[1]), cos(x[0])])
+    F = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    cr.NonlinearProblem(F - 4 * pi**2 * inner(exact, v) * dx(degree=14), w).solve()
+    assert norm(domain, u - exact, 8) < 3 / n**3
