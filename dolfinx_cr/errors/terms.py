@@ -104,7 +104,11 @@ def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
         step, limit = POTENTIAL_STEP[cells.dim], POTENTIAL_DEGREE[cells.dim]
         for own in range(degree + step, max(limit, degree + step) + 1, step):
             loads = read_loads(solution, cells, held, _potential(solution, own))
-            before, residual = residual, _residual(cells, equilibration, loads, is_bound)
-            if _total(cells, residual) >= _total(cells, before) / 2:
+            other = _residual(cells, equilibration, loads, is_bound)
+            before, after = _total(cells, residual), _total(cells, other)
+            # It does harm where the pressure jumps; else it keeps gradients out of the result.
+            if after < 2 * before:
+                residual = other
+            if after >= before / 2:
                 break
     return Terms(nonconformity, residual)
