@@ -48,6 +48,5 @@ class Boundaries:
 
     def openings(self) -> list[dict[str, Any]]:
         """One row for each of those, with its pressure and its outflow."""
-        return [
-            {"name": name} | self._problem.opening(own)._asdict() for name, own in self._openings
-        ]
+        found = [(name, self._problem.opening(own)) for name, own in self._openings]
+        return [{"name": name, "pressure": p, "outflow": flow} for name, (p, flow) in found]

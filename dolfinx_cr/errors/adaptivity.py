@@ -16,7 +16,7 @@ from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.errors.estimate import (
     ErrorEstimate,
     FlowProblem,
-    error_bound,
+    bound_or_infinity,
     estimate_error,
     require_boundable,
     require_estimable,
@@ -71,13 +71,13 @@ def _levels(
     limit: float,
     guaranteed: bool,
 ) -> Iterator[Level]:
-    total, totals = np.inf, []
+    total, totals = np.inf, list[float]()
     while True:
         problem = make_problem(data)
-        if (unknowns := _checked_size(problem, data, guaranteed)) > limit and total < np.inf:
+        if (unknowns := _checked_size(problem, data, guaranteed)) > limit and totals:
             break
         u, p = problem.solve()
-        estimate, mesh = (error_bound if guaranteed else estimate_error)(problem), data.mesh
+        estimate, mesh = (bound_or_infinity if guaranteed else estimate_error)(problem), data.mesh
         cells = estimate.indicators.function_space.dofmap.list[: num_owned_cells(mesh), 0]
         total, errors = estimate.total, estimate.indicators.x.array[cells]
         # Function.interpolate leaves a reference cycle, which would keep a dropped level's mesh.
@@ -89,8 +89,9 @@ def _levels(
         totals.append(total)
         if unknowns >= limit:
             break
+        square = global_sum(mesh.comm, errors @ errors)
         errors *= can_be_refined(mesh)
-        if global_sum(mesh.comm, errors @ errors) < total**2 / 2:
+        if global_sum(mesh.comm, errors @ errors) < square / 2:
             warn(
                 f"The refinement ends at an estimate of {total:.2g}, most of it in cells that are "
                 f"too small to be refined. {_JUMPS}"
@@ -109,7 +110,7 @@ def _levels(
             f"would pass max_unknowns = {limit:,.0f}. "
             + (
                 _JUMPS
-                if len(totals) > 4 and total > 0.8 * totals[-4]
+                if len(totals) > 4 and total >= 0.8 * totals[-4]
                 else "Raise that, or the degree."
             )
         )

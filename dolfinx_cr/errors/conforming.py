@@ -25,7 +25,7 @@ from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.errors.balance import Balance
 from dolfinx_cr.errors.cells import StraightCells
 from dolfinx_cr.errors.descent import Descent, Skeleton
-from dolfinx_cr.errors.held import Held
+from dolfinx_cr.errors.held import FACET, Held
 from dolfinx_cr.errors.nodes import SharedNodes
 from dolfinx_cr.errors.split import Split, reference_split
 
@@ -56,7 +56,7 @@ class Traces:
         self.shared = SharedNodes(space.dofmap.index_map, self.nodes[: cells.count])
         self._closure = np.zeros(split.means.shape)
         np.put_along_axis(self._closure, np.array(split.element.entity_closure_dofs[-2]), 1, axis=1)
-        self._counts = self.shared.collect(self._closure.T @ held.components)
+        self._counts = self.shared.collect(self._closure.T @ held.kept)
         is_used = self.shared.collect(np.ones((*self.shared.nodes.shape, 1))) > 0
         self.fixed = from_owners(self.shared.index_map, (self._counts > 0) | ~is_used)
         self.is_held = self.fixed[self.shared.nodes].swapaxes(1, 2)
@@ -71,23 +71,22 @@ class Traces:
     def data(self) -> tuple[np.ndarray, float]:
         """The held values, and the most by which two facets differ about one."""
         dim, split = self._cells.dim, self.split
-        facet = basix.CellType.interval if dim == 2 else basix.CellType.triangle
         element = split.element
         points = basix.create_element(
-            element.family, facet, element.degree, element.lagrange_variant
+            element.family, FACET[dim], element.degree, element.lagrange_variant
         ).points
         rule, values = self._held.at(points)
         places = rule.cells[:, None], rule.tabulate(element).argmax(axis=2)[rule.local]
         sums = np.zeros((*self.shared.nodes.shape, dim))
         np.add.at(sums, places, values)
         means = self.shared.spread(self.shared.collect(sums) / np.maximum(self._counts, 1))
-        gaps = (means[places] - values) * self._held.components[rule.cells, rule.local, None]
+        gaps = (means[places] - values) * self._held.kept[rule.cells, rule.local, None]
         return means.swapaxes(1, 2), global_max(self._cells.mesh.comm, np.abs(gaps))
 
     def flux_maps(self, part: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The skeleton's fluxes and plugs. A plug changes a held component only if it must."""
         normals, held = self._cells.normals[part], self._held
-        ways = normals * (held.is_sealed[part, :, None] | ~held.components[part])
+        ways = normals * (held.is_sealed[part, :, None] | ~held.kept[part])
         ways /= (ways * normals).sum(axis=2, keepdims=True)
         shape = len(normals), len(self.split.means), self.split.means.shape[1] * self._cells.dim
         return (
@@ -160,7 +159,7 @@ class Conforming:
         own = self._at(coefficients, split.points)
         x = np.where(traces.is_held, self._data, traces.average(own)) - own
         # The jumps of u have no mean, so its means on the facets are better than the average's.
-        x -= (x @ split.means.T * ~self._held.components.swapaxes(1, 2)) @ split.bubbles
+        x -= (x @ split.means.T * ~self._held.kept.swapaxes(1, 2)) @ split.bubbles
         x = x.reshape(cells.count, self._fluxes.shape[2])
         lack = self._held.missing_fluxes(u) - (self._fluxes @ x[..., None])[..., 0]
         x += (lack[:, None] @ self._plugs)[:, 0]

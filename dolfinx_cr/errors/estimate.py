@@ -75,7 +75,8 @@ def _of(solution: Solution, *, is_bound: bool) -> ErrorEstimate:
     indicators = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="error")
     indicators.x.array[indicators.function_space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
     indicators.x.scatter_forward()
-    return ErrorEstimate(float(np.sqrt(global_sum(mesh.comm, squares.sum()))), indicators)
+    total = float(np.sqrt(global_sum(mesh.comm, squares.sum())))
+    return ErrorEstimate(total if terms.is_resolved or not is_bound else np.inf, indicators)
 
 
 def estimate_error(problem: FlowProblem) -> ErrorEstimate:
@@ -93,6 +94,12 @@ def estimate_error(problem: FlowProblem) -> ErrorEstimate:
     return _of(solution, is_bound=False)
 
 
+def bound_or_infinity(problem: FlowProblem) -> ErrorEstimate:
+    """Where the mesh is too coarse for the boundary data, the indicators still show where."""
+    require_boundable(problem)
+    return _of(current(problem.solution, "the bound", with_boundary=True), is_bound=True)
+
+
 def error_bound(problem: FlowProblem) -> ErrorEstimate:
     """Bound the broken H1 error of the velocity of a ``StokesProblem``'s last ``solve``.
 
@@ -101,8 +108,13 @@ def error_bound(problem: FlowProblem) -> ErrorEstimate:
 
     Raises:
         ValueError: If no bound is proved, as for curved cells, a variable viscosity or the
-            symmetric gradient; or if the boundary values jump.
+            symmetric gradient; or if the boundary values jump or are not resolved.
         RuntimeError: If there is no solution, or its data have changed since.
     """
-    require_boundable(problem)
-    return _of(current(problem.solution, "the bound", with_boundary=True), is_bound=True)
+    if np.isinf((bound := bound_or_infinity(problem)).total):
+        raise ValueError(
+            "The boundary values jump, or vary on a scale far below the size of the facets, so "
+            "there is no bound on this mesh. Smooth them, or refine there, as adapt does; or use "
+            "estimate_error."
+        )
+    return bound

@@ -67,9 +67,8 @@ def product(tensors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """That at each point of each cell; it is quicker if all points have the same matrix."""
     if matrices.shape[1] > 1:
         return tensors @ matrices
-    return (tensors.reshape(len(tensors), -1, tensors.shape[3]) @ matrices[:, 0]).reshape(
-        tensors.shape
-    )
+    count, points, rows, columns = tensors.shape
+    return (tensors.reshape(count, points * rows, columns) @ matrices[:, 0]).reshape(tensors.shape)
 
 
 def _given_tractions(

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dolfinx_cr.common.parallel import global_max, global_sum
 from dolfinx_cr.errors.cells import StraightCells
-from dolfinx_cr.errors.conforming import Conforming
+from dolfinx_cr.errors.conforming import DATA_DEGREES, Conforming
 from dolfinx_cr.errors.equilibration import Equilibration
 from dolfinx_cr.errors.held import Held
 from dolfinx_cr.errors.loads import Loads, read_loads
@@ -23,6 +23,10 @@ POTENTIAL_STEP, POTENTIAL_DEGREE = {2: 4, 3: 3}, {2: 18, 3: 9}
 MOST_EXTRA_DEGREES = 1
 #: Values at one node that differ by more than this share of the velocity are a jump.
 ROUNDING = 1e-9
+#: Data that their interpolant misses by this share of their size are not resolved.
+UNRESOLVED = 0.25
+#: The square of the gradient's norm in the flow under a smooth bump of height one, rounded up.
+BUMP = 4.0
 JUMP = (
     "The boundary values jump, as at the corners of a driven lid, so the H1 error is infinite and "
     "has no bound. Smooth them, and give them as a formula or a continuous function; or use "
@@ -32,10 +36,11 @@ JUMP = (
 
 @dataclass(frozen=True)
 class Terms:
-    """Their squares on each owned cell."""
+    """Their squares on each owned cell, and whether polynomials follow the boundary data."""
 
     nonconformity: np.ndarray
     residual: np.ndarray
+    is_resolved: bool
 
 
 def _potential(solution: Solution, degree: int) -> fem.Function:
@@ -51,7 +56,8 @@ def _residual(cells: StraightCells, own: Equilibration, loads: Loads, is_bound: 
     (least, greatest), viscosity = loads.reaction, loads.viscosity
     masses = least * cells.sizes / factorial(cells.dim)
     stress = own.balance(loads.stress, loads.force, loads.tractions, masses)
-    data = cells.diameters / np.pi * loads.oscillation + stress.traction_terms
+    lengths = 1 / np.maximum(np.pi / cells.diameters, np.sqrt(least / viscosity))
+    data = lengths * loads.oscillation + stress.traction_terms
     squares = (stress.norms + data / viscosity) ** 2
     if is_bound:
         excess = np.square(stress.excess).sum(axis=1) / viscosity
@@ -91,12 +97,20 @@ def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
     """Those of the theorem, or without what only its proof needs."""
     u, cells = solution.u, StraightCells(solution.material.mesh)
     weak, degree = solution.conditions.boundary.weak, u.ufl_element().embedded_subdegree
-    held = Held(cells, solution.conditions.walls, None if weak is None else (weak, u))
+    openings = solution.conditions.openings
+    lumped = openings and np.any([placed.mask for placed in openings.placed], axis=0)
+    held = Held(cells, solution.conditions.walls, weak, u, lumped)
     loads = read_loads(solution, cells, held)
     if is_bound:
         nonconformity = _bound_nonconformity(u, cells, held, loads.reaction[1] / loads.viscosity)
     else:
         nonconformity = Conforming(cells, u.function_space, held).correct(u).squares
+    is_resolved = True
+    if not held.are_constant():
+        gaps, size = held.misses(max(degree + 1, cells.dim) + is_bound * DATA_DEGREES[cells.dim])
+        is_resolved = global_max(cells.mesh.comm, gaps) <= UNRESOLVED * size
+        # A bump has the same energy at any width in 2D.
+        nonconformity += BUMP * (gaps**2 * cells.areas).sum(axis=1) / cells.diameters
     equilibration = Equilibration(cells, degree, held.components, 1 / loads.viscosity, held.is_weak)
     residual = _residual(cells, equilibration, loads, is_bound)
     if solution.load.pressure_robust and solution.load.force.constant is None:
@@ -111,4 +125,4 @@ def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
                 residual = other
             if after >= before / 2:
                 break
-    return Terms(nonconformity, residual)
+    return Terms(nonconformity, residual, is_resolved)

@@ -1,6 +1,5 @@
 """Openings whose pressure follows from their flow: a term of rank one for each."""
 
-from copy import copy
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array
@@ -32,8 +31,8 @@ class LumpedTerm:
     def __init__(
         self, unknowns: Unknowns, fluxes: csr_array, free: np.ndarray, is_given: np.ndarray
     ):
-        self._comm = unknowns.comm
-        self._fluxes = fluxes
+        self._unknowns, self._comm = unknowns, unknowns.comm
+        self._fluxes, self._free = fluxes, free
         self.loads = csr_array(fluxes.multiply(free))
         self.is_given = is_given
         self.resistances = np.zeros(len(is_given))
@@ -44,10 +43,9 @@ class LumpedTerm:
 
     def doubled(self) -> "LumpedTerm":
         """The same for a real and an imaginary part."""
-        term = copy(self)
-        term._fluxes, term.loads = (block_diag([a, a], "csr") for a in (self._fluxes, self.loads))
-        term._gram, term._spreading = (np.kron(np.eye(2), a) for a in (self._gram, self._spreading))
-        term.is_given, term.resistances = np.tile(self.is_given, 2), np.tile(self.resistances, 2)
+        fluxes = block_diag([self._fluxes] * 2, "csr")
+        term = LumpedTerm(self._unknowns, fluxes, np.tile(self._free, 2), np.tile(self.is_given, 2))
+        term.resistances, term.stiffness = np.tile(self.resistances, 2), self.stiffness
         return term
 
     def flows(self, x: np.ndarray) -> np.ndarray:

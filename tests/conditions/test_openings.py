@@ -1,6 +1,7 @@
 """``Pressure``, ``Inflow`` and ``Windkessel``, against exact flows in channels."""
 
 from collections import deque
+from contextlib import nullcontext
 
 from mpi4py import MPI
 
@@ -71,6 +72,7 @@ def test_steady_blood_flow_from_its_rate(dim, kind, solver, is_turned):
     ],
 )
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:The velocity jumps")
 def test_a_pressure_starts_a_fast_flow_on_stretched_cells(degree, n, is_turned, options):
     """The Reynolds number reaches 830, and the exact flow stays parallel."""
     length, height, nu, drop, end = 0.06, 0.006, 5e-6, 0.2, 0.3
@@ -88,6 +90,7 @@ def test_a_pressure_starts_a_fast_flow_on_stretched_cells(degree, n, is_turned, 
 
 @pytest.mark.parametrize("kind", [cr.Pressure, cr.Windkessel])
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:The velocity jumps")
 def test_backflow_stays_bounded(kind):
     """The inflow's largest speed is 16 / 9, and it reverses at a Reynolds number of 1000."""
     box = Box((2.0, 1.0), 6)
@@ -216,6 +219,7 @@ def test_a_slanted_inlet_feeds_no_jet(kind):
     assert problem.info.newton_steps < 15
 
 
+@pytest.mark.filterwarnings("ignore:The velocity jumps")
 def test_a_jet_through_a_pressure_gets_a_warning():
     box = slanted(0.5)
     bcs = cr.Pressure(box.low[0], 0), cr.Inflow(box.high[0], -1)
@@ -272,3 +276,23 @@ def test_bad_conditions_are_refused_by_name():
         cr.Inflow(inlet, box.x[1])
     with pytest.raises(ValueError, match="resistance of a Windkessel must not be negative"):
         cr.Windkessel(inlet, -1)
+
+
+@pytest.mark.parametrize("lean", [0, 0.4])
+def test_jumps_that_grow_in_obtuse_cells_get_a_warning(lean):
+    data = cr.read_mesh("square:12")
+    x, y = data.mesh.geometry.x.T[:2]
+    y[:] = 0.3 * y + 0.35 * (1 - np.cos(np.pi * y))
+    x[:] = 5 * x + lean * (y - 0.5) * np.sin(np.pi * x)
+    V = velocity_space(data.mesh, 2)
+    bcs = [cr.dirichletbc(V, 0, data.facets("top", "bottom")), cr.Inflow(data.facets("left"), 1)]
+    problem = cr.NavierStokesProblem(
+        V, 0, bcs=[*bcs, cr.Pressure(data.facets("right"), 0)], viscosity=1e-3
+    )
+    run = problem.evolve(
+        lambda x: (6 * x[1] * (1 - x[1]) * (1 + 1e-2 * np.sin(x[0])), 0 * x[0]), 6, step=0.1
+    )
+    with pytest.warns(UserWarning, match="jumps between stretched") if lean else nullcontext():
+        _, u, _ = last(run)
+    y = ufl.SpatialCoordinate(data.mesh)[1]
+    assert (norm(data.mesh, u[0] - 6 * y * (1 - y)) > 1e-3) == bool(lean)

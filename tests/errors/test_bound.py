@@ -169,6 +169,35 @@ def test_what_is_not_proved_is_refused():
         cr.error_bound(lid)
 
 
+def driven(data, speed):
+    V = velocity_space(data.mesh, 2)
+    return cr.StokesProblem(V, 0, bcs=[cr.dirichletbc(V, lambda x: (speed(x), 0 * x[0]))])
+
+
+def narrow_bump(x):
+    return np.exp(-(((x[0] - 0.375) / 0.005) ** 2)) * x[1]
+
+
+@pytest.mark.parametrize(
+    "speed",
+    [narrow_bump, lambda x: 1.0 * np.isclose(x[1], 1), lambda x: (x[0] - x[0] ** 2 > 0.2) * x[1]],
+)
+def test_data_that_the_facets_cannot_follow_have_no_bound(speed):
+    problem = driven(cr.read_mesh("square:4"), speed)
+    problem.solve()
+    with pytest.raises(ValueError, match="values jump, or vary"):
+        cr.error_bound(problem)
+    assert cr.estimate_error(problem).total > 1
+
+
+def test_adapt_finds_a_bump_between_the_nodes():
+    """Under a Gaussian of any width, the flow in a half-plane has the seminorm √2."""
+    make = partial(driven, speed=narrow_bump)
+    levels = list(cr.adapt(make, cr.read_mesh("square:4"), tolerance=0.3, guaranteed=True))
+    assert levels[0].estimate.total == np.inf
+    assert norm(levels[-1].data.mesh, grad(levels[-1].u)) == pytest.approx(np.sqrt(2), rel=0.05)
+
+
 def on_all_facets(domain, rule, values):
     """Of all ranks: the values at each place, from its first and its last cell, and the places."""
     x = np.array([physical_points(domain, rule.cells, own) for own in rule.points])

@@ -89,3 +89,11 @@ def test_what_is_not_proved_is_refused():
         cr.eigenvalue_bounds(scalar_space(curved_mesh(2, 2), 2), 1)
     with pytest.raises(ValueError, match="space of CR"):
         cr.eigenvalue_bounds(fem.functionspace(unit_mesh(2, 2), ("P", 2)), 1)
+
+
+@pytest.mark.ranks3
+def test_ranks_without_cells(few_cells):
+    (lower,), (upper,) = cr.eigenvalue_bounds(velocity_space(unit_mesh(2, 1), 4), 1)
+    assert 0 < lower <= STOKES[0] <= upper
+    (lower,), (upper,) = cr.eigenvalue_bounds(scalar_space(unit_mesh(2, 1), 4), 1)
+    assert 0 < lower <= 2 * np.pi**2 <= upper

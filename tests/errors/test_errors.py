@@ -324,3 +324,24 @@ def test_an_infinite_error_ends_the_loop_with_its_cause():
     with pytest.warns(UserWarning, match="values that jump"):
         for _ in cr.adapt(cavity, cr.read_mesh("square:2", WORLD), tolerance=1e-3):
             pass
+
+
+@pytest.mark.parametrize("has_rate", [True, False])
+def test_it_follows_the_error_in_a_thin_slanted_channel(has_rate):
+    """Poiseuille flow, on cells that are 80 times longer than high."""
+    data = cr.read_mesh("square:8")
+    turn = np.array([[0.8, 0.6], [-0.6, 0.8]])
+    data.mesh.geometry.x[:, :2] = data.mesh.geometry.x[:, :2] * [80, 1] @ turn
+    V, y = (
+        velocity_space(data.mesh, 1),
+        ufl.dot(ufl.SpatialCoordinate(data.mesh), ufl.as_vector(turn[1])),
+    )
+    inlet = cr.Inflow(data.facets("left"), 1) if has_rate else cr.Pressure(data.facets("left"), 960)
+    bcs = [
+        cr.dirichletbc(V, 0, data.facets("top", "bottom")),
+        inlet,
+        cr.Pressure(data.facets("right"), 0),
+    ]
+    problem = cr.StokesProblem(V, 0, bcs=bcs)
+    error = norm(data.mesh, grad(problem.solve()[0] - 6 * y * (1 - y) * ufl.as_vector(turn[0])))
+    assert 0.8 < cr.estimate_error(problem).total / error < 2

@@ -327,10 +327,10 @@ def test_adios_output_on_a_full_disk_leaves_the_earlier(folder):
 @pytest.mark.serial
 def test_a_full_disk_leaves_no_part_of_a_line_in_the_record(folder):
     record, rows = Record(folder / "a.csv"), [{"name": "a", "tag": 1, "flux": 1 / 3, "force": []}]
-    record.add(0, rows)
+    record.add(0, rows, [])
     before = record.path.read_bytes()
     with pytest.raises(OSError), files_of_at_most(len(before) + 5):
-        record.add(1, rows)
+        record.add(1, rows, [])
     assert record.path.read_bytes() == before
 
 

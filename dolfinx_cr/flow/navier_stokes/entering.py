@@ -106,7 +106,7 @@ class Entering:
         own = self._sections
         if rheology is None:
             field = Field(viscosity.mesh, viscosity.value, (), viscosity.name)
-            self.flow.viscosity = own.gather(own.rule.evaluate(field))
+            self.flow.viscosity = own.of_all_ranks(own.rule.evaluate(field))
         else:
             self.flow.viscosity = rheology.tabulated(own.rule.cells, own.gather)
 
@@ -116,7 +116,7 @@ class Entering:
 
     def first_profiles(self, x: np.ndarray) -> np.ndarray:
         """Those nearest to a velocity."""
-        return self.flow.nearest(self._sections.gather(self._normal_speeds(x)), self.flows(x))
+        return self.flow.nearest(self._sections.of_all_ranks(self._normal_speeds(x)), self.flows(x))
 
     def profiles(self, x: np.ndarray) -> np.ndarray:
         """Those at the end of the step that is posed, for the flow rates of a velocity."""

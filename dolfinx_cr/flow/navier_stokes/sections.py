@@ -49,8 +49,8 @@ class Sections:
         self._order = np.argsort(keys)
         self.own = np.searchsorted(keys[self._order], own)
 
-        self._numbers = self.gather(self.numbers_on(rule))
-        opening = self.gather(np.array(masks)[:, facets].argmax(axis=0))
+        self._numbers = self.of_all_ranks(self.numbers_on(rule))
+        opening = self.of_all_ranks(np.array(masks)[:, facets].argmax(axis=0))
         keys = self._numbers * len(masks) + opening[:, None]
         _, first, number = np.unique(keys, return_index=True, return_inverse=True)
         self.nodes = np.argsort(np.argsort(first))[number].reshape(keys.shape)
@@ -64,13 +64,13 @@ class Sections:
             rows = rule.local == facet
             table = np.moveaxis(self._element.tabulate(1, points)[1:, :, nodes, 0], 0, 2)
             slopes[rows] = table @ invert(jacobians_at(mesh, rule.cells[rows], points))[0]
-        self.slopes = self.gather(slopes - slopes @ n[..., None] * n[:, :, None])
+        self.slopes = self.of_all_ranks(slopes - slopes @ n[..., None] * n[:, :, None])
         tables = np.take_along_axis(rule.tabulate(self._element), self._closure[:, None], axis=2)
-        self.shapes = self.gather(tables[rule.local])
-        self.measures = self.gather(np.linalg.norm(rule.normals, axis=2))
-        self._normals = self.gather(n.mean(axis=1))
+        self.shapes = self.of_all_ranks(tables[rule.local])
+        self.measures = self.of_all_ranks(np.linalg.norm(rule.normals, axis=2))
+        self._normals = self.of_all_ranks(n.mean(axis=1))
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
+    def of_all_ranks(self, values: np.ndarray) -> np.ndarray:
         """From this rank's facets to all."""
         return gather_arrays(self._W.mesh.comm, values)[0][self._order]
 
@@ -122,4 +122,4 @@ class Sections:
                 lengths = lengths * np.linalg.inv(powers)[0]
             is_own = (ridges_of[rule.local] == ridge).any(axis=1)
             weights[:, nodes] += (is_own * beyond[:, ridge])[:, None] * lengths
-        return self.gather(np.take_along_axis(weights, self._closure[rule.local], axis=1))
+        return self.of_all_ranks(np.take_along_axis(weights, self._closure[rule.local], axis=1))

@@ -11,6 +11,7 @@ from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import global_max, global_sum
 from dolfinx_cr.flow.navier_stokes.boundary import facing_sides
 from dolfinx_cr.flow.navier_stokes.equations import Equations
+from dolfinx_cr.flow.navier_stokes.jumps import Jumps
 from dolfinx_cr.problems.evolving import Observer
 
 #: So many of the last so many steps with a frozen wind are more than a rough start.
@@ -20,6 +21,14 @@ FROZEN_STEPS, RECENT_STEPS = 3, 10
 #: can feed on its own inertia.
 JET, INERTIAL = 2.6, 50
 
+#: Jumps of this share of the speed go with errors of a few per cent. They grow over many steps.
+LARGE_JUMPS, STEPS_BETWEEN_LOOKS = 0.004, 20
+
+JUMPS = (
+    "The velocity jumps between stretched cells, and so is off there by at least {:.1%} of the "
+    "largest speed, and often by ten times that. In fast flow such jumps can grow by themselves. "
+    "Use cells that are shorter along the flow, or have no obtuse angles."
+)
 FAST_JET = (
     "Fluid enters through a Pressure in a jet that its own inertia may feed, as happens where the "
     "opening is slanted or the flow is not developed. Windkessel(facets, 0, distal_pressure=value) "
@@ -129,10 +138,11 @@ class Watch(Observer):
         self._has_left: np.ndarray | bool = False
         self._has_free_inlet = False
         self._jets = Jets(equations)
+        self._steps = 0
 
     def _follow_mesh(self) -> None:
         equations = self._equations
-        self._mesh_version = equations.mesh_version
+        self._mesh_version, self._jumps = equations.mesh_version, Jumps(equations.u)
         self._openings = Openings(equations) if equations.boundary.has_undamped else None
 
     def _warn_once(self, message: str, advice: str = "") -> None:
@@ -160,5 +170,13 @@ class Watch(Observer):
         self._frozen = (*self._frozen, was_hard)[-RECENT_STEPS:]
         if sum(self._frozen) >= FROZEN_STEPS:
             self._warn_once(FROZEN_WIND, self.advice())
+        self._steps += 1
+        is_due = JUMPS not in self._given and (
+            self._steps % STEPS_BETWEEN_LOOKS == 0
+            or (is_last and self._steps > STEPS_BETWEEN_LOOKS)
+        )
+        if is_due and (share := self._jumps.share(self._equations.cell_viscosity)) > LARGE_JUMPS:
+            self._given += (JUMPS,)
+            warn(JUMPS.format(share))
         if is_last:
             self._equations.boundary.warn_of_inlets(self._equations.u)
