@@ -98,7 +98,7 @@ def error_terms(solution: Solution, *, is_bound: bool) -> Terms:
     u, cells = solution.u, StraightCells(solution.material.mesh)
     weak, degree = solution.conditions.boundary.weak, u.ufl_element().embedded_subdegree
     openings = solution.conditions.openings
-    lumped = openings and np.any([placed.mask for placed in openings.placed], axis=0)
+    lumped = None if openings is None else np.any([own.mask for own in openings.placed], axis=0)
     held = Held(cells, solution.conditions.walls, weak, u, lumped)
     loads = read_loads(solution, cells, held)
     if is_bound:

@@ -1,6 +1,5 @@
 """Openings whose pressure follows from their flow: a term of rank one for each."""
 
-
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 

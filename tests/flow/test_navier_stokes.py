@@ -91,7 +91,9 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(*speeds, rtol=1e-6)
 
 
-def test_a_failed_continuation_says_how_far_it_got():
+def test_a_failed_continuation_says_how_far_it_got(monkeypatch):
+    # With many stages, upwinding may lead to a discrete solution at any viscosity.
+    monkeypatch.setattr("dolfinx_cr.flow.navier_stokes.steady.MAX_FAILURES", 3)
     problem = cavity(domain := unit_mesh(2, 3), 1e-9, petsc_options={"snes_max_it": 3})
     with pytest.raises(cr.ConvergenceError, match="% of the Reynolds number"):
         problem.solve()

@@ -108,7 +108,7 @@ class Entering:
             field = Field(viscosity.mesh, viscosity.value, (), viscosity.name)
             self.flow.viscosity = own.of_all_ranks(own.rule.evaluate(field))
         else:
-            self.flow.viscosity = rheology.tabulated(own.rule.cells, own.gather)
+            self.flow.viscosity = rheology.tabulated(own.rule.cells, own.of_all_ranks)
 
     def _normal_speeds(self, x: np.ndarray) -> np.ndarray:
         rule = self._sections.rule
