@@ -4,7 +4,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import cell_entities, cell_vertices, diameter, from_one_cell
-from dolfinx_cr.common.parallel import any_rank, gather_arrays, num_local, sum_over_sharers
+from dolfinx_cr.common.parallel import (
+    any_rank,
+    gather_arrays,
+    global_max,
+    num_local,
+    sum_over_sharers,
+)
 
 #: Two translations that differ by less than this share of the mesh's size are the same.
 SAME_SHIFT = 1e-9
@@ -27,7 +33,10 @@ def find_periods(mesh: Mesh) -> np.ndarray:
     shifts, periods = vertex_shifts(mesh).reshape(-1, dim), np.zeros((0, dim))
     if not any_rank(mesh.comm, shifts.any()):
         return periods
-    shifts, rounding = shifts[shifts.any(axis=1)], SAME_SHIFT * diameter(mesh)
+    # Ranks that have each computed a node may differ in its last digits.
+    last_digits = 16 * np.finfo(mesh.geometry.x.dtype).eps
+    rounding = last_digits * global_max(mesh.comm, np.abs(mesh.geometry.x))
+    shifts, rounding = shifts[shifts.any(axis=1)], max(rounding, SAME_SHIFT * diameter(mesh))
     while True:
         gaps = shifts - periods_in(shifts, periods) @ periods
         shifts = shifts[np.abs(gaps).max(axis=1) > rounding]
