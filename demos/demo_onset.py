@@ -1,8 +1,8 @@
 # %% [markdown]
 # # The onset of vortex shedding
 #
-# The steady wake of a cylinder loses its stability when a pair of its modes starts to grow. The
-# secant method finds the Reynolds number at which they do. `--coarse` lowers the degree.
+# The steady wake of a cylinder loses its stability when a pair of its modes starts to grow. Their
+# rates of growth at two Reynolds numbers show where they do. `--coarse` lowers the degree.
 
 # %%
 import sys
@@ -15,7 +15,7 @@ from dolfinx import fem
 
 import dolfinx_cr as cr
 
-comm, degree = MPI.COMM_WORLD, 3 if "--coarse" in sys.argv else 5
+comm, degree = MPI.COMM_WORLD, 3 if "--coarse" in sys.argv else 4
 data = cr.read_mesh(Path(__file__).parent / "meshes" / "wake.msh.gz", comm)
 V = fem.functionspace(data.mesh, cr.CR(degree, data.mesh, shape=(2,)))
 bcs = [
@@ -27,16 +27,14 @@ viscosity = fem.Constant(data.mesh, 1.0)
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
 
 # %% The shift is a guess of the angular frequency, a little into the unstable half-plane.
-numbers, values, u = [45.0, 48.0], [], None
-for step in range(3):
-    viscosity.value = 1 / numbers[step]
+numbers, values, u = [46.0, 47.0], [], None
+for number in numbers:
+    viscosity.value = 1 / number
     u, _ = problem.solve(u)
     result = problem.modes(1, 0.03 + 0.74j)
     values.append(result.values[0])
-    if step:
-        slope = (values[-1] - values[-2]).real / (numbers[step] - numbers[step - 1])
-        numbers.append(numbers[step] - values[-1].real / slope)
-computed, strouhal = numbers[-1], values[-1].imag / (2 * np.pi)
+computed = np.interp(0, np.real(values), numbers, left=np.nan, right=np.nan)
+strouhal = np.interp(computed, numbers, np.imag(values)) / (2 * np.pi)
 
 # %%
 cr.save_picture(

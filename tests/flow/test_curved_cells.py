@@ -246,8 +246,8 @@ def test_an_enclosed_flow_is_balanced(dim, degree, order, how):
     data = smooth_flow(x)[0] + 1e-7 * x
     kind = cr.StokesProblem if how == "stokes" else cr.NavierStokesProblem
     problem = kind(V, 0, bcs=[cr.dirichletbc(V, data)])
-    u, p = two_steps(problem) if how == "in time" else problem.solve()
-    # A step is not iterated to rounding.
+    # A step is not iterated to rounding, and leaves most while the flow starts.
+    u, p = list(problem.evolve(0, 0.6, step=0.1))[-1][1:] if how == "in time" else problem.solve()
     assert largest(cell_outflows(u)) < (1e-11 if how == "in time" else 1e-13)
     volume = integrate(box.mesh, 1 * ufl.dx(box.mesh))
     assert problem.info.removed_flux == pytest.approx(1e-7 * dim * volume, rel=1e-6)

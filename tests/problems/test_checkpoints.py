@@ -65,6 +65,7 @@ def saved_on_the_way(problem, run, path, record):
     ],
 )
 @pytest.mark.sweep(2)
+@pytest.mark.filterwarnings("ignore:The velocity jumps")
 def test_a_flow_goes_on_unchanged_on_other_ranks(folder, monkeypatch, kind, options):
     monkeypatch.setattr(cell_tables, "PART_ENTRIES", 1000)
 
