@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cr.cli.conditions import Conditions
+from dolfinx_cr.cli.inputs import boundary_masks
 from dolfinx_cr.common.geometry import count_facets, facet_mask
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.periodicity import seam_facets
@@ -17,14 +18,13 @@ from dolfinx_cr.meshes.mesh_data import MeshData
 class Boundaries:
     """The groups that have facets, and the rest of the boundary; no open periodic sides."""
 
-    def __init__(self, data: MeshData, problem: FlowProblem, conditions: Conditions):
+    def __init__(
+        self, data: MeshData, problem: FlowProblem, conditions: Conditions, *, by_name: bool = False
+    ):
         mesh, self._problem, self._openings = data.mesh, problem, conditions.openings
         seam = seam_facets(mesh) & ~conditions.covered
         boundary = facet_mask(mesh, None)
-        masks: dict[tuple[str, int | None], np.ndarray] = {
-            (name, tag): facet_mask(mesh, data.facets(tag))
-            for tag, name in data.facet_names().items()
-        }
+        masks = boundary_masks(data, by_name=by_name)
         masks["(untagged)", None] = boundary & ~facet_mask(mesh, data.facets(*data.facet_groups))
         self._groups = []
         for (name, tag), mask in masks.items():

@@ -4,6 +4,7 @@ import argparse
 from dataclasses import asdict
 from typing import Any
 
+from dolfinx_cr.cli.inputs import boundary_masks
 from dolfinx_cr.cli.output import Outcome, table
 from dolfinx_cr.common.catalogue import MAX_DEGREE
 from dolfinx_cr.common.geometry import SIMPLEX, count_facets, facet_mask
@@ -31,17 +32,18 @@ def _describe(title: str, places: list[dict[str, Any]]) -> str:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     """Carry out the subcommand."""
-    data = read_mesh(arguments.mesh, facets=arguments.facets, periodic=arguments.periodic)
+    data = read_mesh(
+        arguments.mesh, facets=arguments.facets, periodic=arguments.periodic, array=arguments.array
+    )
     mesh = data.mesh
     report, found = mesh_report(mesh), critical_entities(mesh, arguments.near)
-    boundaries = [
-        {
-            "name": name,
-            "tag": tag,
-            "num_facets": count_facets(mesh, facet_mask(mesh, data.facets(tag))),
-        }
-        for tag, name in data.facet_names().items()
-    ]
+    boundaries, named = (
+        [
+            {"name": name, "tag": tag, "num_facets": count_facets(mesh, mask)}
+            for (name, tag), mask in boundary_masks(data, by_name=by_name).items()
+        ]
+        for by_name in (False, True)
+    )
     untagged = count_facets(
         mesh, facet_mask(mesh, None) & ~facet_mask(mesh, data.facets(*data.facet_groups))
     )
@@ -75,7 +77,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
             theory += " It covers every degree of the stable variant."
     paragraphs = [
         table(summary),
-        table((list(b.values()) for b in boundaries), ["boundary", "tag", "facets"])
+        table((list(b.values()) for b in named), ["boundary", "tag", "facets"])
         if boundaries
         else "No named boundaries.",
         _describe(f"Critical {kind}", critical),

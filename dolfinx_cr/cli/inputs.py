@@ -4,6 +4,7 @@ import argparse
 import warnings
 from math import comb
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -37,12 +38,24 @@ def is_builtin_mesh(name: str) -> bool:
     return on_root(MPI.COMM_WORLD, lambda: is_builtin(name))
 
 
+def boundary_masks(data: MeshData, *, by_name: bool) -> dict[tuple[str, Any], np.ndarray]:
+    """The facets of each name and tag; or of each name, with its tags as one text."""
+    names = data.facet_names()
+    groups: dict[tuple[str, Any], list[int]] = {(name, tag): [tag] for tag, name in names.items()}
+    if by_name:
+        alike = {name: [tag for tag in names if names[tag] == name] for name in names.values()}
+        groups = {(name, ", ".join(map(str, tags))): tags for name, tags in alike.items()}
+    return {key: facet_mask(data.mesh, data.facets(*tags)) for key, tags in groups.items()}
+
+
 def load_mesh(arguments: argparse.Namespace, degree: int, refinements: int = 0) -> MeshData:
     """Read a mesh for a problem of this degree; a built-in one is checked before it is made."""
     if is_builtin_mesh(name := arguments.mesh):
         dim, _, cells = builtin_size(name)
         require_size(dim, cells * 2 ** (dim * refinements), degree)
-    data = read_mesh(name, facets=arguments.facets, periodic=arguments.periodic)
+    data = read_mesh(
+        name, facets=arguments.facets, periodic=arguments.periodic, array=arguments.array
+    )
     dim = data.mesh.topology.dim
     cells = data.mesh.topology.index_map(dim).size_global
     require_size(dim, cells * 2 ** (dim * refinements), degree)

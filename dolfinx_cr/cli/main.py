@@ -64,7 +64,7 @@ def _run(arguments: argparse.Namespace) -> int:
             outcome = command.run(arguments)
     except (ValueError, OSError, ConvergenceError, ModuleNotFoundError) as error:
         named = str(error).startswith(
-            tuple(str(Path(f)) for f in (arguments.mesh, arguments.facets) if f)
+            tuple(str(Path(f)) for f in (arguments.mesh, *arguments.facets) if f)
         )
         _say("error", error if named else f"{arguments.mesh}: {error}")
         return 1

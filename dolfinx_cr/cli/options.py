@@ -328,8 +328,14 @@ def _parser() -> argparse.ArgumentParser:
         text = _MESH_HELP + f"; by default {command.default_mesh}" * bool(command.default_mesh)
         subparser.add_argument("mesh", metavar="MESH", help=text).required = False
         subparser.add_argument(
-            "--facets", metavar="FILE", help="a second file, with the facet tags"
+            "--facets",
+            metavar="FILE",
+            nargs="+",
+            action="extend",
+            default=[],
+            help="further files, with facets; one without tags is a boundary with its name",
         )
+        subparser.add_argument("--array", metavar="NAME", help="the cell data that hold the tags")
         subparser.add_argument("--json", action="store_true", help="print the results as JSON")
         command.add_options(subparser)
     return parser
@@ -388,6 +394,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     if arguments.mesh is None and plot and Path(plot).suffix.lower() not in PICTURE_SUFFIXES:
         arguments.mesh, arguments.plot = plot, ""  # As in: infsup --plot MESH.
     arguments.periodic = _periodic(arguments)
+    if arguments.mesh is None and len(arguments.facets) > 1:
+        arguments.mesh = arguments.facets.pop()  # As in: check --facets FILE MESH.
     arguments.mesh = arguments.mesh or COMMANDS[arguments.command].default_mesh
     if arguments.mesh is None:
         raise UsageError(f"give a MESH (see dolfinx-cr {arguments.command} --help)")

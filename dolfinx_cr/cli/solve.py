@@ -222,6 +222,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         [k, row["num_cells"], row["unknowns"], f"{row['estimate']:.2e}"]
         for k, row in enumerate(levels)
     ]
+    if len({row["name"] for row in rows}) < len(rows):
+        rows = Boundaries(data, problem, problems.conditions[problem], by_name=True).measure(u)
     tables = [
         (rows, ["boundary", "tag", "facets", "outward flux", "force on it"]),
         (openings, ["opening", "pressure", "outflow"]),

@@ -62,7 +62,7 @@ def geometry_element(dim: int, degree: int) -> basix.finite_element.FiniteElemen
 def require_domain(raw: RawMesh) -> None:
     """Refuse a file without cells, or without their points."""
     is_tagged = any(block.tags is not None and len(block.tags) for block in raw.blocks)
-    if is_tagged and (raw.dim == 1 or not len(raw.points)):
+    if raw.markers or (is_tagged and (raw.dim == 1 or not len(raw.points))):
         raise MeshError(
             "it has no triangles or tetrahedra of a domain, so it is a facet file: "
             f"{_AS_FACET_FILE}. "
@@ -310,7 +310,7 @@ def clean(raw: RawMesh, facet_file: str = "") -> CleanMesh:
     if raw.node_sets:
         NodeSets(raw, points, facets, is_outer).add_groups()
     groups = _all_groups(raw, cells, dim)
-    if facet_file and not groups[dim - 1].members:
+    if facet_file and dim - 1 in groups and not groups[dim - 1].members:
         raise MeshError(
             f"none of the facets in {facet_file} is a facet of it; give the file that belongs to it"
         )

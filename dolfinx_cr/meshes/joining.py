@@ -2,11 +2,22 @@
 
 from dataclasses import replace
 
+import basix
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_cr.common.rows import distinct, number_rows
-from dolfinx_cr.meshes.raw import Block, MeshError, RawMesh, listing, missing_node, place
+from dolfinx_cr.meshes.raw import (
+    SIMPLICES,
+    Block,
+    Markers,
+    MeshError,
+    RawMesh,
+    is_marked,
+    listing,
+    missing_node,
+    place,
+)
 
 
 def _in_space(points: np.ndarray) -> np.ndarray:
@@ -124,18 +135,58 @@ def add_groups(mesh: RawMesh, part: RawMesh, label: str) -> None:
         )
 
 
-def with_facets(mesh: RawMesh, facets: RawMesh, label: str) -> RawMesh:
-    """The mesh with the groups of a facet file, whose numbers come before its own."""
+def add_markers(target: RawMesh, markers: list[Markers], mesh: RawMesh) -> None:
+    """Give ``target`` the marked entities of a mesh's cells as elements."""
+    for own in markers:
+        top = [b for b in mesh.blocks if b.dim == mesh.dim]
+        if top[0].kind not in SIMPLICES:
+            return
+        cells = np.sort(np.concatenate([b.nodes[:, : mesh.dim + 1] for b in top]), axis=1)
+        if not 0 <= own.dim <= mesh.dim:
+            raise MeshError(f"it has markers of dimension {own.dim}; give those of this mesh")
+        if own.local is None and 0 < own.dim < mesh.dim:
+            raise MeshError(
+                "its markers go by the numbers of facets, which depend on DOLFIN's release; write "
+                "them again with that DOLFIN, as a MeshValueCollection or to XDMF"
+            )
+        corners = np.array(basix.topology(basix.CellType[top[0].kind])[own.dim])
+        local = np.zeros_like(own.cells) if own.local is None else own.local
+        if own.local is None and own.dim == 0:
+            cells = np.arange(len(mesh.points))[:, None]
+        for numbers, count in ((own.cells, len(cells)), (local, len(corners))):
+            if len(numbers) != len(own.tags) or np.any((numbers < 0) | (numbers >= count)):
+                raise MeshError("a marker lies in no cell of the mesh; give those of this mesh")
+        has = is_marked(own.tags)
+        nodes = cells[own.cells[has, None], corners[local[has]]]
+        target.blocks.append(Block(SIMPLICES[own.dim], nodes, own.tags[has].astype(np.int64)))
+
+
+def facets_on(mesh: RawMesh, facets: RawMesh, name: str | None) -> RawMesh:
+    """What a facet file has for this mesh. If it has one group, that gets the ``name``."""
     dim = mesh.dim
-    if not any(b.dim == dim - 1 and b.tags is not None and len(b.tags) for b in facets.blocks):
-        kind = {2: "lines", 3: "triangles"}[dim]
-        raise MeshError(
-            f"it has no tagged {kind}, which the facets of this {dim}D mesh would be; give the "
-            "facet file that belongs to the mesh"
-        )
     lower = RawMesh(facets.points, [b for b in facets.blocks if b.dim < dim], {}, facets.warnings)
     lower.names = {key: name for key, name in facets.names.items() if key[0] < dim}
     lower.node_sets = facets.node_sets
-    result = on_points_of(mesh, lower)
+    add_markers(lower, facets.markers, mesh)
+    if not (facets.markers or any(b.dim == dim - 1 and len(b.nodes) for b in lower.blocks)):
+        kind = {2: "lines", 3: "triangles"}[dim]
+        raise MeshError(
+            f"it has no {kind}, which the facets of this {dim}D mesh would be; give the facet file "
+            "that belongs to the mesh"
+        )
+    if name is not None and len(tags := np.unique(_members(lower.blocks, dim - 1)[:, 0])) == 1:
+        lower.names.setdefault((dim - 1, int(tags[0])), name)
+    return on_points_of(mesh, lower)
+
+
+def with_facets(mesh: RawMesh, label: str, files: list[tuple[str, RawMesh]]) -> RawMesh:
+    """The mesh with the groups of some named facet files, whose numbers come before its own."""
+    result, dim, whole = RawMesh(mesh.points, []), mesh.dim - 1, []
+    for name, part in files:
+        if not len(_members(part.blocks, dim)):
+            whole.append((name, [block for block in part.blocks if block.dim == dim]))
+        add_groups(result, part, name)
     add_groups(result, mesh, label)
+    for name, blocks in whole:
+        result.add_group(name, blocks)
     return result

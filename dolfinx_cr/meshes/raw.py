@@ -66,6 +66,22 @@ class Link:
 
 
 @dataclass
+class Markers:
+    """Tags of entities of one dimension, as legacy FEniCS stores them.
+
+    Attributes:
+        cells: A cell that has each, by its place in the mesh's file.
+        local: The entity's number in that cell, whose vertices are sorted. If it is ``None``, the
+            ``cells`` are the numbers of the entities themselves.
+    """
+
+    dim: int
+    cells: np.ndarray
+    local: np.ndarray | None
+    tags: np.ndarray
+
+
+@dataclass
 class RawMesh:
     """The unchecked contents of a file.
 
@@ -76,6 +92,8 @@ class RawMesh:
         warnings: What was assumed or left out.
         node_sets: Named rows of ``points``, from which boundaries are still to be inferred.
         read_links: Gives its periodic links, if it has any. They are read only on demand.
+        markers: Tags that refer to the cells of another file.
+        companions: The names of files beside it that hold its markers.
     """
 
     points: np.ndarray
@@ -84,6 +102,8 @@ class RawMesh:
     warnings: list[str] = field(default_factory=list)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     read_links: Callable[[], list[Link]] | None = None
+    markers: list[Markers] = field(default_factory=list)
+    companions: list[str] = field(default_factory=list)
     _last_tag: int = 0
     _counted: int = 0
 
@@ -107,6 +127,11 @@ class RawMesh:
             for part in parts:
                 self.blocks.append(Block(part.kind, part.nodes, np.full(len(part.nodes), tag)))
                 self.names[part.dim, tag] = name
+
+
+def is_marked(values: np.ndarray) -> np.ndarray:
+    """False for NaN, infinity, and the largest unsigned number, which legacy FEniCS uses."""
+    return np.abs(values) < 2**63 if values.dtype.kind == "f" else values != np.iinfo(np.uint64).max
 
 
 def listing(items: Any, most: int = 5) -> str:

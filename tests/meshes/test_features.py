@@ -310,7 +310,7 @@ class TestFacetFiles:
         ]:
             with pytest.raises(cr.MeshError, match=cause):
                 cr.read_mesh(path, WORLD, facets=self.facet_file(folder, points, lines))
-        with pytest.raises(cr.MeshError, match="pair_facets_3d.xdmf: it has no tagged lines"):
+        with pytest.raises(cr.MeshError, match="pair_facets_3d.xdmf: it has no lines"):
             cr.read_mesh(path, WORLD, facets=FILES / "pair_facets_3d.xdmf")
         with pytest.raises(FileNotFoundError, match="nothing"):
             cr.read_mesh(path, WORLD, facets=folder / "nothing.xdmf")

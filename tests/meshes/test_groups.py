@@ -272,7 +272,7 @@ def test_gmsh_names_and_data(folder, contents, sizes, warning):
 
 def test_numbers_of_elements_do_not_hide_the_tags(folder):
     contents = vtu("Int32", {"id": "1 2 3", "face": "0 7 7"}, {"id": "4 5 6", "face": "0 8 8"})
-    assert "not from face" in outcome(save(folder, "a.vtu", contents))[2]
+    check(outcome(save(folder, "a.vtu", contents)), 1, {"7": 2, "8": 2}, "not from id")
 
 
 def test_only_the_arrays_of_vtk_itself_are_passed_over(folder):

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from dolfinx_cr.meshes.formats.abaqus import read_abaqus
+from dolfinx_cr.meshes.formats.dolfin import read_dolfin_hdf5, read_dolfin_xml
 from dolfinx_cr.meshes.formats.gmsh import read_gmsh
 from dolfinx_cr.meshes.formats.medit import read_medit
 from dolfinx_cr.meshes.formats.netgen import read_netgen
@@ -58,7 +59,7 @@ _BEGINNINGS: list[tuple[bytes, Reader | str]] = [
     (rb"\s*\$(?:MeshFormat|PhysicalNames|Nodes)\b|(?s:.*?)\n\$MeshFormat\s", read_gmsh),
     (_XML + rb"<VTKFile\b", read_vtu),
     (_XML + rb"<Xdmf\b", read_xdmf),
-    (_XML + rb"<dolfin\b", partial(read_with_meshio, ".xml")),
+    (_XML + rb"<dolfin\b", read_dolfin_xml),
     (b"(?i)" + _COMMENTS + rb"MeshVersionFormatted\b", read_medit),
     (rb"\x01\0\0\0[\x01-\x04]\0\0\0\x03\0\0\0", partial(read_with_meshio, ".meshb")),
     (_COMMENTS + rb"mesh3d\b", read_netgen),
@@ -127,7 +128,7 @@ _BY_EXTENSION: list[tuple[str, bytes, Reader | str]] = [
     (".mesh", rb"(?is).*?\bVertices\s+\d", read_medit),
     (".inp", _COMMENTS + rb"(?:\d+[ \t]+){4}\d+[ \t]*\n", partial(read_with_meshio, ".avs")),
     (".inp", rb"(?s:.*?)(?<![^\n])[ \t]*\*", read_abaqus),
-    (".h5 .hdf5", rb"\x89HDF", "it is an HDF5 file; give the .xdmf file that describes it"),
+    (".h5 .hdf5", rb"\x89HDF", read_dolfin_hdf5),
     (".vtkhdf .hdf", rb"\x89HDF", _foreign("a VTKHDF file", "save it as .vtu")),
     (".xml", rb"", "it is XML, but neither DOLFIN's nor VTK's nor XDMF; export it in one of those"),
 ]

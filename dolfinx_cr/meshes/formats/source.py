@@ -61,6 +61,11 @@ def load(path: Path) -> bytes:
     return data
 
 
+def plain_stem(path: Path) -> str:
+    """The file's name without its extension, and without that of its packing."""
+    return (path.with_suffix("") if path.suffix.lower() in PACKED_SUFFIXES else path).stem
+
+
 def decode(data: bytes) -> str:
     """Text as UTF-8 or, failing that, Windows-1252. Only names depend on the choice."""
     try:

@@ -15,15 +15,13 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from dolfinx_cr.meshes.formats.cell_data import Indexed, with_tags
-from dolfinx_cr.meshes.formats.numbers import truncated
-from dolfinx_cr.meshes.formats.source import companion, decode, load, parse_xml, plain_text
+from dolfinx_cr.meshes.formats.source import companion, decode, load, plain_text
 from dolfinx_cr.meshes.raw import Block, MeshError, RawMesh, kind_of, listing, to_basix_order
 
 #: meshio's module and the name of the format, by extension.
 MESHIO_FORMATS = {
     suffix: (module, name)
     for module, name, suffixes in [
-        ("dolfin", "DOLFIN XML", ".xml"),
         ("tetgen", "TetGen", ".node .ele"),
         ("nastran", "Nastran", ".bdf .nas .fem"),
         ("medit", "binary Medit", ".meshb"),
@@ -48,7 +46,6 @@ MESHIO_FORMATS = {
     for suffix in suffixes.split()
 }
 _TEXT = [
-    "dolfin",
     "tetgen",
     "nastran",
     "su2",
@@ -69,6 +66,7 @@ _NASTRAN_READ = (
 )
 #: Where VTK's nodes stand in PERMAS; meshio reorders them only when it writes.
 _PERMAS_ORDER = {"triangle6": [0, 2, 4, 1, 3, 5], "tetra10": [0, 2, 4, 9, 1, 3, 5, 6, 7, 8]}
+_KRATOS_SHAPES = {b"2D3": b"Triangle2D3", b"3D4": b"Tetrahedra3D4"}
 _ZONES = {"tecplot": rb"(?im)^[ \t]*ZONE\b", "su2": rb"(?m)^[ \t]*NPOIN\b"}
 #: Records that make groups or facets, and that meshio passes over without a word.
 _SKIPPED = {
@@ -211,31 +209,6 @@ def _tetgen_files(path: Path, data: bytes, warnings: list[str]) -> dict[str, byt
     return files
 
 
-def _check_dolfin(path: Path, data: bytes, warnings: list[str]) -> None:
-    """meshio would leave entries that are missing unset."""
-    root = parse_xml(data)
-    if (mesh := root.find("mesh")) is None:
-        raise MeshError(
-            "it holds a DOLFIN function or markers, and no mesh; the numbers of its facets "
-            "depend on "
-            "DOLFIN's release, so write mesh and markers to XDMF with that DOLFIN"
-        )
-    for table in [*mesh.findall("vertices"), *mesh.findall("cells")]:
-        if {item.get("index") for item in table} != set(map(str, range(len(table)))) or (
-            table.get("size") != str(len(table))
-        ):
-            raise truncated(f" within its {table.tag}")
-    stem = path.name.partition(".xml")[0]
-    if others := sorted(
-        f.name
-        for f in path.parent.iterdir()
-        if re.fullmatch(rf"{re.escape(stem)}_\w+_region\.xml.*", f.name)
-    ):
-        warnings.append(
-            f"the markers in {listing(others)} are not read; write them to XDMF with DOLFIN"
-        )
-
-
 def _nastran_bulk(data: bytes) -> bytes:
     """The bulk data between the marks that meshio needs, if it reads all that defines the mesh."""
     data = re.sub(rb"\$.*", b"", data).upper().rpartition(b"BEGIN BULK")[2].partition(b"ENDDATA")[0]
@@ -267,7 +240,7 @@ def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
     """Read a file of the format that has this extension."""
     (module, name), warnings = MESHIO_FORMATS[suffix], list[str]()
     if module in _TEXT:
-        data = plain_text(data) if module == "dolfin" else decode(plain_text(data)).encode()
+        data = decode(plain_text(data)).encode()
     if module in _ZONES and (zones := len(re.findall(_ZONES[module], data))) > 1:
         raise MeshError(f"it has {zones} zones, and meshio reads only one; {_CONVERT}")
     if module in _SKIPPED and (skipped := re.findall(_SKIPPED[module], decode(data))):
@@ -275,13 +248,14 @@ def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
         warnings.append(f"meshio does not read its {what}; to keep their groups, {_CONVERT}")
     if module == "permas":  # meshio fails on sets, and on comments within a table.
         data = re.sub(rb"(?im)^[ \t]*(?:!.*\n?|\$[NE]SET\b[^$]*)", b"", data)
+    if module == "mdpa":  # meshio would guess the shape from the number of nodes alone.
+        for ending, shape in _KRATOS_SHAPES.items():
+            data = re.sub(rb"(?<=Begin Elements )\s*\w*" + ending + rb"N?\b", shape, data)
     data, markers = _numbered_markers(data) if module == "su2" else (data, {})
     # The last but one extension tells meshio how a UGRID file stores its numbers.
     files = {"mesh" + "".join(path.suffixes[-2:-1] * (module == "ugrid")) + suffix: data}
     if module == "tetgen":
         files = _tetgen_files(path, data, warnings)
-    elif module == "dolfin":
-        _check_dolfin(path, data, warnings)
     elif module == "nastran":
         files = {"mesh.bdf": _nastran_bulk(data)}
         if b"ENDDATA" not in data.upper():
@@ -289,6 +263,8 @@ def read_with_meshio(suffix: str, path: Path, data: bytes) -> RawMesh:
     elif module in ("exodus", "cgns", "mdpa", "h5m"):
         warnings.append(f"meshio reads no boundary sets of {name} files; to keep them, {_CONVERT}")
     raw = read_copy(module, name, files)
+    if not raw.dim:
+        raise MeshError(f"meshio finds no elements that it knows in this {name} file; {_CONVERT}")
     raw.names |= {(raw.dim - 1, tag): text for tag, text in markers.items()}
     raw.warnings += warnings
     return raw

@@ -77,7 +77,7 @@ def _each_block(cells: Cells, first: int) -> Iterator[Indexed]:
             is_real = np.all(np.diff(np.sort(rows, axis=1)) != 0, axis=1)
             rows, places = rows[is_real], places[is_real]
         elif number == 7:
-            kind = {3: "triangle", 4: "quadrilateral"}.get(width, kind)
+            kind = {2: "interval", 3: "triangle", 4: "quadrilateral"}.get(width, kind)
         yield Block(kind, to_basix_order(kind, rows, cell_perm_vtk)), first + places
 
 

@@ -190,7 +190,7 @@ def _read_groups(wholes: list[list[_Grid]]) -> None:
         # On the cells, the floating-point attributes of a time step are results, and no tags.
         data = [(g.parts, _cell_data(g, not g.is_step or g.dim < top)) for g in pieces]
         for grid, blocks in zip(
-            pieces, pieces_with_tags(data, pieces[0].raw.warnings), strict=True
+            pieces, pieces_with_tags(data, pieces[0].raw.warnings, top), strict=True
         ):
             grid.raw.blocks = blocks
     tagged = RawMesh(np.zeros((0, 3)), [block for grid in grids for block in grid.raw.blocks])
