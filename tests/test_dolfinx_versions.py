@@ -3,9 +3,14 @@
 import re
 from pathlib import Path
 
+import basix.ufl
+import ffcx
 import pytest
+import ufl
+from ffcx.compiler import compile_ufl_objects
 
 import dolfinx_cr as cr
+from dolfinx_cr.common.internals import columns_innermost
 from support.processes import run_python
 
 pytestmark = pytest.mark.serial
@@ -89,3 +94,20 @@ def test_private_names_stay_in_one_module_and_the_manual_lists_its_functions():
     manual = (Path(__file__).parents[1] / "docs" / "development.md").read_text()
     functions = re.findall(r"(?m)^def ([a-z]\w+)", (PACKAGE / "common/internals.py").read_text())
     assert [name for name in functions if f"`{name}`" not in manual] == []
+
+
+def test_ffcx_loops_over_the_columns_innermost():
+    """Else our matrix kernels would lose their vectorisation without a sign."""
+    domain = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
+    rows, columns = (
+        ufl.FunctionSpace(domain, basix.ufl.element("P", "triangle", p)) for p in (2, 3)
+    )
+    form = ufl.TestFunction(rows) * ufl.TrialFunction(columns) * ufl.dx
+
+    def lengths():
+        code = "".join(compile_ufl_objects([form], ffcx.get_options())[0])
+        return re.findall(r"for \(int [ij] = 0; [ij] < (\d+)", code)[-2:]
+
+    with columns_innermost():
+        assert lengths() == ["6", "10"]
+    assert lengths() == ["10", "6"]

@@ -29,7 +29,13 @@ PACKAGE = Path(__file__).parents[1]
 FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fopenmp-simd", "-fPIC"]
 #: What the C code takes from SciPy's BLAS and LAPACK, in double precision.
 ROUTINES = ("gemm", "syrk", "getrf")
-_REMEDY = "Install a C compiler, or name one in CC."
+#: The variable that names a class of processors for all machine code, in place of this one.
+PORTABLE = "DOLFINX_CR_MARCH"
+ON_CLUSTERS = (
+    f"For nodes without a compiler, set {PORTABLE}, such as to x86-64-v3, both there and for a "
+    "short run on the login node."
+)
+_REMEDY = f"Install a C compiler, or name one in CC. {ON_CLUSTERS}"
 
 
 @cache
@@ -46,6 +52,8 @@ def _processor() -> str:
 
 def processor_flags() -> list[str]:
     """Compiler flags for this processor. They name it, so that a cache keeps its code apart."""
+    if portable := os.environ.get(PORTABLE):
+        return [f"-march={portable}"]
     name = hashlib.sha256(_processor().encode()).hexdigest()[:16]
     return ["-march=native", f"-DPROCESSOR_{name}"] if _processor() else []
 
@@ -56,9 +64,9 @@ def _command() -> list[str]:
     return [*compiler, *FLAGS, *processor_flags(), *extra, "-shared"]
 
 
-def library_name(command: Sequence[str], processor: str) -> str:
+def library_name(command: Sequence[str]) -> str:
     """A file name that differs whenever the machine code could."""
-    digest = hashlib.sha256(repr((command, platform.machine(), processor)).encode())
+    digest = hashlib.sha256(repr((command, platform.machine())).encode())
     for source in sorted(PACKAGE.glob("*/c/*.[ch]")):
         digest.update(source.read_bytes())
     return f"engine-{digest.hexdigest()[:24]}.so"
@@ -92,7 +100,7 @@ def _compile_and_load(command: list[str], path: Path) -> ctypes.PyDLL:
 def _load() -> ctypes.PyDLL | str:
     """The library, or why there is none. It keeps the GIL, to see Ctrl-C."""
     command = _command()
-    name = library_name(command, _processor())
+    name = library_name(command)
     # RuntimeError: there is no home folder.
     with suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_cr")

@@ -107,7 +107,7 @@ def CR(
     degree: int,
     cell: Any = "triangle",
     *,
-    shape: tuple[int, ...] = (),
+    shape: tuple[int, ...] | None = (),
     variant: str = "basic",
     dtype: npt.DTypeLike | None = None,
 ) -> Element:
@@ -116,7 +116,7 @@ def CR(
     Args:
         degree: From 1 to 20 on triangles, and to 10 on tetrahedra.
         cell: ``"triangle"`` or ``"tetrahedron"``, as a name, a cell type or a mesh.
-        shape: Value shape, such as ``(2,)`` for a velocity in the plane.
+        shape: Value shape, such as ``(2,)`` for a velocity in the plane; ``None`` is a scalar.
         variant: ``"basic"`` is the element of the papers. ``"stable"`` enlarges it on
             tetrahedra from degree 2, where the basic Stokes pair is not stable in general.
         dtype: Floating-point type; by default that of the mesh, or of DOLFINx.
@@ -133,6 +133,7 @@ def CR(
     degree = checked_degree(degree, name)
     if variant not in VARIANTS:
         raise ValueError(f"Unknown variant {variant!r}; use 'basic' or 'stable'.")
+    shape = () if shape is None else shape
     if not isinstance(shape, tuple | list):
         raise ValueError(f"The shape must be a tuple such as (2,), not {shape!r}.")
     shape = tuple(require_integer(n, "length of each axis of the shape", 1) for n in shape)

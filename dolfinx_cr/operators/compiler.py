@@ -11,7 +11,7 @@ from dolfinx.mesh import EntityMap, Mesh
 
 from dolfinx_cr.common.geometry import require_ghost_cells
 from dolfinx_cr.common.internals import coordinates, is_alike
-from dolfinx_cr.common.native import processor_flags
+from dolfinx_cr.common.native import ON_CLUSTERS, processor_flags
 from dolfinx_cr.common.parallel import lasting_comm
 from dolfinx_cr.common.petsc import EXACT_TABLES
 
@@ -176,10 +176,16 @@ class Compiler:
             return form
         if form.integrals_by_type("interior_facet") and not self.entity_maps:
             require_ghost_cells(self._mesh)
-        return fem.form(
-            form,
-            form_compiler_options=dict(self._options),
-            jit_options=self._jit | {_FLAGS: self._flags + [f"-D{variant}"] * bool(variant)},
-            entity_maps=self.entity_maps,
-            jit_comm=lasting_comm(self._mesh.comm),
-        )
+        try:
+            return fem.form(
+                form,
+                form_compiler_options=dict(self._options),
+                jit_options=self._jit | {_FLAGS: self._flags + [f"-D{variant}"] * bool(variant)},
+                entity_maps=self.entity_maps,
+                jit_comm=lasting_comm(self._mesh.comm),
+            )
+        except Exception as error:
+            # DOLFINx raises different types on different ranks, all with this text.
+            if "CompileError" not in str(error):
+                raise
+            raise RuntimeError(f"A form could not be compiled ({error}). {ON_CLUSTERS}") from error

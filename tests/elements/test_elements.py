@@ -168,3 +168,7 @@ def test_bad_arguments_are_named(arguments, options, cause):
 def test_quadrilateral_mesh_is_refused():
     with pytest.raises(ValueError, match="quadrilateral"):
         cr.CR(2, mesh.create_unit_square(WORLD, 2, 2, mesh.CellType.quadrilateral))
+
+
+def test_no_shape_is_a_scalar_as_in_basix():
+    assert cr.CR(2, shape=None) == cr.CR(2)

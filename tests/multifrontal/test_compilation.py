@@ -1,8 +1,10 @@
 """The C code is compiled once and safely, can be interrupted, and can be done without."""
 
+import shutil
+
 import pytest
 
-from dolfinx_cr.common.native import library_name
+from dolfinx_cr.common import native
 from support.processes import run_python
 
 pytestmark = pytest.mark.serial
@@ -63,9 +65,43 @@ def test_with_64_bit_integers_in_scipy_mumps_solves_after_one_warning():
     assert (run.stdout, run.stderr.count("32-bit integers")) == ("MUMPS\n", 1)
 
 
-def test_other_flags_or_processors_get_another_file():
-    names = [library_name([*flags], cpu) for flags in ("a", "ab") for cpu in ("avx2", "avx512f")]
-    assert len(set(names)) == 4
+@pytest.mark.parametrize(("portable", "count"), [("", 4), ("x86-64-v2", 2)])
+def test_other_flags_or_processors_get_another_file(monkeypatch, portable, count):
+    monkeypatch.setenv("DOLFINX_CR_MARCH", portable)
+    names = set()
+    for processor in ("avx2", "avx512f"):
+        monkeypatch.setattr(native, "_processor", processor.lower)
+        names |= {native.library_name([flag, *native.processor_flags()]) for flag in "ab"}
+    assert len(names) == count
+
+
+OWN_FORM = """
+import dolfinx_cr as cr
+from dolfinx import fem
+from ufl import TestFunction, TrialFunction, dx, grad, inner
+from dolfinx_cr.common import native
+native._processor = lambda: "{}"
+V = fem.functionspace(cr.read_mesh("square:2").mesh, cr.CR(1))
+u, v = TrialFunction(V), TestFunction(V)
+options = dict(bcs=[cr.dirichletbc(V)], jit_options=dict(cffi_extra_compile_args=["-O2", "-g0"]))
+problem = cr.LinearProblem(inner(grad(u), grad(v)) * dx, v * dx, **options)
+problem.solve()
+print(problem.info.factorisation)
+"""
+
+
+@pytest.mark.slow
+def test_a_portable_build_serves_a_node_without_a_compiler(tmp_path):
+    compiler = tmp_path / "cc"
+    compiler.symlink_to(shutil.which("cc"))
+    login = {"XDG_CACHE_HOME": str(tmp_path), "DOLFINX_CR_CFLAGS": "-O0", "CC": str(compiler)}
+    portable = login | {"DOLFINX_CR_MARCH": "x86-64-v2"}
+    assert run_python(OWN_FORM.format("login"), environment=portable).stdout == "cell tree\n"
+    compiler.unlink()
+    run = run_python(OWN_FORM.format("node"), environment=portable)
+    assert (run.stdout, run.stderr) == ("cell tree\n", "")
+    run = run_python(OWN_FORM.format("node"), environment=login)
+    assert run.returncode and "DOLFINX_CR_MARCH" in run.stderr.splitlines()[-1]
 
 
 INTERRUPT = """
