@@ -85,7 +85,7 @@ def _adds_groups(values: np.ndarray, chosen: np.ndarray) -> bool:
 
 def _choose(arrays: Mapping[str, np.ndarray], what: str, warnings: list[str]) -> str | None:
     (choice := _choice.get(Choice())).seen.update(arrays)
-    if choice.array in arrays:
+    if choice.array is not None and choice.array in arrays:
         if arrays[choice.array].any() and not _are_whole(arrays[choice.array]):
             raise MeshError(f"its array {choice.array!r} does not hold whole numbers; name another")
         return choice.array
