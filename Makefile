@@ -1,19 +1,23 @@
 # Every target installs what it needs into .venv first.
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export VENV = .venv
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 # Open MPI would refuse three ranks on two cores.
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+# It would refuse root too, which is the usual user in a container.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 
-RUN = .venv/bin/python
+RUN = $(VENV)/bin/python
 MPIRUN = env mpirun
 INSTALL = @bash tools/environment.sh
 
 DOCKER ?= docker
 BASE_IMAGE ?= docker.io/library/python:3.12-slim-bookworm
 
-.PHONY: demo test test-slow test-sanitized lint docs docs-figures bench bench-quick docker-image docker-bench package
+.PHONY: demo test test-slow test-conda test-conda-quick test-sanitized lint docs docs-figures bench bench-quick docker-image docker-bench package
 
 demo:
 	$(INSTALL) plot
@@ -27,6 +31,11 @@ test test-slow:
 	$(RUN) -m pytest -m "$(SELECT)" --numprocesses 2 --dist worksteal
 	$(MPIRUN) -n 2 $(RUN) -m pytest -m "$(SELECT) and not serial"
 	$(if $(ON_THREE),$(MPIRUN) -n 3 $(RUN) -m pytest -m ranks3)
+
+# The demo and the quick tests on DOLFINx from conda-forge, or a sample of them.
+test-conda-quick: PART = SELECT="sample and not slow"
+test-conda test-conda-quick:
+	bash tools/conda.sh $(MAKE) VENV=.conda/venv $(PART) demo test
 
 # The C code under the address and undefined-behaviour sanitizers. Python itself keeps memory
 # until it exits, so leaks are not looked for. The last two runs take the paths of AVX2 and BLAS.

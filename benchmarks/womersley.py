@@ -11,17 +11,13 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx.mesh import (
-    GhostMode,
     Mesh,
     compute_incident_entities,
-    create_cell_partitioner,
-    create_mesh,
     exterior_facet_indices,
     locate_entities_boundary,
 )
@@ -33,6 +29,7 @@ from benchmarks.cylinder import REORDERING
 from benchmarks.fenics_solvers import Outcome
 from benchmarks.flow import WARM_UP
 from benchmarks.meshes import ringed_pipe
+from dolfinx_cr.meshes.partition import ghosted_mesh, straight_domain
 from dolfinx_cr.operators.compiler import kernel_flags
 
 RADIUS, LENGTH, NU, ALPHA = 0.5, 3.0, 1 / 300, 5.0
@@ -69,9 +66,7 @@ def curved_pipe(n: int) -> Mesh:
     comm, (points, cells) = MPI.COMM_WORLD, ringed_pipe(n, RADIUS, LENGTH)
     if comm.rank:
         points, cells = points[:0], cells[:0]
-    straight = basix.ufl.element("P", "tetrahedron", 1, shape=(3,))
-    ghosts = create_cell_partitioner(GhostMode.shared_facet, 2)
-    mesh = create_mesh(comm, cells, straight, points, ghosts)
+    mesh = ghosted_mesh(comm, cells, straight_domain(3), points)
     mesh = fem.interpolate_geometry(mesh, fem.coordinate_element(mesh.topology.cell_type, 2))
     V = fem.functionspace(mesh, ("P", 2))
     on_wall = np.zeros(len(fem.Function(V).x.array), dtype=bool)

@@ -14,28 +14,14 @@ from dolfinx_cr.common.internals import columns_innermost
 from support.processes import run_python
 
 pytestmark = pytest.mark.serial
-PACKAGE = Path(cr.__file__).parent
+PACKAGE, TESTS = Path(cr.__file__).parent, Path(__file__).parent
 PRETEND = "from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '{}'\n"
 
-#: The class as it is in 0.12: three arguments, and Python wrappers for the space and the value.
+NEXT_RELEASE = f"import runpy; runpy.run_path({str(TESTS / 'support/next_release.py')!r})\n"
+
 NEW_CONDITIONS = """
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem import bcs
-
-class DirichletBC(bcs.DirichletBC):
-    def __init__(self, bc, V, g):
-        self._cpp_object, self._V, self._g = bc, V, g
-    function_space = property(lambda self: self._V)
-    g = property(lambda self: self._g)
-
-def dirichletbc(value, dofs, V=None):
-    if isinstance(value, np.ndarray | float):
-        value = fem.Constant(V.mesh, value)
-    compiled = bcs.dirichletbc(value, dofs, V)._cpp_object
-    return DirichletBC(compiled, V or value.function_space, value)
-
-fem.DirichletBC, fem.dirichletbc = DirichletBC, dirichletbc
 import dolfinx_cr as cr
 
 data = cr.read_mesh("square:4")
@@ -64,8 +50,21 @@ except ValueError as error:
 """
 
 
+@pytest.mark.slow
+def test_the_next_release_passes_a_sample_of_the_tests():
+    arguments = [str(TESTS), "-m", "sample and not slow and not serial"]
+    program = f"import pytest, sys; sys.exit(pytest.main({arguments!r}))"
+    run = run_python(NEXT_RELEASE + program, ranks=2, timeout=500)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+def test_the_sample_touches_every_subpackage():
+    sampled = {p.parent.name for p in TESTS.glob("*/*.py") if "mark.sample" in p.read_text()}
+    assert sampled == {path.parent.name for path in PACKAGE.glob("*/__init__.py")} - {"common"}
+
+
 def test_conditions_of_the_next_release():
-    run = run_python(PRETEND.format("0.11.0") + NEW_CONDITIONS)
+    run = run_python(NEXT_RELEASE + NEW_CONDITIONS, ranks=2)
     assert run.returncode == 0, run.stderr
     assert "net flux of -1 " in run.stdout
 
@@ -87,6 +86,7 @@ def test_a_newer_release_gets_one_warning(version, count):
 def test_private_names_stay_in_one_module_and_the_manual_lists_its_functions():
     private = re.compile(
         r"_cpp|\bcpp\b|ufl_cargo|\bbc\.(g|function_space)\b"
+        r"|\bIndexMap\(|cell_partitioner|\.(create|get)_\w+_permutation"
         r"|(?<!self)(?<!super\(\))\._(?!_|workarounds|public)[a-z]"
     )
     users = {path.name for path in PACKAGE.rglob("*.py") if private.search(path.read_text())}

@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Create .venv if need be, and install this package in it with the extras given, as in
+# Create .venv, or $VENV, if need be, and install this package in it with the extras given:
 #   tools/environment.sh test,plot
 # A Python that already has DOLFINx is built upon; otherwise the binary wheel is installed.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=$1
+venv=${VENV:-.venv}
 
 fail() { echo "error: $*" >&2; exit 1; }
 is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; }
@@ -24,22 +25,22 @@ create() {
         if candidate=$(command -v "$candidate") && has_dolfinx "$candidate"; then
             is_recent "$candidate" || fail "the DOLFINx here runs on a Python older than 3.12."
             echo "Using the DOLFINx of $candidate"
-            "$candidate" -m venv --system-site-packages .venv
+            "$candidate" -m venv --system-site-packages "$venv"
             # A virtual environment does not inherit from another one, so name its folders.
             "$candidate" -c 'import site; print(*site.getsitepackages(), sep="\n")' \
-                > "$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/base.pth"
+                > "$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/base.pth"
             local prefix launcher library
             prefix=$("$candidate" -c 'import sys; print(sys.prefix)')
             launcher=$prefix/bin/mpiexec
             # A wheel of mpi4py looks for MPI in the environment that runs it.
             for library in "$prefix"/lib/libmpi*.so* "$prefix"/lib/mpich; do
-                [ ! -e "$library" ] || ln -s "$library" .venv/lib/
+                [ ! -e "$library" ] || ln -s "$library" "$venv/lib/"
             done
             if [ -x "$launcher" ]; then
-                printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" > .venv/bin/mpirun
-                chmod +x .venv/bin/mpirun
+                printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" > "$venv/bin/mpirun"
+                chmod +x "$venv/bin/mpirun"
             fi
-            touch .venv/external-dolfinx
+            touch "$venv/external-dolfinx"
             return
         fi
     done
@@ -53,21 +54,23 @@ create() {
     fi
     [ -n "$python" ] || fail "no Python 3.12 or later on PATH, in pyenv or through uv." \
         "Install one, or name it: make PYTHON=/path/to/python."
-    "$python" -m venv .venv || {
-        rm -rf .venv
+    "$python" -m venv "$venv" || {
+        rm -rf "$venv"
         fail "$python cannot create environments; on Debian or Ubuntu install python3-venv."
     }
 }
 
-[ -x .venv/bin/python ] || create
+[ -x "$venv/bin/python" ] || create
 command -v "${CC:-cc}" >/dev/null || fail "DOLFINx needs a C compiler for forms; install gcc."
 
-stamp=.venv/installed-$extras
+stamp=$venv/installed-$extras
 [ "$stamp" -nt pyproject.toml ] && [ "$stamp" -nt constraints.txt ] && exit 0
-if [ -e .venv/external-dolfinx ]; then
+if [ -e "$venv/external-dolfinx" ]; then
     # No pins here: they could replace the NumPy that this DOLFINx was built against.
-    .venv/bin/python -m pip install --quiet --editable ".[$extras]"
+    "$venv/bin/python" -m pip install --quiet --editable ".[$extras]"
 else
-    .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[binary,$extras]"
+    # The tests read .bp files with adios2, whose wheel would hide another DOLFINx's own.
+    [ "$extras" != test ] || extras=test,adios
+    "$venv/bin/python" -m pip install --quiet --constraint constraints.txt --editable ".[binary,$extras]"
 fi
 touch "$stamp"

@@ -28,6 +28,7 @@ from dolfinx_cr.common.geometry import (
     snap_to_vertices,
     snapped_coordinate,
 )
+from dolfinx_cr.common.internals import cell_permutations
 from dolfinx_cr.common.parallel import any_rank, errors_on_all_ranks, lasting_comm
 
 #: A number, a sequence of numbers, a callable of the coordinates, or a UFL expression.
@@ -219,7 +220,7 @@ class Field:
         """Prepare (collectively) a local map from cells to values (cell, point, *shape)."""
         self.last_points, key = points, points.tobytes()
         if self.is_ufl and self.constant is None and key not in self._compiled:
-            self.mesh.topology.create_entity_permutations()
+            cell_permutations(self.mesh)
             comm = lasting_comm(self.mesh.comm)
             self._compiled[key] = fem.Expression(self.value, points, comm=comm)
         return partial(self._values, self._compiled.get(key), points)

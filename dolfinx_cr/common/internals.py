@@ -1,7 +1,7 @@
-"""Every use of a private or C++ name of DOLFINx or FFCx; ``docs/development.md`` lists them.
+"""What differs between releases of DOLFINx, and every use of a private or C++ name of it or FFCx.
 
-A ``DirichletBC`` gives its space and value as C++ objects in DOLFINx 0.11, and as their Python
-wrappers from 0.12. The functions here take both.
+``docs/development.md`` lists the functions. A ``DirichletBC`` gives its space and value as C++
+objects in DOLFINx 0.11, and as their Python wrappers from 0.12. The functions here take both.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import dolfinx.mesh
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, graph
-from dolfinx.mesh import EntityMap, Geometry, Mesh, create_mesh
+from dolfinx import common, cpp, fem, graph
+from dolfinx.mesh import EntityMap, Geometry, GhostMode, Mesh, create_mesh
 from ffcx.codegeneration import lnodes
 
 
@@ -69,9 +70,39 @@ def is_alike(V: Any, other: fem.FunctionSpace) -> bool:
     return V.mesh is _unwrapped(other.mesh) and V.element.signature == other.element.signature
 
 
-def compiled_graph(links: graph.AdjacencyList) -> Any:
-    """What a partitioner must return."""
-    return _unwrapped(links)
+def new_index_map(
+    comm: MPI.Comm, num_owned: int, ghosts: np.ndarray, owners: np.ndarray
+) -> common.IndexMap:
+    """From the global numbers of the ghosts, and the ranks that own them."""
+    others = ghosts.astype(np.int64, copy=False), owners.astype(np.int32, copy=False)
+    if hasattr(common, "index_map"):
+        return common.index_map(comm, num_owned, others)
+    return common.IndexMap(comm, num_owned, *others, 0)
+
+
+def cell_permutations(mesh: Mesh) -> np.ndarray:
+    """How the entities of each cell are turned. The first call is collective."""
+    topology = mesh.topology
+    if hasattr(topology, "create_cell_permutations"):
+        topology.create_cell_permutations()
+    else:
+        topology.create_entity_permutations()
+    return topology.get_cell_permutation_info()
+
+
+def facet_permutations(mesh: Mesh) -> np.ndarray:
+    """How each facet of each cell is turned, flattened. The first call is collective."""
+    topology = mesh.topology
+    if hasattr(topology, "create_cell_permutations"):
+        topology.create_entity_permutations(topology.dim - 1)
+        return topology.get_entity_permutations(topology.dim - 1)
+    topology.create_entity_permutations()
+    return topology.get_facet_permutations()
+
+
+#: From the graph of a rank's cells, and whether ghosts are wanted: the ranks for each cell, with
+#: its owner first. ``None`` on all ranks leaves the choice to DOLFINx.
+Partition = Callable[[Any, bool], graph.AdjacencyList | None]
 
 
 def new_mesh(
@@ -79,18 +110,31 @@ def new_mesh(
     cells: np.ndarray,
     domain: ufl.Mesh,
     points: np.ndarray,
-    partitioner: Callable | None,
+    partition: Partition,
+    mode: GhostMode,
 ) -> Mesh:
-    """``create_mesh``, but quicker.
+    """``create_mesh``, with the same arguments for every release."""
 
-    That of DOLFINx 0.11 makes a Python object of each row while it looks for its C++ overload,
-    which takes a third of its time. The overload for lists of cell types is tried earlier.
-    """
+    def callback(own_comm: MPI.Comm, parts: int, links: Any, *rest: Any) -> Any:
+        # From 0.12, weights come before the last argument, and graphs are Python objects.
+        ranks = partition(links, rest[-1])
+        if ranks is None:
+            return graph.partitioner()(own_comm, parts, links, *rest)
+        return ranks if isinstance(links, graph.AdjacencyList) else _unwrapped(ranks)
+
+    # One rank would build the graph of the cells a second time, only to keep them all.
+    partitioner = callback if comm.size > 1 else None
+    if not hasattr(dolfinx.mesh, "create_cell_partitioner"):
+        return create_mesh(comm, cells, domain, points, partitioner=partitioner, ghost_mode=mode)
+    if partitioner:
+        partitioner = dolfinx.mesh.create_cell_partitioner(partitioner, mode, 2)
+    # The Python function makes an object of each row while it looks for its C++ overload, which
+    # takes a third of its time. The overload for lists of cell types is tried earlier.
     element = fem.coordinate_element(domain.ufl_coordinate_element().basix_element)
     rows, x = cells.astype(np.int64, copy=False).ravel(), np.ascontiguousarray(points)
     try:
         made = cpp.mesh.create_mesh(comm, [rows], [_unwrapped(element)], x, partitioner, 2)
-    except TypeError:  # Another release has other arguments.
+    except TypeError:  # Another build has other arguments.
         return create_mesh(comm, cells, domain, points, partitioner)
     return Mesh(made, domain)
 

@@ -7,10 +7,10 @@ from functools import cached_property, reduce
 import basix
 import numpy as np
 from dolfinx import fem, la
-from dolfinx.common import IndexMap
 
 from dolfinx_cr.common.dofs import component_dofs, num_owned_dofs
 from dolfinx_cr.common.geometry import num_owned_cells
+from dolfinx_cr.common.internals import new_index_map
 from dolfinx_cr.common.parallel import from_owners, global_sum, largest_magnitudes, lasting_comm
 
 
@@ -106,8 +106,8 @@ class Unknowns:
                 np.concatenate([own, self.num_local + np.arange(count)]).astype(np.int32)
             )
             self.num_local += count
-        self.index_map = IndexMap(
-            self.comm, self.num_owned, np.concatenate(ghosts), np.concatenate(owners), 0
+        self.index_map = new_index_map(
+            self.comm, self.num_owned, np.concatenate(ghosts), np.concatenate(owners)
         )
         if self.comm.size > 1:
             self._vector = self.vector()

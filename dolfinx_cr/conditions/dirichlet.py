@@ -9,7 +9,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
-from dolfinx_cr.common.internals import become_condition
+from dolfinx_cr.common.internals import become_condition, cell_permutations
 from dolfinx_cr.common.parallel import (
     double_type,
     errors_on_all_ranks,
@@ -91,7 +91,7 @@ class FacetBC(fem.DirichletBC):
         source = partial(data.at_cell_coordinates, cells)
         if data.is_ufl and data.constant is None:
             source = self._at_nodes(data, target)
-        space.mesh.topology.create_entity_permutations()
+        cell_permutations(space.mesh)
         with errors_on_all_ranks(space.mesh.comm):
             if cells.size:
                 target.interpolate(source, cells.astype(np.int32))

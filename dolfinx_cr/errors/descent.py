@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx.common import IndexMap
 
+from dolfinx_cr.common.internals import new_index_map
 from dolfinx_cr.common.parallel import global_sum, lasting_comm
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.rows import slices
@@ -120,7 +121,7 @@ class Descent:
         groups, width = skeleton.groups, skeleton.width
         ghosts = (groups.ghosts[:, None] * width + np.arange(width)).ravel()
         owners = np.repeat(groups.owners, width)
-        index_map = IndexMap(self._comm, groups.size_local * width, ghosts, owners, 0)
+        index_map = new_index_map(self._comm, groups.size_local * width, ghosts, owners)
         self._shared = SharedNodes(index_map, skeleton.nodes[: cells.count])
         self._is_free = ~skeleton.fixed[: index_map.size_local]
         inner = len(fields.table) - outer

@@ -8,6 +8,7 @@ from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import barycentric, cell_diameters, cell_nodes, is_curved
+from dolfinx_cr.common.internals import cell_permutations
 from dolfinx_cr.common.parallel import double_type, errors_on_all_ranks, global_sum
 from dolfinx_cr.functions.discontinuous import standalone
 
@@ -48,7 +49,7 @@ def point_values(u: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     x, sizes = np.pad(given, [(0, 0), (0, 3 - given.shape[1])]), cell_diameters(mesh)
     padding = (0.1 if is_curved(mesh) else _MARGIN) * sizes.max(initial=0)
     sums = np.zeros((len(x), 1 + int(np.prod(u.ufl_shape))), double_type(u.x.array))
-    mesh.topology.create_entity_permutations()
+    cell_permutations(mesh)
     tree = geometry.bb_tree(mesh, dim, padding=padding)
     near = geometry.compute_collisions_points(tree, x)
     with errors_on_all_ranks(mesh.comm):

@@ -1,6 +1,5 @@
 """Making a distributed mesh: which rank gets which cell, and which nodes a cell has."""
 
-from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -9,21 +8,20 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, graph
-from dolfinx.common import IndexMap
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_geometry
+from dolfinx.mesh import GhostMode, Mesh, create_geometry
 
 from dolfinx_cr.common.geometry import SIMPLEX, input_cell_numbers, input_vertex_numbers
-from dolfinx_cr.common.internals import compiled_graph, new_mesh, with_geometry
+from dolfinx_cr.common.internals import new_index_map, new_mesh, with_geometry
 from dolfinx_cr.common.parallel import any_rank, fetch_rows, lasting_comm
 
 
-def _in_order(comm: MPI.Comm, parts: int, links: Any, ghosting: bool) -> graph.AdjacencyList:
+def _in_order(comm: MPI.Comm, links: Any, ghosting: bool) -> graph.AdjacencyList:
     """Equal shares of consecutive cells: the owner of each, and then the ranks that ghost it."""
     starts = np.cumsum([0, *lasting_comm(comm).allgather(links.num_nodes)])
     cells = np.arange(links.num_nodes)
-    owners = (starts[comm.rank] + cells) * parts // starts[-1]
+    owners = (starts[comm.rank] + cells) * comm.size // starts[-1]
     pairs = np.column_stack(
-        [np.repeat(cells, np.diff(links.offsets)), links.array * parts // starts[-1]]
+        [np.repeat(cells, np.diff(links.offsets)), links.array * comm.size // starts[-1]]
     )
     ghosts = np.unique(pairs[ghosting & (pairs[:, 1] != owners[pairs[:, 0]])], axis=0)
     cells, ranks = np.vstack([np.column_stack([cells, owners]), ghosts]).T
@@ -31,24 +29,22 @@ def _in_order(comm: MPI.Comm, parts: int, links: Any, ghosting: bool) -> graph.A
     return graph.adjacencylist(ranks[np.argsort(cells, kind="stable")].astype(np.int32), offsets)
 
 
-def cell_partitioner(comm: MPI.Comm, mode: GhostMode = GhostMode.shared_facet) -> Callable:
-    """DOLFINx's partitioner, made safe for cells without neighbours.
+def ghosted_mesh(
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    domain: ufl.Mesh,
+    points: np.ndarray,
+    mode: GhostMode = GhostMode.shared_facet,
+) -> Mesh:
+    """A mesh that is spread over the ranks, by default with cells ghosted across facets."""
 
-    ParMETIS fails on a rank that has only such cells, and leaves the other ranks waiting.
-    """
-
-    def partition(own_comm: MPI.Comm, parts: int, links: Any, ghosting: bool) -> Any:
+    def partition(links: Any, ghosting: bool) -> graph.AdjacencyList | None:
+        # ParMETIS fails on a rank whose cells have no neighbours, and leaves the others waiting.
         if any_rank(comm, links.num_nodes and not links.array.size):
-            return compiled_graph(_in_order(comm, parts, links, ghosting))
-        return graph.partitioner()(own_comm, parts, links, ghosting)
+            return _in_order(comm, links, ghosting)
+        return None
 
-    return create_cell_partitioner(partition, mode, 2)
-
-
-def ghosted_mesh(comm: MPI.Comm, cells: np.ndarray, domain: ufl.Mesh, points: np.ndarray) -> Mesh:
-    """A mesh that is spread over the ranks, with cells ghosted across facets."""
-    # One rank would build the graph of the cells a second time, only to keep them all.
-    return new_mesh(comm, cells, domain, points, cell_partitioner(comm) if comm.size > 1 else None)
+    return new_mesh(comm, cells, domain, points, partition, mode)
 
 
 def straight_domain(dim: int) -> ufl.Mesh:
@@ -60,8 +56,8 @@ def with_own_nodes(mesh: Mesh, nodes: np.ndarray, domain: ufl.Mesh) -> Mesh:
     """The same topology, with nodes (owned or ghost cell, node, axis) that no two cells share."""
     cells, (count, width, dim) = mesh.topology.index_map(mesh.topology.dim), nodes.shape
     ghosts = (width * cells.ghosts[:, None] + np.arange(width)).ravel()
-    index_map = IndexMap(
-        lasting_comm(mesh.comm), width * cells.size_local, ghosts, np.repeat(cells.owners, width), 0
+    index_map = new_index_map(
+        lasting_comm(mesh.comm), width * cells.size_local, ghosts, np.repeat(cells.owners, width)
     )
     inputs = np.full((count, width), -1, dtype=np.int64)
     inputs[:, : dim + 1] = input_vertex_numbers(mesh, slice(None))

@@ -201,7 +201,7 @@ class Condensation:
         """Solve for (owned dof, column). The next call overwrites the result."""
         layout, count = self._skeleton.layout, b.shape[1]
         if count not in self._vectors:
-            vector = la.vector(layout.index_map, layout.block * count, np.float64)
+            vector = la.vector(layout.index_map, layout.block * count, dtype=np.float64)
             self._vectors[count] = vector, (self._dofs[:, None] * count + np.arange(count)).T.copy()
         vector, places = self._vectors[count]
         rows = vector.array.reshape(-1, count)

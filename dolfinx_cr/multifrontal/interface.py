@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
-from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
+from dolfinx_cr.common.internals import new_index_map
 from dolfinx_cr.common.parallel import from_owners, sum_over_sharers
 from dolfinx_cr.common.petsc import MUMPS_CHOLESKY, LinearSolver, free_dropped_objects, from_scipy
 from dolfinx_cr.multifrontal.layout import Layout
@@ -43,7 +43,7 @@ class Interface:
         self._order, ghosts = np.argsort(numbers), numbers[len(mine) :]
         self.dofs, self._numbers = dofs[self._order], numbers[self._order].astype(PETSc.IntType)
         owners = np.searchsorted(self._starts, ghosts, side="right") - 1
-        self._index_map = IndexMap(self._comm, len(mine), ghosts, owners.astype(np.int32), 0)
+        self._index_map = new_index_map(self._comm, len(mine), ghosts, owners)
         self._vectors: dict[int, la.Vector] = {}
         self._solver: LinearSolver | None = None
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cr.common.geometry import cell_nodes
-from dolfinx_cr.common.internals import Integral, columns_innermost, integrals
+from dolfinx_cr.common.internals import Integral, columns_innermost, facet_permutations, integrals
 from dolfinx_cr.common.native import address, call, prepare_to_write, require_indices
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
@@ -144,7 +144,7 @@ class Kernels:
                     (i, j, compiler(ufl.replace(form, changes), variant="COLUMNS_INNERMOST"))
                 )
         if any(part.needs_permutations for *_, form in self._forms for part in integrals(form)):
-            unknowns.mesh.topology.create_entity_permutations()
+            facet_permutations(unknowns.mesh)
 
     def read(self) -> list[Run]:
         """The integrals with a copy of their present data."""
@@ -189,5 +189,5 @@ class Kernels:
         if not (integral.needs_permutations and count):
             return np.zeros(count, dtype=np.uint8)
         mesh = self._unknowns.mesh
-        of_facets = mesh.topology.get_facet_permutations().reshape(len(cell_nodes(mesh)), -1)
+        of_facets = facet_permutations(mesh).reshape(len(cell_nodes(mesh)), -1)
         return of_facets[integral.entities[:, 0], integral.entities[:, 1]]

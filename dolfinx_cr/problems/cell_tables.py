@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.geometry import cell_nodes, input_cell_numbers, num_owned_cells
+from dolfinx_cr.common.internals import cell_permutations
 from dolfinx_cr.common.parallel import any_rank, fetch_rows, lasting_comm
 from dolfinx_cr.common.rows import slices
 
@@ -63,7 +64,7 @@ class CellTable:
         self._count = count
         self.width = self._start + count * V.element.space_dimension
         if V.element.needs_dof_transformations:
-            V.mesh.topology.create_entity_permutations()
+            cell_permutations(V.mesh)
 
     def _labels(self, cells: np.ndarray) -> np.ndarray:
         mesh = self._V.mesh
@@ -76,7 +77,7 @@ class CellTable:
         if element.needs_dof_transformations and len(cells):
             values = np.ascontiguousarray(values)
             turn = element.Tt_apply if to_reference else element.Tt_inv_apply
-            turn(values.reshape(-1), self._V.mesh.topology.get_cell_permutation_info()[cells], 1)
+            turn(values.reshape(-1), cell_permutations(self._V.mesh)[cells], 1)
         return values
 
     def parts(self, functions: Sequence[np.ndarray]) -> Iterator[np.ndarray]:

@@ -102,6 +102,7 @@ def test_infsup(results, folder):
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_solve_poiseuille_flow(results, folder):
     """With viscosity 1/2, u = 6 y (1 - y) has the wall stress 3 and the pressure 6 (1 - x)."""
     found = results("solve square:2 -p 3 --velocity 1=6*y-6*y^2,0 --outflow right --viscosity 1/2")

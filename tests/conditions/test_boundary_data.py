@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_cr as cr
+from dolfinx_cr.common.internals import cell_permutations
 from support.flows import interpolant, velocity_space
 from support.meshes import all_but_right, build, curved_mesh, kuhn, shuffle, side, unit_mesh
 
@@ -26,7 +27,7 @@ def facet_means(domain, expression, facets):
     sides = fem.compute_integration_domains(
         fem.IntegralType.exterior_facet, domain.topology, np.unique(facets).astype(np.int32)
     ).reshape(-1, 2)
-    domain.topology.create_entity_permutations()
+    cell_permutations(domain)
     values = fem.Expression(expression, points, domain.comm).eval(domain, sides)
     return np.einsum("fq...,q->f...", values, weights / weights.sum())
 

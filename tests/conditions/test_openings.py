@@ -160,6 +160,7 @@ def test_the_steps_follow_a_windkessel_behind_a_steady_flow():
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_a_windkessel_goes_on_from_a_checkpoint(folder):
     problem, outlet, t = plug(Box((2.0, 1.0), 2))
     for count, _ in enumerate(problem.evolve(0, 1, time=t, step=0.05), start=1):

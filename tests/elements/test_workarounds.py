@@ -26,6 +26,7 @@ def test_an_overwrite_that_does_not_take_is_noticed(monkeypatch):
         _workarounds.overwrite_shape_functions(lagrange(2, 2).create(), np.eye(6))
 
 
+@pytest.mark.sample
 def test_stock_collapse_drops_permutations():
     assert _workarounds.stock_collapse_drops_permutations()
 

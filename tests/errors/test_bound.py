@@ -243,6 +243,7 @@ def test_s_is_continuous_and_has_the_data_but_no_divergence(dim, degree):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (3, 2), (2, 1)])
+@pytest.mark.sample
 def test_sigma_has_the_loads_and_a_continuous_traction(dim, degree):
     """For any stress and force, with the traction (1, 2, 3) on the side x = 1."""
     domain = unit_mesh(dim, 2)

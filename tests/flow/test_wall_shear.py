@@ -69,6 +69,7 @@ def test_a_law_on_a_slipping_wall_bears_the_pressure_drop():
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_a_plate_gets_the_sum_for_both_sides():
     data = cr.read_mesh("square:4", periodic=[("left", "right")])
     plate = mesh.locate_entities(data.mesh, 1, lambda x: np.isclose(x[1], 0.25))

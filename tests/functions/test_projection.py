@@ -51,6 +51,7 @@ def test_mixed_spaces_and_their_parts():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("degree", [2, 3, 4])
+@pytest.mark.sample
 def test_projection_onto_a_submesh_is_a_copy(degree):
     domain = build(*shuffle(*kuhn(2, 4)))
     right = mesh.locate_entities(domain, 2, lambda x: x[0] > 0.49)

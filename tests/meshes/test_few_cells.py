@@ -25,6 +25,7 @@ def apart(count):
 
 
 @pytest.mark.parametrize("count", [1, 2, 7])
+@pytest.mark.sample
 def test_cells_without_neighbours_are_read_and_refined(folder, count):
     import meshio
 

@@ -134,6 +134,7 @@ def test_inf_sup_on_a_torus():
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.sample
 def test_local_refinement_keeps_the_domain_and_its_seam(dim):
     data = torus(dim, 3)
     for _ in range(3):

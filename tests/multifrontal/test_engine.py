@@ -107,6 +107,7 @@ def test_solutions_equal_those_of_a_dense_solve(name, kind, seed, degree, block,
 
 
 @pytest.mark.parametrize("kind", ["definite", "general"])
+@pytest.mark.sample
 def test_weights_scale_the_matrices_and_add_to_their_diagonals(kind):
     system = System(build(*shuffle(*moved(2, 4), 1)), 3, 2, kind, 1)
     rows, columns, diagonal = np.random.default_rng(0).uniform(0.5, 2, (3, system.size))

@@ -52,6 +52,7 @@ def test_for_smooth_functions_it_is_the_plain_term():
         assert integrate(domain, form) == pytest.approx(plain, rel=1e-11)
 
 
+@pytest.mark.sample
 def test_pure_transport_carries_the_inflow_along():
     errors = []
     for n in (4, 8):

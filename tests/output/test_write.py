@@ -86,6 +86,7 @@ with adios2.Stream(sys.argv[1], "r") as stream:
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.sample
 def test_values_in_the_adios_file(folder, tmp_path, dim):
     cr.write(folder / "flow.bp", cubic(dim, ghosts=False))
     # A process of its own, as the reader brings another copy of the library.
@@ -203,6 +204,7 @@ def add_step():
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_a_series_grows_goes_back_and_starts_anew(folder, add_step):
     path = folder / 'a & "b" <c>.pvd'
     add_step(path, None, 9)

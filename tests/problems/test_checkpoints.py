@@ -120,6 +120,7 @@ def decaying(domain):
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_an_own_form_goes_on_unchanged(folder):
     problem, time, w_t = decaying(unit_mesh(2, 3))
     whole = saved_on_the_way(problem, problem.evolve(1, time=time), folder / "run", moments)

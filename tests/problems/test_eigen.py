@@ -35,6 +35,7 @@ def test_multiple_values_on_a_symmetric_mesh(size):
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_a_shift_may_be_an_eigenvalue():
     """Without conditions, the gauge of even degrees is needed, and zero is the first value."""
     _, u, v, a = laplace(unit_mesh(2, 4), 4)

@@ -105,6 +105,7 @@ def test_three_fields_in_blocks(spelling):
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_subdomains_and_both_kinds_of_facet_integral():
     domain = unit_mesh(2, 4)
     V, n = fem.functionspace(domain, cr.CR(3, domain)), ufl.FacetNormal(domain)

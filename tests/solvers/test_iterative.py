@@ -84,6 +84,7 @@ def test_flow_forms(kind, dim, degree, n):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("kind", ["stokes", "oseen"])
+@pytest.mark.sample
 def test_a_few_flows_on_more_ranks(kind):
     domain = unit_mesh(3, 2, empty_rank=kind == "stokes")
     W, x = mixed_space(domain, 2), ufl.SpatialCoordinate(domain)

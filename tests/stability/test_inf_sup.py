@@ -111,6 +111,7 @@ def test_lowest_modes_match_dense_algebra(space, degree, case):
 
 
 @pytest.mark.ranks3
+@pytest.mark.sample
 def test_spurious_modes_are_orthogonal_to_the_divergence():
     V, _ = pair(reference_mesh("kuhn-2", empty_rank=True), "lagrange", 3)
     result = cr.inf_sup(V, num_modes=3)

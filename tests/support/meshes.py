@@ -12,7 +12,8 @@ import ufl
 from dolfinx import graph, mesh
 from scipy.spatial import Delaunay
 
-from dolfinx_cr.meshes.partition import cell_partitioner
+from dolfinx_cr.common.internals import new_mesh
+from dolfinx_cr.meshes.partition import ghosted_mesh
 
 WORLD = MPI.COMM_WORLD
 CELL = {2: "triangle", 3: "tetrahedron"}
@@ -49,16 +50,16 @@ def build(points, cells, comm=WORLD, *, empty_rank=False, ghosts=True, degree=1)
     points, cells = np.asarray(points, dtype=float), np.asarray(cells)
     dim = points.shape[1]
 
-    def avoid_rank_zero(comm, parts, cell_types, topologies):
-        count = len(topologies[0]) // (dim + 1)
-        owner = 1 + np.arange(count) % (parts - 1) if parts > 1 else np.zeros(count)
-        return graph.adjacencylist(owner.astype(np.int32).reshape(count, 1))._cpp_object
+    def avoid_rank_zero(links, ghosting):
+        owner = 1 + np.arange(links.num_nodes) % (comm.size - 1)
+        return graph.adjacencylist(owner.astype(np.int32).reshape(links.num_nodes, 1))
 
-    mode = mesh.GhostMode.shared_facet if ghosts else mesh.GhostMode.none
-    partitioner = avoid_rank_zero if empty_rank else cell_partitioner(comm, mode)
     domain = ufl.Mesh(basix.ufl.element("Lagrange", CELL[dim], degree, shape=(dim,)))
     keep = slice(None) if comm.rank == 0 else slice(0)
-    return mesh.create_mesh(comm, cells[keep], domain, points[keep], partitioner)
+    mode = mesh.GhostMode.shared_facet if ghosts and not empty_rank else mesh.GhostMode.none
+    if empty_rank:
+        return new_mesh(comm, cells[keep], domain, points[keep], avoid_rank_zero, mode)
+    return ghosted_mesh(comm, cells[keep], domain, points[keep], mode)
 
 
 def unit_mesh(dim, n, comm=WORLD, seed=0, scale=1.0, **options):

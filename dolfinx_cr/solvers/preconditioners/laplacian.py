@@ -9,7 +9,6 @@ from math import comb, factorial
 
 import basix
 import numpy as np
-from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.geometry import (
@@ -21,6 +20,7 @@ from dolfinx_cr.common.geometry import (
     jacobians_at,
     reference_normals,
 )
+from dolfinx_cr.common.internals import new_index_map
 from dolfinx_cr.common.parallel import from_owners, global_max, lasting_comm
 from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.elements.definition import expand
@@ -111,7 +111,7 @@ def _layout(
     size = start + cells * count
     first = from_owners(of_facets, (comm.exscan(size) or 0) + width * np.arange(own))[own:]
     ghosts = (first[:, None] + np.arange(width)).ravel()
-    index_map = IndexMap(comm, size, ghosts, np.repeat(of_facets.owners, width), 0)
+    index_map = new_index_map(comm, size, ghosts, np.repeat(of_facets.owners, width))
     places = width * np.arange(len(is_open)) + (size - start) * (np.arange(len(is_open)) >= own)
     outer = (places[traces.facets][..., None] + traces.order).reshape(
         len(traces.facets), (mesh.topology.dim + 1) * width

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from dolfinx.common import IndexMap
 
 from dolfinx_cr.common.dofs import component_dofs
+from dolfinx_cr.common.internals import new_index_map
 from dolfinx_cr.common.parallel import any_rank, lasting_comm
 from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
@@ -42,7 +42,7 @@ class Nodes:
         start = lasting_comm(unknowns.comm).exscan(count) or 0
         numbers = unknowns.spread(start + number[: unknowns.num_owned].astype(np.int64))[ghosts]
         owners = unknowns.index_map.owners[ghosts - unknowns.num_owned]
-        self._index_map = IndexMap(unknowns.comm, count, numbers.astype(np.int64), owners, 0)
+        self._index_map = new_index_map(unknowns.comm, count, numbers, owners)
         self._own = self.places[:count].astype(np.intp).ravel()
 
     def get(self, vector: np.ndarray) -> np.ndarray:
