@@ -65,6 +65,7 @@ docs-figures:
 	$(RUN) docs/generate/stability_table.py
 	$(RUN) docs/generate/rates.py
 	$(RUN) docs/generate/basis_functions.py
+	$(RUN) docs/generate/demo_pictures.py
 
 bench:
 	$(INSTALL) bench

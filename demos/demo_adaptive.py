@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Adaptive beside uniform refinement
-#
-# At the notch of an L-shaped domain the flow behaves like r^0.544, and uniform refinement has that
-# order at every degree. `--coarse` stops earlier.
+"""
+Adaptive beside uniform refinement
+==================================
 
-# %%
+At the notch of an L-shaped domain the flow behaves like r^0.544, and uniform refinement has that
+order at every degree. ``--coarse`` stops earlier.
+
+.. image:: /images/adaptive.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/adaptive.png"
 import sys
 from functools import partial
 
@@ -61,7 +65,8 @@ while not rows or 4 * rows[-1][0] < limit:
     data = cr.refine(data)
 tables[f"uniform, p = {degree}"] = np.transpose(rows)
 
-# %% The order counts in h, which is like the inverse root of the unknowns.
+# %%
+# The order counts in h, which is like the inverse root of the unknowns.
 computed = {}
 for name, (unknowns, errors, estimates) in tables.items():
     late, ratios = unknowns > unknowns[-1] / 12, estimates / errors

@@ -1,10 +1,14 @@
-# %% [markdown]
-# # A periodic array of cylinders
-#
-# A uniform pressure gradient drives Stokes flow through a square array. One periodic cell is
-# enough, and the gradient becomes a force in it. `--coarse` lowers the degree.
+"""
+A periodic array of cylinders
+=============================
 
-# %%
+A uniform pressure gradient drives Stokes flow through a square array. One periodic cell is enough,
+and the gradient becomes a force in it. ``--coarse`` lowers the degree.
+
+.. image:: /images/array.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/array.png"
 import sys
 from pathlib import Path
 

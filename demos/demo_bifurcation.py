@@ -1,11 +1,15 @@
-# %% [markdown]
-# # Blood in a bifurcation
-#
-# A pulse from a CSV file enters an artery whose two branches end in Windkessels, at about 100 mmHg.
-# The blood thins by Carreau's law. Units are cm, g and s. `--coarse` runs for one beat in place of
-# three, with longer steps.
+"""
+Blood in a bifurcation
+======================
 
-# %%
+A pulse from a CSV file enters an artery whose two branches end in Windkessels, at about 100 mmHg.
+The blood thins by Carreau's law. Units are cm, g and s. ``--coarse`` runs for one beat in place of
+three, with longer steps.
+
+.. image:: /images/bifurcation.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/bifurcation.png"
 import sys
 from pathlib import Path
 
@@ -28,7 +32,8 @@ def carreau(rate: Expr) -> Expr:
     return (0.0345 + (0.56 - 0.0345) * (1 + (3.313 * rate) ** 2) ** ((0.3568 - 1) / 2)) / density
 
 
-# %% The solver's pressures are over the density, and so are its resistances.
+# %%
+# The solver's pressures are over the density, and so are its resistances.
 pulse = cr.read_waveform(here / "inflow.csv", comm, period=True)
 openings = {"inlet": cr.Inflow(data.facets("inlet"), pulse)}
 resistances = {"large": 38_000.0, "small": 72_000.0}
@@ -43,7 +48,8 @@ for (name, total), proximal in zip(resistances.items(), (0.06, 0.1), strict=True
 bcs = [cr.dirichletbc(V, 0, wall), *openings.values()]
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=cr.ViscosityLaw(carreau))
 
-# %% The means are those of the last beat.
+# %%
+# The means are those of the last beat.
 end = pulse.period * (1.125 if coarse else 3)
 shear, means, rows = cr.TimeAverage(end - pulse.period), cr.TimeAverage(end - pulse.period), []
 for t, _, _ in problem.evolve(0, end, step=0.025 if coarse else 0.01):
@@ -53,7 +59,8 @@ for t, _, _ in problem.evolve(0, end, step=0.025 if coarse else 0.01):
     shear.add(t, problem.wall_shear_stress(wall))
 times, pressure, *flows = np.transpose(rows)
 
-# %% Over a beat the compliances store nothing, so the flow divides as the conductances do.
+# %%
+# Over a beat the compliances store nothing, so the flow divides as the conductances do.
 imbalance = np.abs((flows[1] + flows[2]) / list(map(pulse, times)) - 1).max()
 mean_pressure, inflow, large, _ = means.mean()
 split, expected = -large / inflow, resistances["small"] / sum(resistances.values())

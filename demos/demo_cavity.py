@@ -1,10 +1,14 @@
-# %% [markdown]
-# # The lid-driven cavity
-#
-# Stokes flow in [-1, 1]² with a lid of unit speed. Odd degrees have no dofs at vertices, so
-# the lid and the walls do not compete for the corners. `--coarse` uses fewer cells.
+"""
+The lid-driven cavity
+=====================
 
-# %%
+Stokes flow in [-1, 1]² with a lid of unit speed. Odd degrees have no dofs at vertices, so the lid
+and the walls do not compete for the corners. ``--coarse`` uses fewer cells.
+
+.. image:: /images/cavity.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/cavity.png"
 import sys
 
 from mpi4py import MPI
@@ -26,7 +30,8 @@ V = fem.functionspace(mesh, cr.CR(5, mesh, shape=(2,)))
 bcs = [cr.dirichletbc(V), cr.dirichletbc(V, (1, 0), data.facets("top"))]
 u, p = cr.StokesProblem(V, 0, bcs=bcs).solve()
 
-# %% The stream function at the centre is the flux through the line from there to the bottom.
+# %%
+# The stream function at the centre is the flux through the line from there to the bottom.
 line = locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0) & (x[1] < 1e-12))
 dS = ufl.dS(1, domain=mesh, subdomain_data=meshtags(mesh, 1, line, 1))
 computed = abs(comm.allreduce(fem.assemble_scalar(fem.form(ufl.avg(u[0]) * dS))))

@@ -1,10 +1,14 @@
-# %% [markdown]
-# # A cylinder in a square duct
-#
-# Benchmark 3D-1Z of Schäfer and Turek, at Reynolds number 20. The mesh is the half below the plane
-# of symmetry. `--coarse` lowers the degree.
+"""
+A cylinder in a square duct
+===========================
 
-# %%
+Benchmark 3D-1Z of Schäfer and Turek, at Reynolds number 20. The mesh is the half below the plane of
+symmetry. ``--coarse`` lowers the degree.
+
+.. image:: /images/cylinder_3d.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/cylinder_3d.png"
 import sys
 from pathlib import Path
 

@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Flow through a square duct
-#
-# A unit pressure drop drives the flow along z through the duct [-1, 1]² × [0, 1]. Two symmetry
-# planes leave a quarter to solve. `--coarse` lowers the degree.
+"""
+Flow through a square duct
+==========================
 
-# %%
+A unit pressure drop drives the flow along z through the duct [-1, 1]² × [0, 1]. Two symmetry planes
+leave a quarter to solve. ``--coarse`` lowers the degree.
+
+.. image:: /images/duct.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/duct.png"
 import sys
 
 from mpi4py import MPI
@@ -29,7 +33,8 @@ inlet = (data.facets("bottom"), -ufl.FacetNormal(mesh))
 problem = cr.StokesProblem(V, 0, bcs=bcs, tractions=[inlet])
 u, p = problem.solve()
 
-# %% The analytic flow rate is the classical series for a rectangle.
+# %%
+# The analytic flow rate is the classical series for a rectangle.
 outlet = ufl.ds(data.physical_groups["top"].tag, domain=mesh, subdomain_data=data.facet_tags)
 computed = 4 * comm.allreduce(fem.assemble_scalar(fem.form(u[2] * outlet)))
 odd = np.arange(1.0, 2000, 2)

@@ -1,9 +1,13 @@
-# %% [markdown]
-# # Stokes eigenvalues of the unit square
-#
-# -Δu + ∇p = λu with no-slip walls. `--coarse` lowers the degree.
+"""
+Stokes eigenvalues of the unit square
+=====================================
 
-# %%
+-Δu + ∇p = λu with no-slip walls. ``--coarse`` lowers the degree.
+
+.. image:: /images/eigenvalues.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/eigenvalues.png"
 import sys
 
 from mpi4py import MPI

@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Nearly incompressible elasticity
-#
-# With a manufactured displacement, the error of CR(2) does not depend on Poisson's ratio, while
-# Lagrange elements lock. Degree 1 is no option: Korn's inequality fails for it.
+"""
+Nearly incompressible elasticity
+================================
 
-# %%
+With a manufactured displacement, the error of CR(2) does not depend on Poisson's ratio, while
+Lagrange elements lock. Degree 1 is no option: Korn's inequality fails for it.
+
+.. image:: /images/elasticity.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/elasticity.png"
 import sys
 
 from mpi4py import MPI

@@ -1,9 +1,13 @@
-# %% [markdown]
-# # The lid-driven cavity at Reynolds number 1000
-#
-# One call finds the steady flow from rest. `--coarse` uses fewer cells.
+"""
+The lid-driven cavity at Reynolds number 1000
+=============================================
 
-# %%
+One call finds the steady flow from rest. ``--coarse`` uses fewer cells.
+
+.. image:: /images/fast_cavity.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/fast_cavity.png"
 import sys
 
 from mpi4py import MPI

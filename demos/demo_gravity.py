@@ -1,10 +1,14 @@
-# %% [markdown]
-# # A stratified fluid at rest
-#
-# Gravity is a gradient, so the pressure balances it and nothing moves. The plain method turns
-# its pressure error into a flow of size 1 / viscosity; the pressure-robust one does not.
+"""
+A stratified fluid at rest
+==========================
 
-# %%
+Gravity is a gradient, so the pressure balances it and nothing moves. The plain method turns its
+pressure error into a flow of size 1 / viscosity; the pressure-robust one does not.
+
+.. image:: /images/gravity.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/gravity.png"
 import sys
 
 from mpi4py import MPI

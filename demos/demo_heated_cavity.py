@@ -1,11 +1,15 @@
-# %% [markdown]
-# # The heated cavity
-#
-# De Vahl Davis's benchmark: air in the unit square, with a hot left wall and a cold right one.
-# Velocity, pressure and temperature are solved together, each Rayleigh number starting from the
-# one before. `--coarse` uses fewer cells.
+"""
+The heated cavity
+=================
 
-# %%
+De Vahl Davis's benchmark: air in the unit square, with a hot left wall and a cold right one.
+Velocity, pressure and temperature are solved together, each Rayleigh number starting from the one
+before. ``--coarse`` uses fewer cells.
+
+.. image:: /images/heated_cavity.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/heated_cavity.png"
 import sys
 
 from mpi4py import MPI
@@ -43,7 +47,8 @@ F = prandtl * (inner(grad(u), grad(v)) - rayleigh * T * v[1]) - p * div(v) - q *
 F = (F + inner(grad(T), grad(S)) + dot(u, grad(T)) * S) * dx + cr.convection(u, u, v)
 problem = cr.NonlinearProblem(F, w, bcs=bcs)
 
-# %% The mean Nusselt number is the mean heat flux from left to right.
+# %%
+# The mean Nusselt number is the mean heat flux from left to right.
 flux, computed = fem.form((u[0] * T - T.dx(0)) * dx), []
 for rayleigh.value, published in [(1e4, 2.245), (1e5, 4.522), (1e6, 8.825)]:
     problem.solve()

@@ -1,9 +1,13 @@
-# %% [markdown]
-# # The inf-sup constant against h and p
-#
-# It settles as the mesh is refined, and falls slowly with the degree. `--coarse` stops early.
+"""
+The inf-sup constant against h and p
+====================================
 
-# %%
+It settles as the mesh is refined, and falls slowly with the degree. ``--coarse`` stops early.
+
+.. image:: /images/inf_sup.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/inf_sup.png"
 import sys
 
 from mpi4py import MPI

@@ -1,11 +1,15 @@
-# %% [markdown]
-# # Convection in the mantle
-#
-# Blankenbach's case 1a: a creeping fluid in the unit square is heated from below, at the Rayleigh
-# number 1e4. Only the temperature has a derivative in time; the flow follows it at once. A slight
-# disturbance grows into one roll, which settles. `--coarse` uses fewer cells.
+"""
+Convection in the mantle
+========================
 
-# %%
+Blankenbach's case 1a: a creeping fluid in the unit square is heated from below, at the Rayleigh
+number 1e4. Only the temperature has a derivative in time; the flow follows it at once. A slight
+disturbance grows into one roll, which settles. ``--coarse`` uses fewer cells.
+
+.. image:: /images/mantle.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/mantle.png"
 import sys
 
 from mpi4py import MPI
@@ -35,7 +39,8 @@ bcs = [
     cr.dirichletbc(W.sub(2), 0, data.facets("top")),
 ]
 
-# %% `w` holds the first state, and `w_t` stands for its derivative in time.
+# %%
+# ``w`` holds the first state, and ``w_t`` stands for its derivative in time.
 w, w_t = fem.Function(W), fem.Function(W)
 w.sub(2).interpolate(lambda x: 1 - x[1] + 0.05 * np.cos(np.pi * x[0]) * np.sin(np.pi * x[1]))
 (u, p, T), (v, q, S), T_t = ufl.split(w), ufl.TestFunctions(W), ufl.split(w_t)[2]
@@ -43,7 +48,8 @@ flow = inner(grad(u), grad(v)) - p * div(v) - q * div(u) - rayleigh * T * v[1]
 heat = (T_t + dot(u, grad(T))) * S + inner(grad(T), grad(S))
 problem = cr.TransientProblem((flow + heat) * dx, w, w_t, bcs=bcs)
 
-# %% Once the flow is steady, the mean upward flux of heat is the Nusselt number.
+# %%
+# Once the flow is steady, the mean upward flux of heat is the Nusselt number.
 forms, times, values = fem.form([(u[1] * T - T.dx(1)) * dx, inner(u, u) * dx]), [], []
 for t, _ in problem.evolve(1.0):
     times.append(t)

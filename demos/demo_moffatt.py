@@ -1,11 +1,15 @@
-# %% [markdown]
-# # Moffatt's eddies
-#
-# A right-angled corner of a Stokes flow holds an endless row of eddies. Each is 16.567 times the
-# size of the next, and has 36268 times its stream function. They are too weak to steer a global
-# error estimate, so the mesh is refined by the distance from the corner. `--coarse` finds fewer.
+"""
+Moffatt's eddies
+================
 
-# %%
+A right-angled corner of a Stokes flow holds an endless row of eddies. Each is 16.567 times the size
+of the next, and has 36268 times its stream function. They are too weak to steer a global error
+estimate, so the mesh is refined by the distance from the corner. ``--coarse`` finds fewer.
+
+.. image:: /images/moffatt.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/moffatt.png"
 import sys
 
 from mpi4py import MPI
@@ -32,7 +36,8 @@ V, x = (
 lid = cr.dirichletbc(V, (16 * x[0] ** 2 * (1 - x[0]) ** 2, 0), data.facets("top"))
 u, _ = cr.StokesProblem(V, 0, bcs=[lid, cr.dirichletbc(V, 0, data.facets(1, 2, 3))]).solve()
 
-# %% Along the diagonal (s, s), the stream function has the slope u_x - u_y, and peaks in each eddy.
+# %%
+# Along the diagonal (s, s), the stream function has the slope u_x - u_y, and peaks in each eddy.
 s = np.geomspace(2.0 ** -(depth + 1), 0.2, 40 * depth)
 slope = cr.point_values(u, np.c_[s, s]) @ [1, -1]
 in_log = CubicSpline(np.log(s), slope * s)

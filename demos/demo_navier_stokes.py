@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Steady Navier-Stokes flow round a cylinder
-#
-# Benchmark 2D-1 of Schäfer and Turek, at Reynolds number 20, on cubic cells. `--coarse` lowers
-# the degree.
+"""
+Steady Navier-Stokes flow round a cylinder
+==========================================
 
-# %%
+Benchmark 2D-1 of Schäfer and Turek, at Reynolds number 20, on cubic cells. ``--coarse`` lowers the
+degree.
+
+.. image:: /images/navier_stokes.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/navier_stokes.png"
 import sys
 from pathlib import Path
 

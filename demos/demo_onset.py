@@ -1,10 +1,14 @@
-# %% [markdown]
-# # The onset of vortex shedding
-#
-# The steady wake of a cylinder loses its stability when a pair of its modes starts to grow. Their
-# rates of growth at two Reynolds numbers show where they do. `--coarse` lowers the degree.
+"""
+The onset of vortex shedding
+============================
 
-# %%
+The steady wake of a cylinder loses its stability when a pair of its modes starts to grow. Their
+rates of growth at two Reynolds numbers show where they do. ``--coarse`` lowers the degree.
+
+.. image:: /images/onset.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/onset.png"
 import sys
 from pathlib import Path
 
@@ -26,7 +30,8 @@ bcs = [
 viscosity = fem.Constant(data.mesh, 1.0)
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
 
-# %% The shift is a guess of the angular frequency, a little into the unstable half-plane.
+# %%
+# The shift is a guess of the angular frequency, a little into the unstable half-plane.
 numbers, values, u = [46.0, 47.0], [], None
 for number in numbers:
     viscosity.value = 1 / number

@@ -1,10 +1,11 @@
-# %% [markdown]
-# # Stokes with DOLFINx's own solver
-#
-# A Taylor-Hood script with its two element lines swapped; all else is stock DOLFINx. The exact
-# solution is Poiseuille flow, which every degree from 2 reproduces to rounding.
+"""
+Stokes with DOLFINx's own solver
+================================
 
-# %%
+A Taylor-Hood script with its two element lines swapped; all else is stock DOLFINx. The exact
+solution is Poiseuille flow, which every degree from 2 reproduces to rounding.
+"""
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -21,7 +22,8 @@ velocity = CR(3, domain, shape=(2,))
 pressure = basix.ufl.element("DG", "triangle", 2)
 W = fem.functionspace(domain, basix.ufl.mixed_element([velocity, pressure]))
 
-# %% Inflow and walls; the side x = 1 is a natural outlet.
+# %%
+# Inflow and walls; the side x = 1 is a natural outlet.
 V, _ = W.sub(0).collapse()
 poiseuille = fem.Function(V)
 poiseuille.interpolate(lambda x: np.array([4 * x[1] * (1 - x[1]), 0 * x[1]]))

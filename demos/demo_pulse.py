@@ -1,10 +1,14 @@
-# %% [markdown]
-# # A pulse of flow past a cylinder
-#
-# Benchmark 2D-3 of Schäfer and Turek: the inflow rises and falls once. The flow goes to a time
-# series for ParaView. `--coarse` lowers the degree and the accuracy in time.
+"""
+A pulse of flow past a cylinder
+===============================
 
-# %%
+Benchmark 2D-3 of Schäfer and Turek: the inflow rises and falls once. The flow goes to a time series
+for ParaView. ``--coarse`` lowers the degree and the accuracy in time.
+
+.. image:: /images/pulse.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/pulse.png"
 import sys
 from pathlib import Path
 
@@ -29,7 +33,8 @@ bcs = [
 ]
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=1e-3)
 
-# %% The wake amplifies early errors, so the first steps are kept short.
+# %%
+# The wake amplifies early errors, so the first steps are kept short.
 rows, frames = [], 0
 options = (
     {"tolerance": 0.05, "max_step": 0.016} if coarse else {"tolerance": 1e-3, "max_step": 0.005}

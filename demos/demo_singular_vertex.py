@@ -1,10 +1,14 @@
-# %% [markdown]
-# # A vertex that becomes singular
-#
-# As the centre of a square of four triangles moves onto the crossing of the diagonals, the
-# Scott-Vogelius constant falls in proportion to the distance. That of CR(4) stays put.
+"""
+A vertex that becomes singular
+==============================
 
-# %%
+As the centre of a square of four triangles moves onto the crossing of the diagonals, the
+Scott-Vogelius constant falls in proportion to the distance. That of CR(4) stays put.
+
+.. image:: /images/singular_vertex.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/singular_vertex.png"
 from mpi4py import MPI
 
 import numpy as np

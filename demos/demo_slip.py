@@ -1,11 +1,15 @@
-# %% [markdown]
-# # Slip on a curved wall
-#
-# A cylinder of radius 1 moves at unit speed inside one of radius 3, along which the fluid slips
-# freely. Nitsche's method imposes u·n = 0 there. By symmetry, half of the ring is enough.
-# `--coarse` uses fewer cells.
+"""
+Slip on a curved wall
+=====================
 
-# %%
+A cylinder of radius 1 moves at unit speed inside one of radius 3, along which the fluid slips
+freely. Nitsche's method imposes u·n = 0 there. By symmetry, half of the ring is enough.
+``--coarse`` uses fewer cells.
+
+.. image:: /images/slip.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/slip.png"
 import sys
 
 from mpi4py import MPI
@@ -40,7 +44,8 @@ elements = [cr.CR(degree, mesh, shape=(2,)), basix.ufl.element("DG", "triangle",
 W = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
 bcs = [cr.dirichletbc(W.sub(0).sub(1), 0, axis), cr.dirichletbc(W.sub(0), (1, 0), core)]
 
-# %% The shear stress on the wall is natural; only the normal stress enters.
+# %%
+# The shear stress on the wall is natural; only the normal stress enters.
 (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 # FFCx has no CellDiameter on curved cells.
 n, penalty = ufl.FacetNormal(mesh), 20 * degree**2 / abs(ufl.JacobianDeterminant(mesh)) ** 0.5
@@ -56,7 +61,8 @@ a -= (normal_stress(u, p) * dot(v, n) + normal_stress(v, q) * dot(u, n)) * on_wa
 a += penalty * dot(u, n) * dot(v, n) * on_wall
 uh, ph = ufl.split(cr.LinearProblem(a, ufl.ZeroBaseForm((ufl.TestFunction(W),)), bcs=bcs).solve())
 
-# %% At unit speed the drag equals the dissipation. The formula is that of Happel's cell model.
+# %%
+# At unit speed the drag equals the dissipation. The formula is that of Happel's cell model.
 dissipation = fem.form(2 * sym(grad(uh)) ** 2 * dx(degree=2 * degree + 2))
 computed = 2 * comm.allreduce(fem.assemble_scalar(dissipation))
 exact = 4 * np.pi / (np.log(radius) - (radius**4 - 1) / (radius**4 + 1) / 2)

@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Flow over a backward step
-#
-# Gartling's benchmark at Reynolds number 800, from rest in one call. The flow enters through the
-# upper half of a channel. `--coarse` uses fewer cells.
+"""
+Flow over a backward step
+=========================
 
-# %%
+Gartling's benchmark at Reynolds number 800, from rest in one call. The flow enters through the
+upper half of a channel. ``--coarse`` uses fewer cells.
+
+.. image:: /images/step.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/step.png"
 import sys
 
 from mpi4py import MPI
@@ -30,7 +34,8 @@ inlet = locate_entities_boundary(mesh, 1, lambda x: (x[0] == 0) & (x[1] > -1e-9)
 bcs = [cr.dirichletbc(V, 0, walls), cr.dirichletbc(V, (24 * y * (0.5 - y), 0), inlet)]
 u, p = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=1 / 800).solve()
 
-# %% The flow leaves a wall, or meets it again, where the shear changes sign.
+# %%
+# The flow leaves a wall, or meets it again, where the shear changes sign.
 shear = cr.project(u[0].dx(1), fem.functionspace(mesh, ("DG", degree - 1)))
 x = np.linspace(1, 15, 5601)
 lower, upper = (np.ravel(cr.point_values(shear, np.c_[x, 0 * x + side])) for side in (-0.5, 0.5))

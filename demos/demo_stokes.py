@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Stokes flow past a cylinder
-#
-# Reads a Gmsh file, solves with CR(4) by named boundaries, and writes a file for ParaView.
-# Run it as `mpirun -n 2 python demos/demo_stokes.py`.
+"""
+Stokes flow past a cylinder
+===========================
 
-# %%
+Reads a Gmsh file, solves with CR(4) by named boundaries, and writes a file for ParaView. Run it as
+``mpirun -n 2 python demos/demo_stokes.py``.
+
+.. image:: /images/stokes.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/stokes.png"
 import time
 from pathlib import Path
 
@@ -25,7 +29,8 @@ def inflow(x: np.ndarray) -> np.ndarray:
     return np.array([4 * 0.3 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]])
 
 
-# %% The outlet has no condition, and so gets the natural one.
+# %%
+# The outlet has no condition, and so gets the natural one.
 start = time.perf_counter()
 V = fem.functionspace(mesh, cr.CR(4, mesh, shape=(2,)))
 bcs = [

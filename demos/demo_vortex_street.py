@@ -1,10 +1,14 @@
-# %% [markdown]
-# # Vortex shedding behind a cylinder
-#
-# Benchmark 2D-2 of Schäfer and Turek, at Reynolds number 100. The flow starts suddenly, and its
-# last period is measured. `--coarse` lowers the degree, and stops earlier.
+"""
+Vortex shedding behind a cylinder
+=================================
 
-# %%
+Benchmark 2D-2 of Schäfer and Turek, at Reynolds number 100. The flow starts suddenly, and its last
+period is measured. ``--coarse`` lowers the degree, and stops earlier.
+
+.. image:: /images/vortex_street.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/vortex_street.png"
 import sys
 from pathlib import Path
 
@@ -28,7 +32,8 @@ bcs = [
 ]
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=1e-3)
 
-# %% The way to the periodic flow need not be accurate; a run goes on from any yielded state.
+# %%
+# The way to the periodic flow need not be accurate; a run goes on from any yielded state.
 t, u, rows = 0.0, 0, []
 for end, tolerance in [(3.5, 3e-2), (4.2, 1e-2)] if coarse else [(5.5, 1e-2), (8, 1e-3)]:
     for state in problem.evolve(u, end, start=t, tolerance=tolerance):

@@ -1,11 +1,15 @@
-# %% [markdown]
-# # Womersley flow from its flow rate
-#
-# Blood pulses through a pipe of 6 mm, in cgs units. Only the flow rate is given, and the run starts
-# from rest. In the second period, the profile at the inlet and the wall shear stress are compared
-# with Womersley's solution. `--coarse` lowers the degree.
+"""
+Womersley flow from its flow rate
+=================================
 
-# %%
+Blood pulses through a pipe of 6 mm, in cgs units. Only the flow rate is given, and the run starts
+from rest. In the second period, the profile at the inlet and the wall shear stress are compared
+with Womersley's solution. ``--coarse`` lowers the degree.
+
+.. image:: /images/womersley.png
+"""
+
+# sphinx_gallery_thumbnail_path = "images/womersley.png"
 import sys
 from pathlib import Path
 
@@ -30,7 +34,8 @@ bcs = [
 ]
 problem = cr.NavierStokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
 
-# %% The exact flow is Poiseuille's, plus a wave in Bessel functions.
+# %%
+# The exact flow is Poiseuille's, plus a wave in Bessel functions.
 k, area = 1j**1.5 * radius * np.sqrt(omega / viscosity), np.pi * radius**2
 amplitude = swing / (area * (jv(0, k) - 2 * jv(1, k) / k))
 
@@ -45,7 +50,8 @@ def exact_shear(t: float) -> float:
     return viscosity / radius * (4 * mean / area + wave.imag)
 
 
-# %% Both errors are root mean squares over the period; that of the stress also over the wall.
+# %%
+# Both errors are root mean squares over the period; that of the stress also over the wall.
 x = np.linspace(-0.98, 0.98, 41) * radius
 squares, rows, profiles, forms = cr.TimeAverage(start=1.0), [], {}, None
 for t, u, _ in problem.evolve(0, 2, step=0.01):

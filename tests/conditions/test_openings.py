@@ -169,6 +169,8 @@ def test_a_windkessel_goes_on_from_a_checkpoint(folder):
     whole, box = problem.opening(outlet), Box((2.0, 1.0), 2, comm=MPI.COMM_SELF)
     problem, outlet, t = plug(box)
     _, u, _ = problem.load_checkpoint(folder / "run")
+    with pytest.raises(RuntimeError, match="checkpoint does not hold the opening"):
+        problem.opening(outlet)
     end, u, _ = last(problem.evolve(u, 1, time=t, step=0.05))
     np.testing.assert_allclose(problem.opening(outlet), whole, rtol=1e-9)
     # A changed velocity starts the steps afresh, but not the Windkessel.

@@ -128,6 +128,13 @@ class NavierStokesProblem(EvolvingProblem[State]):
         )
         return result
 
+    def _current(self, what: str) -> Solution:
+        if self.solution is None and self._is_loaded:
+            raise RuntimeError(
+                f"A checkpoint does not hold {what}; ask for it once evolve has made a step."
+            )
+        return current(self.solution, what)
+
     def _show(self, t: float, x: np.ndarray, *, is_solved: bool) -> State:
         self.solution = None
         return t, *(self._finish(x, is_steady=False) if is_solved else self._solvers.functions(x))
@@ -217,7 +224,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
             shift: They are those nearest this number, such as i times an angular frequency.
         """
         count, shift = checked_request(count, shift)
-        solution, own = current(self.solution, "the modes"), self._equations
+        solution, own = self._current("the modes"), self._equations
         if not solution.is_steady:
             raise RuntimeError("Only a steady flow has modes; call solve() first.")
         if (openings := own.conditions.openings) and openings.stateful:
@@ -236,7 +243,7 @@ class NavierStokesProblem(EvolvingProblem[State]):
 
     def boundary_force(self, facets: npt.ArrayLike) -> np.ndarray:
         """The force of the last solution or step on facets; see the function ``boundary_force``."""
-        current(self.solution, "the boundary force")
+        self._current("the boundary force")
         return self._equations.force(facets)
 
     def wall_shear_stress(self, facets: npt.ArrayLike) -> fem.Function:
@@ -244,8 +251,8 @@ class NavierStokesProblem(EvolvingProblem[State]):
 
         It is a new vector function on the mesh of those facets, discontinuous and of degree p.
         """
-        return self._walls.shear_stress(current(self.solution, "the wall shear stress"), facets)
+        return self._walls.shear_stress(self._current("the wall shear stress"), facets)
 
     def opening(self, condition: FacetCondition) -> Opening:
         """The pressure and the flow at a ``Pressure``, ``Inflow`` or ``Windkessel`` of ``bcs``."""
-        return current(self.solution, "the opening").opening(condition)
+        return self._current("the opening").opening(condition)
