@@ -83,7 +83,10 @@ def test_a_term_fixes_the_constant_however_weak_it_is(is_linear, n):
     for rate.value in (1e-12, 1e-14, 1e-18):
         w.x.array[:] = 0
         problem.solve()
-        assert norm(domain, w - exact) / 250 < 3 * max(problem.info.error, 1e-13) < 1e-7
+        error, claimed = norm(domain, w - exact) / 250, max(problem.info.error, 1e-13)
+        assert error < min(3 * claimed, 1e-7)
+        # The term competes with the square of a constant's gradient, a few roundings of p² / h.
+        assert claimed < (10 * np.finfo(float).eps * 6**2 * 11) ** 2 / rate.value
     rate.value = 1e-40
     with pytest.raises(cr.ConvergenceError, match="double precision"):
         problem.solve()
