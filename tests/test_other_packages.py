@@ -36,7 +36,7 @@ def error_of_a_wave(domain, degree, kind):
 @pytest.mark.parametrize(("degree", "kind"), [(2, cr.StokesProblem), (3, cr.NavierStokesProblem)])
 def test_full_order_on_a_periodic_mesh_of_scifem(degree, kind):
     coarse = torus_of_scifem(mesh.create_unit_square(WORLD, 8, 8))
-    fine = cr.refine(coarse)
+    fine = cr.refine(coarse).mesh
     assert integrate(fine, 1 * ufl.dx(fine)) == pytest.approx(1, rel=1e-13)
     errors = [error_of_a_wave(domain, degree, kind) for domain in (coarse, fine)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree, abs=0.25)
@@ -46,7 +46,8 @@ def test_scifem_gives_the_same_flow_as_joined_sides_in_3d():
     theirs = torus_of_scifem(mesh.create_unit_cube(WORLD, 3, 3, 3))
     ours = cr.read_mesh("cube:3", periodic=[(1, 2), (3, 4), (5, 6)]).mesh
     errors = [error_of_a_wave(domain, 2, cr.StokesProblem) for domain in (theirs, ours)]
-    assert errors[0] == pytest.approx(errors[1], rel=1e-8)
+    # The cells list their vertices in other orders, which moves the quadrature points.
+    assert errors[0] == pytest.approx(errors[1], rel=1e-6)
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 3), (2, 4), (3, 2), (3, 4)])

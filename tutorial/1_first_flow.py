@@ -40,7 +40,8 @@ x, y = ufl.SpatialCoordinate(mesh)
 #
 # A Crouzeix-Raviart velocity of degree 3 is a cubic polynomial in each triangle. It may jump
 # across an edge, but it is continuous at the edge's three Gauss points. That freedom lets the
-# pressure be any quadratic polynomial in each triangle.
+# pressure be any quadratic polynomial in each triangle. In general, ``CR(p)`` goes with ``DG`` of
+# degree p - 1.
 
 velocity = cr.CR(3, mesh, shape=(2,))
 pressure = basix.ufl.element("DG", "triangle", 2)

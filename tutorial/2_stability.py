@@ -62,8 +62,9 @@ assert len(critical) == result.num_spurious_modes == 4
 # --------------------------
 #
 # A positive constant on one mesh is not enough. A pair is stable if the constant stays away from
-# zero as the mesh is refined. ``stokes_pair`` makes the usual pairs by name. For a pair with
-# spurious modes, ``reduced_constant`` is the constant of the remaining pressures.
+# zero as the mesh is refined. ``stokes_pair`` makes the usual pairs by name, and calls CR
+# ``"stable"``. For a pair with spurious modes,
+# ``reduced_constant`` is the constant of the remaining pressures.
 
 sizes, curves = [2, 4, 8, 16], {}
 for name in ["stable", "taylor-hood", "scott-vogelius"]:
@@ -73,8 +74,8 @@ for name in ["stable", "taylor-hood", "scott-vogelius"]:
 cr.save_picture("output/constants.png", cr.Curves(curves, "1 / h", "constant", log="xy"))
 
 # %%
-# The first two pairs are stable; ``"stable"`` is CR. The constant of Scott-Vogelius at degree 2
-# halves with each refinement.
+# The first two pairs are stable. The constant of Scott-Vogelius at degree 2 halves with each
+# refinement.
 #
 # In three dimensions
 # -------------------

@@ -67,7 +67,7 @@ def make_problem() -> cr.NavierStokesProblem:
 # the job is killed, even while it writes, the last complete checkpoint is still there.
 
 problem = make_problem()
-for _ in problem.evolve(0, pulse.period / 2, step=0.02):
+for _ in problem.evolve(u0=0, end=pulse.period / 2, step=0.02):
     problem.save_checkpoint("output/artery.checkpoint")
 
 # %%

@@ -49,4 +49,4 @@ class Boundaries:
     def openings(self) -> list[dict[str, Any]]:
         """One row for each of those, with its pressure and its outflow."""
         found = [(name, self._problem.opening(own)) for name, own in self._openings]
-        return [{"name": name, "pressure": p, "outflow": flow} for name, (p, flow) in found]
+        return [{"name": name, "pressure": p + 0.0, "outflow": flow} for name, (p, flow) in found]

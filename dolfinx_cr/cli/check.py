@@ -74,7 +74,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         )
         theory = f"The stability theory covers {extent}: {gap}. Run infsup for a computed answer."
         if report.dim == 3 and report.covers(2, "stable"):
-            theory += " It covers every degree of the stable variant."
+            theory = (
+                "The stability theory covers every degree of the stable variant, which solve uses. "
+                f"For the basic variant it covers {extent}: {gap}."
+            )
     paragraphs = [
         table(summary),
         table((list(b.values()) for b in named), ["boundary", "tag", "facets"])

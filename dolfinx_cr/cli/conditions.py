@@ -63,11 +63,14 @@ def _rate(
         try:
             return parse_formula(text, mesh, time=time)
         except ValueError:
-            if not on_root(mesh.comm, Path(text[:255]).is_file):
+            if not on_root(mesh.comm, Path(text.rpartition("*")[2][:255]).is_file):
                 raise
     if arguments.end is None:
         raise ValueError(f"the flow rate from {text} needs --navier-stokes and --end")
-    waveform = read_waveform(text, mesh.comm, period=arguments.period)
+    scale = None
+    if scaled := re.fullmatch(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\*(.+)", text):
+        scale, text = float(scaled[1]), scaled[2]
+    waveform = read_waveform(text, mesh.comm, period=arguments.period, scale=scale)
     for t in [arguments.end, *[0.0] * (arguments.restart is None)]:
         waveform(t)  # Rather now than at the end of a long run.
     return waveform

@@ -26,7 +26,7 @@ CONDITIONS = {
     "pressure": ("NAME=P", "a given pressure over the density, without a tangential velocity"),
     "inflow": (
         "NAME=RATE",
-        "a flow rate into the domain: a formula, or a CSV file of time and rate",
+        "a flow rate into the domain: a formula, or [FACTOR*]FILE with times and rates",
     ),
     "windkessel": (
         "NAME=R,C,RD,PD,P0",
@@ -162,7 +162,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--degree", "-p", type=_one_degree, required=True, help="velocity degree")
     add("--force", default="0", metavar="FX,FY", help="formulas in x, y, z (default 0)")
-    text = "a formula in x, y, z and, with --navier-stokes, in the shear rate 'rate' (default 1)"
+    text = "kinematic; a formula in x, y, z or, with --navier-stokes, the shear 'rate' (default 1)"
     add("--viscosity", default="1", metavar="NU", help=text)
     add("--variant", choices=VARIANTS, default="stable", help="matters in 3D (default stable)")
     add("--pressure-robust", action="store_true", help="keep gradient forces out of the velocity")

@@ -5,11 +5,13 @@ from functools import cached_property, partial
 import numpy as np
 import numpy.typing as npt
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_cr.common.dofs import cell_dofs
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.geometry import cell_facet_pairs, count_facets, facet_mask
 from dolfinx_cr.common.internals import become_condition, cell_permutations
+from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.parallel import (
     double_type,
     errors_on_all_ranks,
@@ -120,6 +122,18 @@ def scalar_type(V: fem.FunctionSpace) -> np.dtype:
     return np.result_type(real, np.complex64) if is_complex else real
 
 
+def _warn_of_background(mesh: Mesh, mask: np.ndarray) -> None:
+    """A true wall inside the domain has far fewer facets than there are cells."""
+    inside = count_facets(mesh, mask & ~facet_mask(mesh, None))
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    if inside > 1 and inside >= cells:
+        warn(
+            f"This condition holds on {inside} facets inside the domain, as happens with the tag 0 "
+            "of legacy FEniCS. For the walls alone, keep only facets on the boundary, or on the "
+            "command line leave the option out."
+        )
+
+
 def dirichletbc(
     V: fem.FunctionSpace | EnrichedLagrange,
     value: FieldLike = 0,
@@ -152,6 +166,8 @@ def dirichletbc(
         raise ValueError(
             "There is no Dirichlet facet in the list; check the tag or marker that selects them."
         )
+    if facets is not None:
+        _warn_of_background(space.mesh, mask)
     with errors_on_all_ranks(space.mesh.comm):
         data = Field(
             space.mesh,

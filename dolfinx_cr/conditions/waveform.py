@@ -102,10 +102,14 @@ def _read(path: Path, column: str | int | None) -> tuple[np.ndarray, np.ndarray]
     try:
         table = read_table(path)
         times, values = table.values.T[list(_columns(table, column))]
+        lines = table.lines
+        # SimVascular's first row counts the others, and then the Fourier modes.
+        if times[0] == len(times) - 1 > 1 and times[0] > times[1] and values[0] % 1 == 0:
+            times, values, lines = times[1:], values[1:], lines[1:]
         if len(falling := np.flatnonzero(np.diff(times) <= 0)):
             row = falling[0] + 1
             raise ValueError(
-                f"the times must rise, but line {table.lines[row]} has {times[row]:g} after "
+                f"the times must rise, but line {lines[row]} has {times[row]:g} after "
                 f"{times[row - 1]:g}; sort the rows, and keep one for each time"
             )
     except ValueError as error:
@@ -119,6 +123,7 @@ def read_waveform(
     *,
     period: float | bool = False,
     column: str | int | None = None,
+    scale: float | None = None,
 ) -> Waveform:
     """Read a CSV file of times and values, as a function of the time for ``Inflow``.
 
@@ -130,8 +135,16 @@ def read_waveform(
         comm: The ranks that make this call.
         period: That with which it repeats; ``True`` for the span of its times.
         column: With more than two columns, the heading or the index of that with the values.
+        scale: A factor for the values, for other units or the other sign.
     """
     times, values = on_root(comm, lambda: _read(Path(path), column))
+    if scale is not None:
+        values = values * require_number(scale, "scale")
+    elif Path(path).suffix == ".flow" and np.trapezoid(values, times) < 0:
+        warn(
+            f"{printable(str(path))}: its mean is negative, so as an inflow it makes fluid leave. "
+            "SimVascular has the other sign; pass scale=-1, or write --inflow NAME=-1*FILE."
+        )
     if isinstance(period, bool | None):
         return Waveform(times, values, float(np.ptp(times)) if period else None, str(path))
     return Waveform(times, values, require_number(period, "period"), str(path))

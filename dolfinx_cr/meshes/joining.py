@@ -2,18 +2,15 @@
 
 from dataclasses import replace
 
-import basix
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_cr.common.rows import distinct, number_rows
+from dolfinx_cr.meshes.markers import marked_parts
 from dolfinx_cr.meshes.raw import (
-    SIMPLICES,
     Block,
-    Markers,
     MeshError,
     RawMesh,
-    is_marked,
     listing,
     missing_node,
     place,
@@ -135,30 +132,13 @@ def add_groups(mesh: RawMesh, part: RawMesh, label: str) -> None:
         )
 
 
-def add_markers(target: RawMesh, markers: list[Markers], mesh: RawMesh) -> None:
-    """Give ``target`` the marked entities of a mesh's cells as elements."""
-    for own in markers:
-        top = [b for b in mesh.blocks if b.dim == mesh.dim]
-        if top[0].kind not in SIMPLICES:
-            return
-        cells = np.sort(np.concatenate([b.nodes[:, : mesh.dim + 1] for b in top]), axis=1)
-        if not 0 <= own.dim <= mesh.dim:
-            raise MeshError(f"it has markers of dimension {own.dim}; give those of this mesh")
-        if own.local is None and 0 < own.dim < mesh.dim:
-            raise MeshError(
-                "its markers go by the numbers of facets, which depend on DOLFIN's release; write "
-                "them again with that DOLFIN, as a MeshValueCollection or to XDMF"
-            )
-        corners = np.array(basix.topology(basix.CellType[top[0].kind])[own.dim])
-        local = np.zeros_like(own.cells) if own.local is None else own.local
-        if own.local is None and own.dim == 0:
-            cells = np.arange(len(mesh.points))[:, None]
-        for numbers, count in ((own.cells, len(cells)), (local, len(corners))):
-            if len(numbers) != len(own.tags) or np.any((numbers < 0) | (numbers >= count)):
-                raise MeshError("a marker lies in no cell of the mesh; give those of this mesh")
-        has = is_marked(own.tags)
-        nodes = cells[own.cells[has, None], corners[local[has]]]
-        target.blocks.append(Block(SIMPLICES[own.dim], nodes, own.tags[has].astype(np.int64)))
+def add_sets(target: RawMesh, parts: list[tuple[str, RawMesh]]) -> None:
+    """Add named sets of tags. Among several of one dimension, one with a single tag is named."""
+    for name, part in parts:
+        tags = np.unique(_members(part.blocks, part.dim)[:, 0])
+        if len(tags) == 1 and sum(other.dim == part.dim for _, other in parts) > 1:
+            part.names[part.dim, int(tags[0])] = name
+        add_groups(target, part, name)
 
 
 def facets_on(mesh: RawMesh, facets: RawMesh, name: str | None) -> RawMesh:
@@ -167,7 +147,7 @@ def facets_on(mesh: RawMesh, facets: RawMesh, name: str | None) -> RawMesh:
     lower = RawMesh(facets.points, [b for b in facets.blocks if b.dim < dim], {}, facets.warnings)
     lower.names = {key: name for key, name in facets.names.items() if key[0] < dim}
     lower.node_sets = facets.node_sets
-    add_markers(lower, facets.markers, mesh)
+    add_sets(lower, marked_parts(facets.markers, mesh))
     if not (facets.markers or any(b.dim == dim - 1 and len(b.nodes) for b in lower.blocks)):
         kind = {2: "lines", 3: "triangles"}[dim]
         raise MeshError(

@@ -70,15 +70,19 @@ class Markers:
     """Tags of entities of one dimension, as legacy FEniCS stores them.
 
     Attributes:
-        cells: A cell that has each, by its place in the mesh's file.
+        name: That of the set.
+        cells: A cell that has each, by its number in the mesh's file.
         local: The entity's number in that cell, whose vertices are sorted. If it is ``None``, the
             ``cells`` are the numbers of the entities themselves.
+        is_function: Whether they come from a mesh function, and not from a value collection.
     """
 
+    name: str
     dim: int
     cells: np.ndarray
     local: np.ndarray | None
     tags: np.ndarray
+    is_function: bool = False
 
 
 @dataclass

@@ -46,9 +46,10 @@ def test_a_viscosity_law(results):
 
 def test_a_rate_from_a_file_with_a_restart(results, folder):
     """A plug flow through a resistance, in which P = 3 Q."""
-    text = "Pump 1\n\nt;Q\n0;0\n0,25;1,5\n0,5;0\n"
+    text = "Pump 1\n\nt;Q\n0;0\n0,25;-15\n0,5;0\n"
     on_root(WORLD, lambda: (folder / "q=1.csv").write_text(text))
-    line = "solve square:2 -p 2 --navier-stokes --inflow left=q=1.csv --period --slip top,bottom "
+    line = "solve square:2 -p 2 --navier-stokes --inflow left=-.1*q=1.csv --period "
+    line += "--slip top,bottom "
     line += "--windkessel right=3 --step 0.125 --wall-shear top --checkpoint-every 2 -o run.pvd "
     assert results(line + "--end 0.5 --average-from 0.2")["averaged_from"] == 0.2
     found = results(line + "--end 0.75 --restart --no-plot")

@@ -86,3 +86,12 @@ def test_it_repeats_with_its_period(read):
 def test_it_does_not_overshoot(read):
     waveform = read("0,0\n1,0\n1.01,5\n3,5")
     assert (waveform(0.9), waveform(1.3)) == (0, 5)
+
+
+def test_a_file_of_simvascular(folder):
+    path = folder / "inlet.flow"
+    on_root(WORLD, lambda: path.write_text("3   16\n0.0  0\n0.5  -4\n1.0  0\n"))
+    rate = cr.read_waveform(path, period=True, scale=-1e-6)
+    assert (rate.period, rate(1.5)) == (1, 4e-6)
+    with pytest.warns(UserWarning, match="scale=-1"):
+        assert cr.read_waveform(path)(0.5) == -4

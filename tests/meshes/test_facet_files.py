@@ -3,13 +3,15 @@
 import h5py
 import numpy as np
 import pytest
+from dolfinx.mesh import locate_entities
 from test_features import NUMBERS, check, outcome, save
 from test_groups import domain, grid, tags, xdmf
 
 import dolfinx_cr as cr
 from dolfinx_cr.cli.main import main
 from dolfinx_cr.common.parallel import on_root
-from support.meshes import WORLD, kuhn, side
+from support.flows import velocity_space
+from support.meshes import WORLD, kuhn, shuffle, side
 
 POINTS = [(0, 0), (1, 0), (1, 1), (0, 1)]
 UNMARKED = 2**64 - 1
@@ -69,8 +71,10 @@ def test_markers_of_dolfin_xml(folder, is_inside):
         (function(SIDES.replace('size="3"', 'size="4"')), "truncated"),
         (
             '<dolfin><mesh_function dim="1"><entity index="0" value="1"/></mesh_function></dolfin>',
-            "release",
+            "marks 1 facets, but the mesh has 5",
         ),
+        (function(collection(1, (0, 0, 1), (0, 1, 0), (0, 2, 0))), "a mesh of 1 cells"),
+        (function(collection(1, (0, 1, 1), (1, 2, 0))), "different markers"),
     ],
 )
 def test_markers_that_do_not_fit(folder, markers, cause):
@@ -101,6 +105,56 @@ def test_a_legacy_hdf5_file(folder):
     on_root(WORLD, write)
     check(outcome(folder / "a.h5"), 1, NUMBERS, "")
     assert np.all(cr.read_mesh(folder / "a.h5").cell_tags.values == 4)
+
+
+def test_collections_in_a_file_that_ranks_wrote(folder):
+    def write():
+        with h5py.File(folder / "a.h5", "w") as file:
+            file["mesh/coordinates"] = np.array(POINTS, float)
+            file["mesh/topology"], file["mesh/cell_indices"] = [[0, 2, 3], [0, 1, 2]], [1, 0]
+            for name, cell, local in [("inlet", 1, 1), ("outlet", 0, 0)]:
+                for key, value in [("cells", cell), ("entities", local), ("values", 1)]:
+                    file[f"{name}/{key}"] = [value]
+                file[name].attrs["dimension"] = 1
+
+    on_root(WORLD, write)
+    with pytest.warns(cr.MeshWarning, match="kept apart"):
+        data = cr.read_mesh(folder / "a.h5")
+    for place, name in enumerate(["inlet", "outlet"]):
+        assert set(data.facets(name)) == set(side(data.mesh, 0, place))
+    data = cr.read_mesh(folder / "a.h5", array="outlet")
+    assert list(data.facet_groups) == [1] and set(data.facets(1)) == set(side(data.mesh, 0, 1))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("order", [sorted, list])
+def test_the_numbered_facets_of_dolfin_convert(folder, dim, order):
+    points, cells = shuffle(*kuhn(dim, 4))
+    kind = {2: "triangle", 3: "tetrahedron"}[dim]
+
+    def entries(tag, keys, rows):
+        return "".join(
+            f'<{tag} index="{k}" '
+            + " ".join(f'{key}="{value}"' for key, value in zip(keys, row, strict=False))
+            + "/>"
+            for k, row in enumerate(rows)
+        )
+
+    mesh = (
+        f'<dolfin><mesh celltype="{kind}"><vertices>{entries("vertex", "xyz", points)}</vertices>'
+        f"<cells>{entries(kind, ['v0', 'v1', 'v2', 'v3'], cells)}</cells></mesh></dolfin>"
+    )
+    met = {tuple(np.delete(cell, k)): 0 for cell in np.sort(cells) for k in range(dim + 1)}
+    planes = {(0.0,): 1, (0.5,): 2}
+    values = [[planes.get(tuple(set(points[list(facet), 0])), 0)] for facet in order(met)]
+    markers = f'<mesh_function dim="{dim - 1}">{entries("entity", ["value"], values)}'
+    markers = save(folder, "b.xml", f"<dolfin>{markers}</mesh_function></dolfin>")
+    data = cr.read_mesh(save(folder, "a.xml", mesh), facets=markers)
+    for (place,), tag in planes.items():
+        found = locate_entities(data.mesh, dim - 1, lambda x, place=place: x[0] == place)
+        assert set(data.facets(tag)) == set(found)
+    with pytest.warns(UserWarning, match="facets inside the domain"):
+        cr.dirichletbc(velocity_space(data.mesh, 1), 0, data.facets(0))
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ _TAG_NAMES = (
 #: Gmsh's curves and surfaces: groups only if there are no others.
 _LAST_RESORT = "gmsh:geometrical"
 #: Arrays that number the elements, in SimVascular, OpenGeoSys and VTK.
-_NUMBERING = re.compile(r"Global\w*I[Dd]s?$|bulk_\w+_ids$|vtk[A-Z]")
+_NUMBERING = re.compile(r"(Global\w*|Element_?|Cell_?)I[Dd]s?$|bulk_\w+_ids$|vtk[A-Z]")
 #: An array with so many values, all different, numbers them too.
 _MANY = 100
 
@@ -58,6 +58,13 @@ class Choice:
 
 
 _choice = ContextVar[Choice]("choice")
+
+
+def wanted_sets(dims: Mapping[str, int]) -> set[str]:
+    """Of sets of tags with these dimensions, all but the rivals of one that the user named."""
+    (choice := _choice.get(Choice())).seen.update(dims)
+    chosen = dims.get(choice.array or "")
+    return {name for name, dim in dims.items() if dim != chosen or name == choice.array}
 
 
 def _are_whole(values: np.ndarray) -> bool:
