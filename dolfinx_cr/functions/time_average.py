@@ -126,7 +126,7 @@ class TimeAverage:
         return self._scalar(self._mean_of(1), self._named("mean magnitude of"))
 
     def oscillatory_index(self) -> fem.Function | float:
-        """½ (1 - |mean| / mean magnitude): 0 for a fixed direction, and ½ for a mean of zero."""
+        """``½ (1 - |mean| / mean magnitude)``: 0 for a fixed direction, and ½ for a zero mean."""
         mean, magnitude = self.mean(), self._mean_of(1)
         if isinstance(mean, fem.Function):
             self._nodal.interpolate(mean)
