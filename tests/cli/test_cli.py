@@ -71,6 +71,8 @@ def test_plot_leaves_the_mesh_alone(results):
     assert results("infsup --plot square:2 -p 2")["plot"] == "square-2_infsup.png"
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 def test_a_long_sum_is_solved(results):
     """The forces on the walls balance the load, ∫ 400 x y."""
     found = results(f"solve square:2 -p 2 --no-plot --force {'+'.join(['x*y'] * 400)},0")

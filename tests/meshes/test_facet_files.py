@@ -11,10 +11,15 @@ import dolfinx_cr as cr
 from dolfinx_cr.cli.main import main
 from dolfinx_cr.common.parallel import on_root
 from support.flows import velocity_space
-from support.meshes import WORLD, kuhn, shuffle, side
+from support.meshes import WORLD, kuhn, shuffle
 
 POINTS = [(0, 0), (1, 0), (1, 1), (0, 1)]
 UNMARKED = 2**64 - 1
+
+
+def facets_at(data, place):
+    """Those with this first coordinate, ghosts included."""
+    return set(locate_entities(data.mesh, data.mesh.topology.dim - 1, lambda x: x[0] == place))
 
 
 def collection(dim, *entries):
@@ -55,7 +60,7 @@ def test_markers_of_dolfin_xml(folder, is_inside):
     data = cr.read_mesh(path, facets=files)
     assert list(data.facet_groups) == [1, 2]
     for tag in (1, 2):
-        assert set(data.facets(tag)) == set(side(data.mesh, 0, tag - 1))
+        assert set(data.facets(tag)) == facets_at(data, tag - 1)
     corners = data.mesh.geometry.x[data.mesh.geometry.dofmaps[0][data.cell_tags.indices]]
     assert np.array_equal(data.cell_tags.values, 5 + (corners.sum(axis=1) @ [-1, 1, 0] > 0))
     if files:
@@ -121,9 +126,9 @@ def test_collections_in_a_file_that_ranks_wrote(folder):
     with pytest.warns(cr.MeshWarning, match="kept apart"):
         data = cr.read_mesh(folder / "a.h5")
     for place, name in enumerate(["inlet", "outlet"]):
-        assert set(data.facets(name)) == set(side(data.mesh, 0, place))
+        assert set(data.facets(name)) == facets_at(data, place)
     data = cr.read_mesh(folder / "a.h5", array="outlet")
-    assert list(data.facet_groups) == [1] and set(data.facets(1)) == set(side(data.mesh, 0, 1))
+    assert list(data.facet_groups) == [1] and set(data.facets(1)) == facets_at(data, 1)
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -151,8 +156,7 @@ def test_the_numbered_facets_of_dolfin_convert(folder, dim, order):
     markers = save(folder, "b.xml", f"<dolfin>{markers}</mesh_function></dolfin>")
     data = cr.read_mesh(save(folder, "a.xml", mesh), facets=markers)
     for (place,), tag in planes.items():
-        found = locate_entities(data.mesh, dim - 1, lambda x, place=place: x[0] == place)
-        assert set(data.facets(tag)) == set(found)
+        assert set(data.facets(tag)) == facets_at(data, place)
     with pytest.warns(UserWarning, match="facets inside the domain"):
         cr.dirichletbc(velocity_space(data.mesh, 1), 0, data.facets(0))
 
@@ -198,7 +202,7 @@ def test_each_file_of_a_face_is_a_boundary(folder):
     path = save(folder, "a.xdmf", xdmf(domain()))
     check(outcome(path, facets=files), 1, {"inlet": 1, "walls": 2, "outlet": 1}, "")
     data = cr.read_mesh(path, facets=files)
-    assert set(data.facets("outlet")) == set(data.facets(1)) == set(side(data.mesh, 0, 1))
+    assert set(data.facets("outlet")) == set(data.facets(1)) == facets_at(data, 1)
 
 
 def test_equal_numbers_in_two_files_stay_apart(folder):

@@ -97,6 +97,8 @@ def test_bad_requests_are_refused():
         cr.EigenProblem(a, laplace(V.mesh, 2)[3])
 
 
+@pytest.mark.slow
+@pytest.mark.serial
 def test_the_unstable_wave_of_poiseuille_flow():
     """Orszag's c = 0.23752649 + 0.00373967 i, at Re = 10,000 and the wave number one."""
     data = cr.read_mesh("square:12", periodic=[("left", "right")])
