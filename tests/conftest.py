@@ -17,8 +17,8 @@ dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 _cache = Path(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"][0]) / "dolfinx_cr_tests"
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cache_dir"] = (_cache, "")
 
-#: On several ranks, a test runs for every so many of its slow sets of parameters.
-SLOW_STRIDE = 5
+#: On several ranks, a test runs for every so many of its quick and its slow sets of parameters.
+QUICK_STRIDE, SLOW_STRIDE = 2, 5
 
 # Every rank must draw the same examples.
 settings.register_profile(
@@ -41,7 +41,7 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    seen, slow, kept = Counter(), Counter(), []
+    seen, alike, kept = Counter(), Counter(), []
     for item in items:
         test = item.nodeid.partition("[")[0]
         if sweep := item.get_closest_marker("sweep"):
@@ -50,9 +50,12 @@ def pytest_collection_modifyitems(items):
             seen[test] += 1
         # The serial run has all sets of parameters.
         is_slow = bool(item.get_closest_marker("slow"))
-        if not (is_slow and MPI.COMM_WORLD.size > 1 and slow[test] % SLOW_STRIDE):
+        stride = (
+            SLOW_STRIDE if is_slow else 1 if item.get_closest_marker("ranks3") else QUICK_STRIDE
+        )
+        if MPI.COMM_WORLD.size == 1 or alike[test, is_slow] % stride == 0:
             kept.append(item)
-        slow[test] += is_slow
+        alike[test, is_slow] += 1
     items[:] = kept
 
 

@@ -33,7 +33,6 @@ def channel(box, degree, *bcs, kind=NAVIER_STOKES, **options):
     return kind(V, 0, bcs=[*walls, *bcs], **options)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(
     ("dim", "kind", "solver", "is_turned"),
     [
@@ -134,7 +133,6 @@ def exact_plug(end, first=100.0):
     return np.array([0.5 * flow + stored, flow])
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.sweep(2)
 def test_a_windkessel_has_the_order_of_the_run(solver):

@@ -32,7 +32,6 @@ def wavy_flow(x, rng, size=1.0):
     return ways[0, :] * first + ways[1, :] * second, third
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(
     ("dim", "degree", "is_robust"),
     [

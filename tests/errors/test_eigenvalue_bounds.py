@@ -50,7 +50,6 @@ def test_the_l_shape_on_a_graded_mesh():
     assert lower <= 9.6397238440 <= upper < lower * (1 + 1e-5)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(
     ("dim", "n", "degree", "size", "width"),
     [(2, 4, 4, 1e-3, 1e-4), (2, 1, 1, 1.0, np.inf), (3, 2, 4, 50.0, 1), (2, 2, 2, 1.0, 1)],
@@ -65,7 +64,6 @@ def test_laplace_on_any_mesh(few_cells, dim, n, degree, size, width):
     assert np.all(upper - lower <= width * exact)
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize(
     ("n", "degree", "width"), [(4, 4, 2e-2), (1, 1, np.inf), (3, 2, 1), (6, 1, 2)]
 )

@@ -22,7 +22,6 @@ def last(run):
     return deque(run, 1)[0]
 
 
-@pytest.mark.ranks3
 @pytest.mark.parametrize("dim", [3, 2])
 @pytest.mark.sweep(2)
 def test_order_and_tolerance(dim):

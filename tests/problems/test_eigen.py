@@ -34,7 +34,6 @@ def test_multiple_values_on_a_symmetric_mesh(size):
     assert products == pytest.approx([1, 0], abs=1e-10) and result.residuals.max() < 1e-11
 
 
-@pytest.mark.ranks3
 @pytest.mark.sample
 def test_a_shift_may_be_an_eigenvalue():
     """Without conditions, the gauge of even degrees is needed, and zero is the first value."""
