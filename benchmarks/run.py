@@ -147,6 +147,23 @@ def plot(results: Results, targets: list[Target], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
+def report(results: Results, targets: list[Target], folder: Path) -> list[dict[str, Any]]:
+    """Write the files, and return the verdicts."""
+    verdicts = [judge(target, results) for target in targets]
+    machine = {
+        "system": platform.platform(),
+        "cores": os.cpu_count(),
+        "ngsolve": version("ngsolve"),
+    }
+    content = {"version": FORMAT_VERSION, "machine": machine, "targets": verdicts, "cases": results}
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "results.json").write_text(json.dumps(content, indent=1))
+    (folder / "results.md").write_text(tables(results, verdicts))
+    if any(target.peers for target in targets):
+        plot(results, targets, folder / "time_against_error.png")
+    return verdicts
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; by default all")
@@ -156,28 +173,17 @@ def main() -> None:
     if unknown := set(arguments.suites) - SUITES.keys():
         parser.error(f"unknown suite {unknown.pop()}")
     suites = [quick] if arguments.quick else [SUITES[name] for name in arguments.suites or SUITES]
-    targets = [target for suite in suites for target in suite()]
+    names = ["quick"] if arguments.quick else arguments.suites or ["all"]
     results: Results = {}
-    # Targets with one reference follow each other, and their cases take turns.
+    targets: list[Target] = []
     with tempfile.TemporaryDirectory() as scratch:
-        for _, group in groupby(targets, key=lambda target: target.reference):
-            run_in_turns(list(group), results, scratch)
-    verdicts = [judge(target, results) for target in targets]
-
-    folder = arguments.output / "-".join(
-        ["quick"] if arguments.quick else arguments.suites or ["all"]
-    )
-    folder.mkdir(parents=True, exist_ok=True)
-    machine = {
-        "system": platform.platform(),
-        "cores": os.cpu_count(),
-        "ngsolve": version("ngsolve"),
-    }
-    report = {"version": FORMAT_VERSION, "machine": machine, "targets": verdicts, "cases": results}
-    (folder / "results.json").write_text(json.dumps(report, indent=1))
-    (folder / "results.md").write_text(tables(results, verdicts))
-    if any(target.peers for target in targets):
-        plot(results, targets, folder / "time_against_error.png")
+        for suite in suites:
+            targets += (own := suite())
+            # Targets with one reference follow each other, and their cases take turns.
+            for _, group in groupby(own, key=lambda target: target.reference):
+                run_in_turns(list(group), results, scratch)
+            # After each suite, so that a long run that stops keeps what it has measured.
+            verdicts = report(results, targets, arguments.output / "-".join(names))
     print(tables(results, verdicts))
     if wrong := [
         v["title"] for v in verdicts if v["figure"] in ("error", "constant") and not v["met"]
