@@ -220,7 +220,7 @@ def test_a_slanted_inlet_feeds_no_jet(kind):
     assert problem.info.newton_steps < 15
 
 
-@pytest.mark.filterwarnings("ignore:The velocity jumps")
+@pytest.mark.filterwarnings("ignore:The velocity jumps", "ignore:The nonlinear equations")
 def test_a_jet_through_a_pressure_gets_a_warning():
     box = slanted(0.5)
     bcs = cr.Pressure(box.low[0], 0), cr.Inflow(box.high[0], -1)
