@@ -19,6 +19,14 @@ def as_index(places: np.ndarray) -> np.ndarray | slice:
     return flat.astype(np.intp)
 
 
+def put_rows(target: np.ndarray, rows: np.ndarray | slice, values: np.ndarray) -> None:
+    """``target[rows] = values``. Each row moves as one item, as NumPy is slow on short rows."""
+    if values.dtype != target.dtype or values.strides[1] != values.itemsize:
+        values = np.ascontiguousarray(values, target.dtype)
+    item = np.dtype((np.void, target.itemsize * target.shape[1]))
+    target.view(item)[:, 0][rows] = values.view(item)[:, 0]
+
+
 def distinct(values: np.ndarray) -> np.ndarray:
     """Like ``numpy.unique``, whose hash table takes 40 times as long for a million integers."""
     ordered = np.sort(values, axis=None)

@@ -11,7 +11,7 @@ from dolfinx_cr.common import native
 from dolfinx_cr.common.geometry import num_owned_cells
 from dolfinx_cr.common.parallel import errors_on_all_ranks, from_owners, num_local, sum_over_sharers
 from dolfinx_cr.common.petsc import ArrayMap
-from dolfinx_cr.common.rows import slices
+from dolfinx_cr.common.rows import put_rows, slices
 from dolfinx_cr.multifrontal.fronts import CellMatrices, PivotError
 from dolfinx_cr.multifrontal.layout import Layout
 
@@ -118,7 +118,7 @@ class Condensation:
         self._outer = layout.num_outer * layout.block
         self._dofs = (skeleton.nodes[:, None] * layout.block + np.arange(layout.block)).ravel()
         self._fixed = np.flatnonzero(layout.fixed)
-        self._vectors: dict[int, tuple[la.Vector, np.ndarray]] = {}
+        self._vectors: dict[int, la.Vector] = {}
         count, block = num_owned_cells(layout.mesh), np.arange(layout.block, dtype=np.int32)
         size = layout.nodes.shape[1] * layout.block
         self._cells = (layout.nodes[:count, :, None] * layout.block + block).reshape(count, size)
@@ -180,9 +180,7 @@ class Condensation:
         if self._is_compiled:
             arrays = self._cells.ctypes.data, self._factors.ctypes.data
             cells = ctypes.byref(_Cells(count, outer, inner, self._is_definite, *arrays))
-            vectors = (
-                native.address(v, np.float64, 0) for v in (rows, np.empty(6 * (outer + inner)))
-            )
+            vectors = (native.address(v, np.float64, 0) for v in (rows, np.empty(6 * inner)))
             native.call("condense_vector", cells, int(is_back), rows.shape[1], *vectors)
             return
         ends = inner * (inner + outer * np.arange(2 - self._is_definite))
@@ -201,18 +199,16 @@ class Condensation:
         """Solve for (owned dof, column). The next call overwrites the result."""
         layout, count = self._skeleton.layout, b.shape[1]
         if count not in self._vectors:
-            vector = la.vector(layout.index_map, layout.block * count, dtype=np.float64)
-            self._vectors[count] = vector, (self._dofs[:, None] * count + np.arange(count)).T.copy()
-        vector, places = self._vectors[count]
+            width = layout.block * count
+            self._vectors[count] = la.vector(layout.index_map, width, dtype=np.float64)
+        vector = self._vectors[count]
         rows = vector.array.reshape(-1, count)
         rows[: len(b)] = b
         rows[len(b) :] = 0
         rows[self._fixed] = 0
         self._pass(rows, is_back=False)
         vector.scatter_reverse(la.InsertMode.add)
-        # NumPy is slow on short rows, so each column goes by itself.
-        for own, column in zip(places, solve_skeleton(vector.array.take(places).T).T, strict=True):
-            vector.array[own] = column
+        put_rows(rows, self._dofs, solve_skeleton(rows.take(self._dofs, axis=0)))
         vector.scatter_forward()
         self._pass(rows, is_back=True)
         return rows[: len(b)]

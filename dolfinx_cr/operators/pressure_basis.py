@@ -26,7 +26,8 @@ class PressureBasis:
         self.determinant = determinant
         self._inverse_roots = inverse_roots
         self._reference = np.linalg.inv(pressure.V.ufl_element().basix_element.coefficient_matrix)
-        self._scale = determinant[:, None] ** -0.5
+        # At full size, as NumPy is slow to broadcast along short rows.
+        self._scale = np.outer(determinant**-0.5, np.ones(len(self._reference)))
 
     def moments(self, residual: np.ndarray) -> np.ndarray:
         """Test with the orthonormal polynomials what was tested with the shape functions."""

@@ -294,7 +294,8 @@ class System:
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """The operator, in which a fixed dof has a row and a column of the identity."""
-        image = self.constants.spread_imbalance(self.operator.apply(x * self.free))
+        free_part = x * self.free if x[self.fixed_dofs].any() else x
+        image = self.constants.spread_imbalance(self.operator.apply(free_part))
         image[self.fixed_dofs] = x[self.fixed_dofs]
         return image
 

@@ -78,12 +78,12 @@ class BlockTriangular(Preconditioner):
             done.append(nodes)
         if saddle := self._saddle:
             # A pressure that is pinned at one dof is solved for as if free, and shifted then.
-            for constant in self._pinned():
+            for constant in (pinned := self._pinned()):
                 residual = constant.with_pinned_equation(residual)
             p = -self._schur.solve(saddle.moments(residual))
             u = self._cycle(left_for(saddle.velocity) - saddle.gradient(p))
             saddle.velocity.put(step, u if saddle.sign > 0 else -u)
             saddle.put_last(step)
-            for constant in self._pinned():
+            for constant in pinned:
                 constant.shift_to_pin(step)
         return step

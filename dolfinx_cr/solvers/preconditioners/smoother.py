@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_cr.common.native import address, aligned, call, require_indices
 from dolfinx_cr.common.petsc import ArrayMap
+from dolfinx_cr.common.rows import put_rows
 
 
 class _Smoother(ctypes.Structure):
@@ -100,7 +101,7 @@ class Smoother:
         pointers = (ctypes.c_void_p * 10)(*(array.ctypes.data for array in self._arrays))
         self._data = _Smoother(window.size, window.own.start, window.own.stop, pointers)
         self._work: dict[int, np.ndarray] = {}
-        self._coarse: tuple[_Window, list[np.ndarray], ArrayMap] | None = None
+        self._coarse: tuple[_Window, list[ctypes.c_void_p], ArrayMap] | None = None
 
     def factorise(self, share: float, *, eliminates: bool) -> None:
         """With the diagonal enlarged by this share; Gauss-Seidel if it ``eliminates`` nothing."""
@@ -119,7 +120,8 @@ class Smoother:
         is_other = (columns < owned[0]) | (columns >= owned[1])
         numbers = np.union1d(np.arange(*owned), columns[is_other])
         arrays = [starts, np.searchsorted(numbers, columns).astype(np.int32), values]
-        self._coarse = _Window(prolongation.comm, owned, numbers), arrays, solve
+        matrix = [address(array, array.dtype.type, 0) for array in arrays]
+        self._coarse = _Window(prolongation.comm, owned, numbers), matrix, solve
 
     def _call(self, name: str, *vectors: np.ndarray | None) -> None:
         assert vectors[0] is not None
@@ -135,13 +137,13 @@ class Smoother:
     def _correct(self, count: int, r: np.ndarray, x: np.ndarray) -> None:
         """Add the coarse correction of the first columns."""
         assert self._coarse is not None
-        window, arrays, solve = self._coarse
+        window, matrix, solve = self._coarse
         coarse = np.zeros((window.size, x.shape[1]))
 
         def transfer(fine: np.ndarray, *, transposed: bool) -> None:
             own = fine[self._window.own]
-            pointers = (address(a, a.dtype.type, 0) for a in (*arrays, coarse, own))
-            call("smoother_transfer", own.shape[1], int(transposed), len(own), *pointers)
+            vectors = (address(v, np.float64, 0) for v in (coarse, own))
+            call("smoother_transfer", own.shape[1], int(transposed), len(own), *matrix, *vectors)
 
         transfer(r, transposed=True)
         window.collect(coarse)
@@ -157,8 +159,7 @@ class Smoother:
             room = aligned(3 * window.size * width, np.float64)
             self._work[count] = room.reshape(3, window.size, width)
         b, x, r = self._work[count]
-        for column in range(count):
-            b[window.own, column] = right[:, column]
+        put_rows(b[:, :count], window.own, right)
         window.spread(b)
         self._call("sweeps", b, x, None)
         for sweep in range(1, 2 * sweeps * repeats if self._coarse else 0):
