@@ -18,7 +18,7 @@ from dolfinx_cr.solvers.report import Report
 LEAST_REDUCTION = 1e-13
 #: GMRES restarts after so many iterations as long as each few of them gain this much. Only a run
 #: that has met a slow error has something to forget, and a long basis costs time and memory.
-EARLY_RESTART, FEW, BRISK = 30, 5, 3
+EARLY_RESTART, FEW, BRISK = 15, 5, 3
 
 #: Sees the method, its count and its residual's norm in each iteration; true ends the run.
 type Watcher = Callable[[PETSc.KSP, int, float], bool | None]

@@ -16,6 +16,7 @@ import numpy as np
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.common.petsc import ArrayMap, ConvergenceError
+from dolfinx_cr.common.rows import BATCH, slices
 from dolfinx_cr.common.unknowns import Unknown
 from dolfinx_cr.solvers.anderson import MEMORY, Anderson
 from dolfinx_cr.solvers.correctors import OwnCorrector
@@ -54,10 +55,6 @@ class Trial:
         noise = np.random.default_rng(system.comm.rank).standard_normal(unknowns.num_owned)
         units = unknowns.per_dof(is_tried / system.scaling.typical_roots)
         self._error = system.constants.hide_from_operator((1 + noise) * units * system.free)
-        self._dofs = [
-            f.dofs.swapaxes(0, 1).reshape(f.dofs.shape[1], len(f.dofs) * f.dofs.shape[2])
-            for f in fields
-        ]
         self._lag = 1.0
 
     def _size(self, error: np.ndarray) -> float:
@@ -68,10 +65,13 @@ class Trial:
         system, total = self._system, 0.0
         shown = system.constants.shift_to_zero_mean(error.copy(), with_weak=True)
         local = system.unknowns.spread(self._weights * self._normalised(shown))
-        for field, dofs in zip(self._fields, self._dofs, strict=True):
+        for field in self._fields:
             shapes = field.V.ufl_element().basix_element.coefficient_matrix
-            expansions = shapes.T @ local.take(dofs)
-            total += np.vdot(expansions, expansions) / np.square(shapes).sum(axis=1).mean()
+            shapes = shapes.T / np.sqrt(np.square(shapes).sum(axis=1).mean())
+            for cells in slices(len(field.dofs), BATCH // 8):
+                values = local.take(field.dofs[cells].transpose(1, 2, 0))
+                expansions = shapes @ values.reshape(len(values), -1)
+                total += np.vdot(expansions, expansions)
         return float(np.sqrt(global_sum(system.comm, total)))
 
     def _after_cycles(
