@@ -18,13 +18,20 @@ from support.meshes import WORLD, unit_mesh
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize(
-    ("dim", "has_wind", "is_simple"), [(3, True, False), (2, False, True), (2, False, False)]
+    ("dim", "degree", "has_wind", "is_simple"),
+    [
+        (3, 3, True, False),
+        (2, 3, False, True),
+        (2, 4, False, False),
+        (2, 4, True, False),
+        (2, 6, False, False),
+    ],
 )
-def test_one_cycle_is_that_of_petsc(monkeypatch, dim, has_wind, is_simple):
+def test_one_cycle_is_that_of_petsc(monkeypatch, dim, degree, has_wind, is_simple):
     # PETSc's Gauss-Seidel has no overlap between ranks, nor on the levels of GAMG.
     comm = MPI.COMM_SELF if is_simple else WORLD
     V = velocity_space(
-        unit_mesh(dim, 36 if is_simple else 8 - 2 * dim, comm, empty_rank=WORLD.size > 2), 3
+        unit_mesh(dim, 36 if is_simple else 8 - 2 * dim, comm, empty_rank=WORLD.size > 2), degree
     )
     unknowns, mass = Unknowns([V]), reference_cell(V.ufl_element()).mass
     nodes = Nodes(unknowns, unknowns.fields[0])
