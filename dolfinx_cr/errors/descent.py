@@ -49,12 +49,24 @@ class Fields:
         count, _, entries = self.table.shape
         if (count * entries) ** 2 > MOST_PRODUCTS:
             return None
-        return np.einsum("iqa,jqb->abij", self.table, self.table, optimize=True).copy()
+        # A metric is symmetric, so each pair of entries counts once.
+        products = np.empty((entries * (entries + 1) // 2, count, count))
+        for own, a, b in zip(products, *np.triu_indices(entries), strict=True):
+            product = self.table[..., a] @ self.table[..., b].T
+            own[:] = product + product.T if a < b else product
+        return products
+
+    @property
+    def batch(self) -> int:
+        """The cells to take at once: enough to repay a pass over the products."""
+        least = 1 if self._products is None else len(self._products) // 2
+        return max(least, BATCH // len(self.table) ** 2)
 
     def matrices(self, maps: np.ndarray) -> np.ndarray:
         """The Gram matrices on cells that map the entries like this."""
         if self._products is not None:
-            return np.tensordot(maps @ maps.swapaxes(1, 2), self._products, 2)
+            a, b = np.triu_indices(maps.shape[1])
+            return np.tensordot((maps @ maps.swapaxes(1, 2))[:, a, b], self._products, 1)
         images = (self.table @ maps[:, None]).reshape(len(maps), len(self.table), -1)
         return images @ images.swapaxes(1, 2)
 
@@ -128,7 +140,7 @@ class Descent:
         self._matrices = np.empty((cells.count, outer, outer))
         self._inverses = np.empty((cells.count, inner, inner))
         self._couplings = np.empty((cells.count, inner, outer))
-        for part in slices(cells.count, max(1, BATCH // len(fields.table) ** 2)):
+        for part in slices(cells.count, fields.batch):
             self._condense(part)
 
     def _condense(self, part: slice) -> None:
