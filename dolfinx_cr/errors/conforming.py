@@ -24,7 +24,8 @@ from dolfinx_cr.elements.definition import quadrature
 from dolfinx_cr.elements.family import require_velocity_space
 from dolfinx_cr.errors.balance import Balance
 from dolfinx_cr.errors.cells import StraightCells
-from dolfinx_cr.errors.descent import Descent, Skeleton
+from dolfinx_cr.errors.descent import Descent, FacetMap, Skeleton
+from dolfinx_cr.errors.energy import BATCH, Energy
 from dolfinx_cr.errors.held import FACET, Held
 from dolfinx_cr.errors.nodes import SharedNodes
 from dolfinx_cr.errors.split import Split, reference_split
@@ -83,16 +84,12 @@ class Traces:
         gaps = (means[places] - values) * self._held.kept[rule.cells, rule.local, None]
         return means.swapaxes(1, 2), global_max(self._cells.mesh.comm, np.abs(gaps))
 
-    def flux_maps(self, part: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def flux_maps(self, part: np.ndarray | slice = slice(None)) -> tuple[FacetMap, FacetMap]:
         """The skeleton's fluxes and plugs. A plug changes a held component only if it must."""
         normals, held = self._cells.normals[part], self._held
         ways = normals * (held.is_sealed[part, :, None] | ~held.kept[part])
         ways /= (ways * normals).sum(axis=2, keepdims=True)
-        shape = len(normals), len(self.split.means), self.split.means.shape[1] * self._cells.dim
-        return (
-            (normals[..., None] * self.split.means[:, None]).reshape(shape),
-            (ways[..., None] * self.split.bubbles[:, None]).reshape(shape),
-        )
+        return FacetMap(self.split.means, normals), FacetMap(self.split.bubbles, ways)
 
 
 class Conforming:
@@ -114,9 +111,8 @@ class Conforming:
         )
         skeleton = Skeleton(
             traces.shared.index_map,
-            1,
             traces.nodes,
-            np.ones((cells.count, 1, 1)).repeat(len(split.points), axis=2),
+            None,
             traces.fixed,
             self._fluxes,
             self._plugs,
@@ -125,7 +121,7 @@ class Conforming:
         # The field J ŵ has the gradient J ∇ŵ J⁻¹.
         maps = np.einsum("kia,kcj,k->kacij", cells.jacobians, cells.inverses, np.sqrt(cells.sizes))
         self._maps = maps.reshape(cells.count, dim**2, dim**2)
-        self._descent = Descent(cells, split.fields, skeleton, self._maps, cells.inverses)
+        self._descent = Descent(cells, Energy(split.fields, self._maps, cells.inverses), skeleton)
         self._data, self.data_gap = traces.data()
 
     def _coefficients(self, u: fem.Function) -> np.ndarray:
@@ -160,14 +156,15 @@ class Conforming:
         x = np.where(traces.is_held, self._data, traces.average(own)) - own
         # The jumps of u have no mean, so its means on the facets are better than the average's.
         x -= (x @ split.means.T * ~self._held.kept.swapaxes(1, 2)) @ split.bubbles
-        x = x.reshape(cells.count, self._fluxes.shape[2])
-        lack = self._held.missing_fluxes(u) - (self._fluxes @ x[..., None])[..., 0]
-        x += (lack[:, None] @ self._plugs)[:, 0]
+        x = x.reshape(cells.count, split.fields.num_outer)
+        x += self._plugs.transposed(self._held.missing_fluxes(u)[..., None] - self._fluxes(x))
         divergence = self._divergence(coefficients)
         constant = orthonormal(cells.dim, 0, split.points[:1])[0, 0]
         amounts = -(cells.sizes * divergence[:, 0] / constant)[:, None] - self._descent.sums(x)
-        x += self._descent.balancing(amounts - self._balance.excess(amounts, cells.sizes))
-        found, squares = self._descent.minimise(x, -np.tensordot(divergence, split.sources, 1))
+        self._descent.balance(x, amounts - self._balance.excess(amounts, cells.sizes))
+        found, squares = self._descent.minimise(
+            x, lambda part: np.tensordot(-divergence[part], split.sources, 1)
+        )
         return Correction(np.hstack([found, -divergence]), squares)
 
     def _values(
@@ -181,7 +178,11 @@ class Conforming:
 
     def masses(self, w: Correction) -> np.ndarray:
         """The squares of its own norm on each cell."""
-        return np.square(self._values(self.split, w.coefficients, slice(None))).sum(axis=(1, 2))
+        masses = np.empty(self._cells.count)
+        for part in slices(len(masses), max(1, BATCH // self.split.values[0].size)):
+            values = self._values(self.split, w.coefficients[part], part)
+            masses[part] = np.einsum("kqa,kqa->k", values, values)
+        return masses
 
     def expansions(self, u: fem.Function, w: Correction) -> tuple[np.ndarray, np.ndarray]:
         """Those of s and of its gradient, in orthonormal polynomials on the cells' parts."""
@@ -210,11 +211,9 @@ class Conforming:
         present += self._at(self._coefficients(u)[part], high.points)
         rest = (traces.data()[0][part] - present) * traces.is_held[part]
         fluxes, plugs = traces.flux_maps(part)
-        flat = rest.reshape(len(part), fluxes.shape[2], 1)
-        rest = cells.inverses[part] @ (flat - plugs.swapaxes(1, 2) @ (fluxes @ flat)).reshape(
-            rest.shape
-        )
-        rest, squares = rest.reshape(flat.shape[:2]), np.zeros((2, cells.count))
+        flat = rest.reshape(len(part), high.fields.num_outer)
+        rest = cells.inverses[part] @ (flat - plugs.transposed(fluxes(flat))).reshape(rest.shape)
+        rest, squares = rest.reshape(flat.shape), np.zeros((2, cells.count))
         gradient = np.tensordot(rest, high.fields.table[: rest.shape[1]], 1) @ self._maps[part]
         squares[0, part] = np.square(gradient).sum(axis=(1, 2))
         squares[1, part] = np.square(self._values(high, rest, part)).sum(axis=(1, 2))

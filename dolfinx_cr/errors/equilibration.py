@@ -22,7 +22,8 @@ from dolfinx_cr.common.geometry import (
 from dolfinx_cr.common.parallel import any_rank, from_owners, global_indices, num_local
 from dolfinx_cr.errors.balance import Balance
 from dolfinx_cr.errors.cells import StraightCells
-from dolfinx_cr.errors.descent import Descent, Fields, Skeleton
+from dolfinx_cr.errors.descent import Descent, FacetMap, Skeleton
+from dolfinx_cr.errors.energy import Energy, Fields, Tensor
 from dolfinx_cr.errors.nodes import SharedNodes
 from dolfinx_cr.solvers.preconditioners.facet_polynomials import FacetPolynomials
 from dolfinx_cr.solvers.preconditioners.laplacian import polynomial_derivatives
@@ -42,13 +43,13 @@ class Stress:
     """The result, on each cell.
 
     Attributes:
-        change: σ less the given stress, in the form in which that is given.
+        change: σ less the given stress, in the basis in which that is given.
         norms: Those of that change, or of its deviator, times the weight.
         traction_terms: What the tractions beyond its degree can do to a unit gradient.
         excess: The force by row that no free facet can take.
     """
 
-    change: np.ndarray
+    change: Tensor
     norms: np.ndarray
     traction_terms: np.ndarray
     excess: np.ndarray
@@ -74,7 +75,8 @@ def _reference(dim: int, degree: int, rows: int, traces: bytes) -> tuple[Fields,
             for own in parts
         ]
     )
-    return Fields(table, len(on_facets)), inverse[len(on_facets) :]
+    fields = Fields(table, (rows, len(on_facets)), len(on_facets) // (dim + 1))
+    return fields, inverse[len(on_facets) :]
 
 
 class Equilibration:
@@ -116,14 +118,12 @@ class Equilibration:
             is_fixed |= is_weak[..., None]
         fixed = from_owners(index_map, self._facets.collect(1.0 * is_fixed)) > 0
         means = polynomials.moments(0)[0, :, 0] / np.sqrt(factorial(dim))
-        fluxes = np.einsum("fg,ij,n->fijgn", np.eye(dim + 1), np.eye(rows), means)
-        fluxes = fluxes.reshape((dim + 1) * rows, -1)
+        fluxes = FacetMap(np.kron(np.eye(dim + 1), means))
         nodes = polynomials.facets[..., None] * width + polynomials.order
         skeleton = Skeleton(
             index_map,
-            width,
-            nodes.reshape(len(nodes), fields.num_nodes).astype(np.int32),
-            self._signs.repeat(width, axis=1)[:, None],
+            nodes.reshape(len(nodes), fields.shape[1]).astype(np.int32),
+            self._signs.astype(np.int8).repeat(width, axis=1)[:, None],
             fixed[: num_local(index_map)].repeat(width, axis=0),
             fluxes,
             fluxes,
@@ -135,7 +135,7 @@ class Equilibration:
             maps -= np.einsum("kia,jb->kiajb", cells.jacobians, np.eye(dim)) / dim
         maps = maps.reshape(cells.count, rows * dim, rows * dim)
         maps *= (weights / np.sqrt(cells.sizes))[:, None, None]
-        self._descent = Descent(cells, fields, skeleton, maps)
+        self._descent = Descent(cells, Energy(fields, maps), skeleton)
         self._table = fields.table
 
     def _find_balances(self, weights: np.ndarray) -> list[tuple[Balance, list[int]]]:
@@ -218,9 +218,15 @@ class Equilibration:
                 has_weight = balance.pieces.sum(spreading) > 0
                 weights = np.where(has_weight[balance.pieces.of_cell], spreading, weights)
             excess[:, own_rows] = balance.excess(amounts[:, own_rows], weights)
-        x += self._descent.balancing(amounts - excess)
-        offset = -np.einsum("kmi,mqa->kqia", force[:, 1:], self._sources, optimize=True) - stress
-        offset = offset.reshape(*stress.shape[:2], rows * cells.dim)
+        self._descent.balance(x, amounts - excess)
+
+        def offset(part: slice) -> np.ndarray:
+            sources = np.tensordot(force[part, 1:], self._sources, (1, 0)).swapaxes(1, 2)
+            return (-sources - stress[part]).reshape(-1, *self._table.shape[1:])
+
         coefficients, squares = self._descent.minimise(x, offset)
-        change = (offset + np.tensordot(coefficients, self._table, 1)).reshape(stress.shape)
+
+        def change(part: slice) -> np.ndarray:
+            return offset(part) + np.tensordot(coefficients[part], self._table, 1)
+
         return Stress(change, np.sqrt(squares), terms, excess)

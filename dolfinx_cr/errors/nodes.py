@@ -3,9 +3,8 @@
 import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
-from scipy.sparse import csr_array
 
-from dolfinx_cr.common.parallel import num_local
+from dolfinx_cr.common.rows import slices
 
 
 class SharedNodes:
@@ -18,8 +17,7 @@ class SharedNodes:
 
     def __init__(self, index_map: IndexMap, nodes: np.ndarray):
         self.index_map, self.nodes = index_map, nodes
-        entries = np.ones(nodes.size), nodes.ravel(), np.arange(nodes.size + 1)
-        self._sums = csr_array(entries, shape=(nodes.size, num_local(index_map))).T
+        self._batches = slices(len(nodes), max(1, 2**14 // nodes.shape[1]))
         self._vectors: dict[int, la.Vector] = {}
 
     def _vector(self, width: int) -> tuple[la.Vector, np.ndarray]:
@@ -30,16 +28,24 @@ class SharedNodes:
     def collect(self, values: np.ndarray) -> np.ndarray:
         """Add up the values of all cells."""
         vector, rows = self._vector(values.shape[2])
-        rows[:] = self._sums @ values.reshape(-1, values.shape[2])
+        rows[:] = 0
+        for part in self._batches:
+            nodes = self.nodes[part].astype(np.intp).ravel()
+            for column, sums in enumerate(rows.T):
+                np.add.at(sums, nodes, values[part, :, column].ravel())
         vector.scatter_reverse(la.InsertMode.add)
         return rows[: self.index_map.size_local].copy()
 
-    def spread(self, owned: np.ndarray) -> np.ndarray:
+    def spread(self, owned: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Give each cell those of its nodes."""
         vector, rows = self._vector(owned.shape[1])
         rows[: len(owned)] = owned
         vector.scatter_forward()
-        return rows.take(self.nodes, axis=0)
+        if out is None:
+            out = np.empty((*self.nodes.shape, owned.shape[1]))
+        for part in self._batches:
+            out[part] = rows.take(self.nodes[part], axis=0)
+        return out
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Both steps."""

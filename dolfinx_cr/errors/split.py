@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_cr.common.geometry import SIMPLEX, barycentric, facet_quadrature, orthonormal
 from dolfinx_cr.elements.definition import lagrange_element, quadrature
-from dolfinx_cr.errors.descent import Fields
+from dolfinx_cr.errors.energy import Fields
 
 
 def _num_outer(element: FiniteElement) -> int:
@@ -116,7 +116,8 @@ class Split:
         shares[own] = 0
         table -= np.tensordot(shares, table[own], 1)
         self._nodal -= self._nodal[..., own] @ shares.T
-        self.fields, self.sources = Fields(table[: own.stop].copy(), nodes), table[own.stop :]
+        self.fields = Fields(table[: own.stop].copy(), (dim, nodes), 1)
+        self.sources = table[own.stop :].copy()
 
     @cached_property
     def values(self) -> np.ndarray:

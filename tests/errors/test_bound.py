@@ -259,12 +259,8 @@ def test_sigma_has_the_loads_and_a_continuous_traction(dim, degree):
     rule, traction = FacetRule(domain, *np.nonzero(is_loaded), 10), np.arange(1.0, dim + 1)
     given = Tractions(rule, 0 * rule.normals + traction, 0 * rule.normals[..., None] + np.eye(dim))
     held = (cells.is_outer & ~is_loaded)[..., None].repeat(dim, axis=2)
-    sigma = (
-        stress
-        + Equilibration(cells, degree, held, np.ones(cells.count))
-        .balance(stress, force, given)
-        .change
-    )
+    found = Equilibration(cells, degree, held, np.ones(cells.count)).balance(stress, force, given)
+    sigma = stress + found.change(slice(None)).reshape(stress.shape)
     np.testing.assert_allclose(
         np.einsum("kmia,amq->kqi", sigma, table[1:]), -low.T @ force, atol=1e-9
     )
