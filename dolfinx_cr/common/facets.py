@@ -11,6 +11,7 @@ from basix.finite_element import FiniteElement
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.fields import Field
 from dolfinx_cr.common.geometry import (
     cell_bends,
@@ -136,6 +137,11 @@ class FacetRule:
         for rows, table in zip(self._rows, self.tabulate(element), strict=True):
             values[rows] = table @ coefficients[rows]
         return values
+
+    def traces_of(self, w: fem.Function) -> np.ndarray:
+        """The same for a function."""
+        coefficients = w.x.array[component_dofs(w.function_space, self.cells)]
+        return self.traces(w.ufl_element().basix_element, coefficients)
 
     def moments(self, element: FiniteElement, values: np.ndarray) -> np.ndarray:
         """Sum weighted values (facet, point, axis) against shape functions: (facet, dof, axis)."""

@@ -113,6 +113,11 @@ def invert(jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return adjugate / determinant[..., None, None], determinant
 
 
+def cell_sizes(mesh: Mesh, cells: np.ndarray | slice | None = None) -> np.ndarray:
+    """The magnitudes of the straight cells' Jacobian determinants; of the owned ones by default."""
+    return np.abs(invert(affine_jacobians(cell_vertices(mesh, cells)))[1])
+
+
 def barycentric_gradients(vertices: np.ndarray) -> np.ndarray:
     """Gradients of the barycentric coordinates, indexed (cell, vertex, axis)."""
     inverse, _ = invert(affine_jacobians(vertices))

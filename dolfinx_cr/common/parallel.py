@@ -110,6 +110,15 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     return lasting_comm(comm).bcast(result)
 
 
+def equal_rows(comm: MPI.Comm, marks: np.ndarray) -> list[list[int]]:
+    """Group the rows that are the same on every rank."""
+    groups: dict[int, list[int]] = {}
+    for row, own in enumerate(marks):
+        first = next((k for k in groups if not any_rank(comm, np.any(marks[k] != own))), row)
+        groups.setdefault(first, []).append(row)
+    return list(groups.values())
+
+
 def num_local(index_map: IndexMap) -> int:
     """Number of owned and ghost indices."""
     return index_map.size_local + index_map.num_ghosts

@@ -19,7 +19,7 @@ from dolfinx_cr.common.geometry import (
     orthonormal,
     reference_normals,
 )
-from dolfinx_cr.common.parallel import any_rank, from_owners, global_indices, num_local
+from dolfinx_cr.common.parallel import equal_rows, from_owners, global_indices, num_local
 from dolfinx_cr.errors.balance import Balance
 from dolfinx_cr.errors.cells import StraightCells
 from dolfinx_cr.errors.descent import Descent, FacetMap, Skeleton
@@ -141,17 +141,12 @@ class Equilibration:
     def _find_balances(self, weights: np.ndarray) -> list[tuple[Balance, list[int]]]:
         """Rows with the same conditions share one."""
         cells, mesh, held = self._cells, self._cells.mesh, self._held
-        balances: list[tuple[Balance, list[int]]] = []
-        for row in range(held.shape[2]):
-            for _, rows in balances:
-                if not any_rank(mesh.comm, np.any(held[..., row] != held[..., rows[0]])):
-                    rows.append(row)
-                    break
-            else:
-                free = facet_mask(mesh, cells.facets[held[..., row]])
-                balances.append(
-                    (Balance(cells, facet_mask(mesh, None) & ~free, free, weights**2), [row])
-                )
+        balances = []
+        for rows in equal_rows(mesh.comm, np.moveaxis(held, 2, 0)):
+            free = facet_mask(mesh, cells.facets[held[..., rows[0]]])
+            balances.append(
+                (Balance(cells, facet_mask(mesh, None) & ~free, free, weights**2), rows)
+            )
         return balances
 
     def _averaged(self, own: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule
 from dolfinx_cr.common.parallel import global_max
 from dolfinx_cr.conditions.boundary_values import DirichletFacets, set_values
@@ -83,7 +82,7 @@ class Held:
             return rule, values
         cells, local = np.nonzero(self._is_present)
         own = FacetRule(rule.mesh, cells, local, points)
-        kept = self.free_directions(own) @ _traces(own, self._u)[..., None]
+        kept = self.free_directions(own) @ own.traces_of(self._u)[..., None]
         kept *= self.kept[cells, local, None, :, None]
         cells, local = np.append(rule.cells, own.cells), np.append(rule.local, own.local)
         return FacetRule(rule.mesh, cells, local, points), np.vstack([values, kept[..., 0]])
@@ -114,11 +113,6 @@ class Held:
         """Those of the data less those of u, where the data fix them."""
         walls, missing = self._walls, np.zeros(self.is_sealed.shape)
         rule, data = walls.prescribed(self._values)
-        gaps = (data - rule.project(_traces(rule, u), walls.degree - 1)) * walls.held[:, None]
+        gaps = (data - rule.project(rule.traces_of(u), walls.degree - 1)) * walls.held[:, None]
         missing[rule.cells, rule.local] = (gaps * rule.normals).sum(axis=(1, 2))
         return missing * self.is_sealed
-
-
-def _traces(rule: FacetRule, u: fem.Function) -> np.ndarray:
-    coefficients = u.x.array[component_dofs(u.function_space, rule.cells)]
-    return rule.traces(u.ufl_element().basix_element, coefficients)

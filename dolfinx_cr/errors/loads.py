@@ -75,8 +75,7 @@ def _given_tractions(
     solution: Solution, cells: StraightCells, rule: FacetRule, degree: int
 ) -> np.ndarray:
     mesh, n, facets = cells.mesh, rule.unit_normals, cells.facets[rule.cells, rule.local]
-    coefficients = solution.u.x.array[component_dofs(solution.u.function_space, rule.cells)]
-    u, given = rule.traces(solution.u.ufl_element().basix_element, coefficients), np.zeros(n.shape)
+    u, given = rule.traces_of(solution.u), np.zeros(n.shape)
     for mask, traction in solution.load.tractions:
         own = mask[facets]
         part = FacetRule(mesh, rule.cells[own], rule.local[own], degree)
@@ -101,10 +100,7 @@ def _is_known(solution: Solution, cells: StraightCells, rule: FacetRule) -> np.n
     """Where a developed flow enters, its momentum changes the traction."""
     if solution.outlets is None or (openings := solution.conditions.openings) is None:
         return True
-    u, facets = solution.u, cells.facets[rule.cells, rule.local]
-    values = rule.traces(
-        u.ufl_element().basix_element, u.x.array[component_dofs(u.function_space, rule.cells)]
-    )
+    values, facets = rule.traces_of(solution.u), cells.facets[rule.cells, rule.local]
     is_lumped = np.any([placed.mask[facets] for placed in openings.placed], axis=0)
     return ~(is_lumped & ((values * rule.normals).sum(axis=2) < 0).any(axis=1))[:, None, None, None]
 
@@ -173,10 +169,7 @@ def read_loads(
     given = _given_tractions(solution, cells, rule, facet_degree)
     given += level * rule.unit_normals
     if potential is not None:
-        coefficients = potential.x.array[component_dofs(potential.function_space, rule.cells)]
-        given += (
-            rule.traces(potential.ufl_element().basix_element, coefficients) * rule.unit_normals
-        )
+        given += rule.traces_of(potential) * rule.unit_normals
     tractions = Tractions(
         rule, given, held.free_directions(rule) * _is_known(solution, cells, rule)
     )

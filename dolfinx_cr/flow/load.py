@@ -15,6 +15,7 @@ from dolfinx_cr.common.geometry import (
     affine_jacobians,
     cell_entities,
     cell_facet_pairs,
+    cell_sizes,
     cell_vertices,
     count_facets,
     facet_mask,
@@ -53,8 +54,7 @@ def _cell_moments(
             return np.tensordot(tests, values * np.abs(determinant)[..., None], (1, 1)).swapaxes(
                 1, 2
             )
-        _, determinant = invert(affine_jacobians(cell_vertices(mesh, cells)))
-        return np.tensordot(tests, values, (1, 1)).swapaxes(1, 2) * np.abs(determinant)
+        return np.tensordot(tests, values, (1, 1)).swapaxes(1, 2) * cell_sizes(mesh, cells)
 
     return moments
 
@@ -79,7 +79,7 @@ def _converged_degree(domain: VelocityCells, force: Field, degree: int, sample: 
 
     A gradient force leaves a velocity of the quadrature error divided by the viscosity.
     """
-    sizes = np.abs(invert(affine_jacobians(cell_vertices(domain.V.mesh, sample)))[1])
+    sizes = cell_sizes(domain.V.mesh, sample)
 
     def sample_load(quadrature_degree: int) -> np.ndarray:
         moments = _cell_moments(domain, force, domain.reference.degree, quadrature_degree)
@@ -221,7 +221,7 @@ class Load:
             )
             return
         # Cells from all over the mesh give a guess, which those with the roughest force confirm.
-        sizes = np.abs(invert(affine_jacobians(cell_vertices(domain.V.mesh)))[1])
+        sizes = cell_sizes(domain.V.mesh)
         sample = np.union1d(np.argsort(sizes)[-16:], np.arange(len(sizes))[:: len(sizes) // 32 + 1])
         wanted = _converged_degree(domain, self.force, _default_degree(domain, self.force), sample)
         while wanted != degree:

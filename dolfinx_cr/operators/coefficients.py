@@ -10,13 +10,12 @@ from math import factorial
 import numpy as np
 
 from dolfinx_cr.common.geometry import (
-    affine_jacobians,
     barycentric,
     barycentric_gradients,
     cell_entities,
+    cell_sizes,
     cell_vertices,
     facet_mask,
-    invert,
 )
 from dolfinx_cr.common.parallel import any_rank, global_max, global_sum
 from dolfinx_cr.common.rows import slices
@@ -65,15 +64,12 @@ def _functions(term: CellTerm, field: Unknown) -> np.ndarray:
     return functions
 
 
-def _volumes(vertices: np.ndarray) -> np.ndarray:
-    return np.abs(invert(affine_jacobians(vertices))[1]) / factorial(vertices.shape[2])
-
-
 def divergence_factors(term: CellTerm, velocity: Unknown, pressure: Unknown) -> list[np.ndarray]:
     """Those of -(q, div u) and of -(p, div v) on each cell, in either order of integration."""
     vertices = cell_vertices(term.unknowns.mesh)
     count, corners, dim = vertices.shape
     x = vertices - vertices.mean(axis=1, keepdims=True)
+    volumes = cell_sizes(term.unknowns.mesh) / factorial(dim)
     flows = _functions(term, velocity).reshape(dim * corners, -1)
     (hats,) = _functions(term, pressure)
     blocks = (
@@ -85,7 +81,7 @@ def divergence_factors(term: CellTerm, velocity: Unknown, pressure: Unknown) -> 
         block = block.reshape(count, corners, dim, corners)
         spreading = np.einsum("kicj,kjc->k", block, x)
         pushing = np.einsum("kicj,kic->k", block, x)
-        factors.append((pushing - spreading) / (dim * _volumes(vertices)))
+        factors.append((pushing - spreading) / (dim * volumes))
     return factors
 
 
@@ -110,7 +106,7 @@ def read_transport(term: CellTerm, field: Unknown, sign: float) -> Transport:
     """Those of the mean of a field's components, whose equations have this sign."""
     mesh, comm = term.unknowns.mesh, term.unknowns.comm
     vertices = cell_vertices(mesh)
-    volumes, corners = _volumes(vertices), vertices.shape[1]
+    volumes, corners = cell_sizes(mesh) / factorial(mesh.topology.dim), vertices.shape[1]
     slopes = np.square(barycentric_gradients(vertices)).sum(axis=(1, 2)) * volumes
     linear, rows, columns = _on_quadratics(term, field, sign)
     # Convection is all of the antisymmetric part, however it is integrated.

@@ -16,7 +16,6 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.facets import FacetRule, normal_degree
 from dolfinx_cr.common.rows import slices
 from dolfinx_cr.common.unknowns import Unknowns
@@ -90,6 +89,5 @@ class FacetProjection(Term):
 
 def flux_gaps(rule: FacetRule, v: fem.Function, degree: int) -> np.ndarray:
     """(v - Π v) · N with the rule's weights, indexed (facet, point)."""
-    coefficients = v.x.array[component_dofs(v.function_space, rule.cells)]
-    values = rule.traces(v.ufl_element().basix_element, coefficients)
+    values = rule.traces_of(v)
     return ((values - rule.project(values, degree - 1)) * rule.normals).sum(axis=2)

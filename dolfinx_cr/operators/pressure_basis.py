@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, invert
+from dolfinx_cr.common.geometry import cell_sizes
 from dolfinx_cr.common.unknowns import Unknown
 
 
@@ -22,7 +22,7 @@ class PressureBasis:
         inverse_roots: np.ndarray | None = None,
     ):
         if determinant is None:
-            determinant = np.abs(invert(affine_jacobians(cell_vertices(pressure.V.mesh)))[1])
+            determinant = cell_sizes(pressure.V.mesh)
         self.determinant = determinant
         self._inverse_roots = inverse_roots
         self._reference = np.linalg.inv(pressure.V.ufl_element().basix_element.coefficient_matrix)

@@ -26,7 +26,7 @@ from dolfinx_cr.operators.compiler import (
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.operators.operator import Operator
 from dolfinx_cr.operators.shifted import ShiftedMatrix
-from dolfinx_cr.problems.problem import form_prefixes
+from dolfinx_cr.problems.problem import as_conditions, form_prefixes
 from dolfinx_cr.solvers.eigenpairs import find_eigenpairs
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.shift_invert import EigenPencil
@@ -125,7 +125,7 @@ class EigenProblem:
         self._is_blocked = isinstance(a, Sequence) or has_parts(a)
         self._prefix, self._options = petsc_options_prefix, dict(petsc_options or {})
         self._prefixes = form_prefixes(petsc_options_prefix)
-        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or [])
+        self.bcs = list(as_conditions(bcs))
 
     def _operator(self, blocks: Any) -> FormOperator:
         return FormOperator(blocks, self._unknowns, self._compiler)

@@ -117,7 +117,6 @@ class EvolvingProblem[State](ABC):
     def _report(self, progress: Progress) -> Report:
         report = Report(progress)
         self.info = report.info
-        report.info.unknowns = self._solvers.unknowns.index_map.size_global
         return report
 
     def _is_shown(self, x: np.ndarray) -> bool:

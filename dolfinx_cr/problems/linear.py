@@ -111,7 +111,7 @@ class LinearProblem(Problem):
             ConvergenceError: If no digit of the solution can be found.
         """
         unknowns = self._system.unknowns
-        self._linear.is_watched = self._is_handed_out or self._has_options("ksp_")
+        self._linear.is_watched = self._is_handed_out or self._setting.has("ksp_")
         with self._solving("linear problem") as report:
             self._system.update(self.bcs, report)
             with report.phase("right-hand side"):

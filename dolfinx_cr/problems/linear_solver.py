@@ -10,6 +10,7 @@ from dolfinx_cr.common.messages import warn
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.problems.users_solver import UsersSolver
 from dolfinx_cr.solvers.equations import LinearEquations
+from dolfinx_cr.solvers.krylov import require_convergence
 from dolfinx_cr.solvers.linear import LinearSolve
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import EPSILON, MEASURING, RoundingError
@@ -70,7 +71,7 @@ class SteeredSolve(LinearSolve):
         reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
         self._equations.use(users)
         try:
-            users.require_convergence(report)
+            require_convergence(ksp, report)
             x = self._refine(x.copy(), report)
             reason = reason if reason > 0 else ksp.ConvergedReason.CONVERGED_ATOL
         except ConvergenceError:

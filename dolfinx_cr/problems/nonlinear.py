@@ -46,19 +46,25 @@ def _jacobian(residuals: Sequence[ufl.Form | None], functions: Sequence[fem.Func
     return blocks
 
 
-@dataclass(frozen=True)
-class _FormResidual:
-    """F, which reads the user's functions, as J does."""
+@dataclass
+class FormResidual:
+    """F, which reads the user's functions, as its Jacobian does. Vectors hold owned entries."""
 
     unknowns: Unknowns
     forms: Sequence[fem.Form | None]
     functions: Sequence[fem.Function]
 
+    def state(self) -> np.ndarray:
+        """That of the functions."""
+        return self.unknowns.join([w.x.array for w in self.functions])[: self.unknowns.num_owned]
+
     def move_to(self, x: np.ndarray) -> None:
         self.unknowns.assign(x, self.functions)
 
-    def value(self, x: np.ndarray) -> np.ndarray:
-        self.move_to(x)
+    def value(self, x: np.ndarray | None) -> np.ndarray:
+        """That at x, or for the functions as they are."""
+        if x is not None:
+            self.move_to(x)
         return self.unknowns.collect(self.unknowns.assemble(self.forms))
 
 
@@ -118,8 +124,8 @@ class NonlinearProblem(Problem):
             tolerance,
             solver,
         )
-        residual = _FormResidual(self._system.unknowns, self._residuals, functions)
-        self._equations = NonlinearEquations(self._system, self._users, residual)
+        self._residual = FormResidual(self._system.unknowns, self._residuals, functions)
+        self._equations = NonlinearEquations(self._system, self._users, self._residual)
         self._equations.is_jacobian_exact = J is None
         set_up = weakref.WeakMethod(self._set_up_for_script)
         self._newton = NonlinearSolver(self._equations, self._users, flux_tolerance, None, set_up)
@@ -155,22 +161,12 @@ class NonlinearProblem(Problem):
             ValueError: If the data are not finite, or contradict each other.
             ConvergenceError: If Newton's method does not converge.
         """
-        unknowns = self._system.unknowns
-        guesses = [function.x.array.copy() for function in self._functions]
-        try:
-            with self._solving("Newton") as report:
-                self._equations.report, self._equations.bcs = report, self.bcs
-                is_steered = self._has_options("snes_", "ksp_", "pc_", "mat_")
-                start = unknowns.join(guesses)[: unknowns.num_owned]
-                self._last_x = self._newton.solve(
-                    start, is_steered or self._is_handed_out, self._tolerance
-                )
-                self._last_b = self._newton.last_residual
-                unknowns.assign(self._last_x, self._functions)
-        except BaseException:
-            for function, guess in zip(self._functions, guesses, strict=True):
-                function.x.array[:] = guess
-            raise
+        with self._solving("Newton", self._functions) as report:
+            self._equations.report, self._equations.bcs = report, self.bcs
+            is_steered = self._is_handed_out or self._setting.has("snes_", "ksp_", "pc_", "mat_")
+            self._last_x = self._newton.solve(self._residual.state(), is_steered, self._tolerance)
+            self._last_b = self._newton.last_residual
+            self._residual.move_to(self._last_x)
         return self.u
 
     def _set_up_for_script(self, x: np.ndarray) -> None:

@@ -15,8 +15,7 @@ from dolfinx.fem.petsc import create_vector
 from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.curvature import safe_degree
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.options import given_options, prefixed_options, user_options
-from dolfinx_cr.common.parallel import one_blas_thread
+from dolfinx_cr.common.options import prefixed_options
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.conditions.conditions import Conditions
@@ -28,6 +27,7 @@ from dolfinx_cr.problems.users_solver import REASON, UsersSolver
 from dolfinx_cr.solvers.matrices import is_nest
 from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.setting import Setting
 from dolfinx_cr.solvers.system import MakeConditions, System
 
 DEFAULT_PREFIX = "dolfinx_cr_form_"
@@ -58,6 +58,11 @@ def as_functions(
             f"{name} must hold one Function in each of the problem's {len(spaces)} spaces."
         )
     return functions
+
+
+def as_conditions(bcs: Sequence[fem.DirichletBC] | None) -> Sequence[fem.DirichletBC]:
+    """The user's own list, or a new one for a single condition or none."""
+    return [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
 
 
 def _warn_of_low_degree(unknowns: Unknowns) -> bool:
@@ -110,7 +115,6 @@ class Problem:
         solver: str,
     ):
         require_tolerances(tolerance, flux_tolerance)
-        self._prefix = prefix
         self._operator = FormOperator(blocks, Unknowns(spaces), compiler)
         self._system = system = System(
             self._operator, conditions_of(self._operator.unknowns), form_prefixes(prefix), solver
@@ -118,9 +122,9 @@ class Problem:
         self._functions = functions
         self._is_blocked = is_blocked
         self._kind = kind
-        self._options = dict(options or {})
+        self._setting = Setting(system, options)
         self._second_form = None if P is None else as_blocks(P, "P")
-        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
+        self.bcs = as_conditions(bcs)
         self.info = SolveInfo()
         self._last_b = self._last_x = np.zeros(system.unknowns.num_owned)
         second = self._second_form and FormOperator(self._second_form, system.unknowns, compiler)
@@ -128,19 +132,18 @@ class Problem:
         self._users.ksp.on_matrices = weakref.WeakMethod(self._current_matrices)
 
     def _read_options(self, outer: PETSc.KSP | PETSc.SNES) -> None:
-        users, prefix = self._users, self._prefix
-        with user_options(self._system.comm, prefix, self._options, excused=self._options) as used:
-            self._given = given_options(prefix)
+        users, setting = self._users, self._setting
+        with setting.reading():
             defaults: dict[str, Any] = {}
-            has_chosen = any(name.startswith(("pc_", "mat_")) for name in self._given)
+            has_chosen = setting.has("pc_", "mat_")
             users.is_default = bool(
-                not has_chosen and self._second_form and "ksp_type" in self._given
+                not has_chosen and self._second_form and setting.has("ksp_type")
             )
             if users.is_default:
                 defaults["pc_type"] = "ilu" if self._system.comm.size == 1 else "bjacobi"
             elif has_chosen:
                 users.ksp.setTolerances(rtol=STOCK_RTOL)
-                if "pc_type" not in self._given:
+                if "pc_type" not in setting.given:
                     defaults = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
             if (has_chosen or users.is_default) and self._system.choice.solver != "auto":
                 raise ValueError(
@@ -152,14 +155,10 @@ class Problem:
                 users.ksp.setTolerances(max_it=STOCK_MAX_IT)
                 users.ksp.getPC().setType("none")
                 self._attach()
-            with prefixed_options(prefix, defaults, keep=True):
+            with prefixed_options(self._system.prefixes.own, defaults, keep=True):
                 users.read_options(outer)
             if users.matrices:
                 users.matrices.split_fields(users.ksp.getPC(), self._functions)
-        self._used = used
-
-    def _has_options(self, *kinds: str) -> bool:
-        return any(name.startswith(kinds) for name in self._given)
 
     def _attach(self) -> None:
         """Have PETSc's methods work on assembled matrices."""
@@ -170,24 +169,18 @@ class Problem:
         return self._users.follow(self.bcs)
 
     @contextmanager
-    def _solving(self, title: str) -> Iterator[Report]:
-        system = self._system
+    def _solving(self, title: str, guesses: Sequence[fem.Function] = ()) -> Iterator[Report]:
         with (
-            one_blas_thread(),
-            user_options(system.comm, self._prefix, self._options, excused=self._used),
-            Progress(system.comm, title) as progress,
+            Progress(self._system.comm, title) as progress,
+            self._setting.solving(report := Report(progress), guesses),
         ):
-            report = Report(progress)
             self.info = report.info
-            report.info.unknowns = system.unknowns.index_map.size_global
             if not self._users.has_own_preconditioner:
-                system.assemble_from_now_on(REASON)
+                self._system.assemble_from_now_on(REASON)
                 self._attach()
-            with report.timer("other"):
-                yield report
+            yield report
             if report.info.factorisation:
                 report.info.method = f"FGMRES with {report.info.method}"
-        self._used = set(self._options)
 
     def _compiled(self, blocks: Blocks | None) -> Any:
         forms = blocks and [[self._operator.compiler(form) for form in row] for row in blocks]
@@ -196,7 +189,7 @@ class Problem:
     def _vector(self, values: np.ndarray, name: str) -> PETSc.Vec:
         kind = "nest" if is_nest(self._kind) else "mpi" if self._is_blocked else None
         vector = create_vector(self._system.unknowns.spaces, kind=kind)
-        vector.setOptionsPrefix(self._prefix + name)
+        vector.setOptionsPrefix(self._system.prefixes.own + name)
         with vector as array:
             array[:] = values
         for part in vector.getNestSubVecs() if kind == "nest" else [vector]:

@@ -1,7 +1,7 @@
 """``TransientProblem``: a user's own form, with the steps and the solvers of the flow problem."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -11,16 +11,14 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from dolfinx_cr.common.arguments import require_tolerances
-from dolfinx_cr.common.parallel import any_rank, one_blas_thread
+from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.operators.compiler import Blocks, Compiler, as_vector, spaces_of
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.evolving import ZERO, EvolvingProblem, Schedule
 from dolfinx_cr.problems.nonlinear import derivatives
-from dolfinx_cr.problems.own_options import OwnOptions
-from dolfinx_cr.problems.problem import as_functions, conditions_of, form_prefixes
+from dolfinx_cr.problems.problem import as_conditions, as_functions, conditions_of, form_prefixes
 from dolfinx_cr.problems.transient_solvers import StepResidual, TransientSolvers
-from dolfinx_cr.problems.users_solver import UsersSolver
 from dolfinx_cr.solvers.report import Report, SolveInfo
 from dolfinx_cr.solvers.system import System
 
@@ -109,41 +107,26 @@ class TransientProblem(EvolvingProblem[tuple[float, Any]]):
             form_prefixes(petsc_options_prefix),
             solver,
         )
-        users = UsersSolver(system)
         self._residual = StepResidual(unknowns, list(map(compiler, forms)), functions, rates, rate)
         self._solvers = TransientSolvers(
-            system, users, self._residual, given, compiler, flux_tolerance
+            system, self._residual, given, compiler, petsc_options, flux_tolerance
         )
         if not self._solvers.is_evolving.any():
             raise ValueError(
                 "F does not change with w_t; check the factor of the derivative in time, and "
                 "that F is finite for the first state."
             )
-        self._options = OwnOptions(system, users, self._solvers.method, petsc_options)
-        self._solvers.is_steered = self._options.is_steered
         self._w = functions if isinstance(w, Sequence) else w
-        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else [] if bcs is None else bcs
+        self.bcs = as_conditions(bcs)
         self.info = SolveInfo()
 
     def _kind(self) -> str:
         return "TransientProblem"
 
-    def _state(self) -> np.ndarray:
-        unknowns = self._solvers.unknowns
-        return unknowns.join([w.x.array for w in self._residual.functions])[: unknowns.num_owned]
-
-    @contextmanager
-    def _solving(self, report: Report) -> Iterator[None]:
+    def _solving(self, report: Report) -> AbstractContextManager[None]:
         self._solvers.equations.bcs = self.bcs
         functions = *self._residual.functions, *self._residual.rates
-        kept = [w.x.array.copy() for w in functions]
-        try:
-            with report.timer("other"), one_blas_thread(), self._options.in_force():
-                yield
-        except BaseException:
-            for w, values in zip(functions, kept, strict=True):
-                w.x.array[:] = values
-            raise
+        return self._solvers.method.setting.solving(report, functions)
 
     def _show(self, t: float, x: np.ndarray, *, is_solved: bool) -> tuple[float, Any]:
         residual = self._residual
@@ -181,16 +164,16 @@ class TransientProblem(EvolvingProblem[tuple[float, Any]]):
             ConvergenceError: If a step cannot be made.
         """
         schedule = self._start_of(Schedule(end, time, start, step, tolerance, max_step))
-        if any_rank(self._solvers.unknowns.comm, not np.isfinite(self._state()).all()):
+        if any_rank(self._solvers.unknowns.comm, not np.isfinite(self._residual.state()).all()):
             raise ValueError("w has NaN or infinite values; give it the first state.")
         return self._follow(schedule)
 
     def _changed_state(self) -> np.ndarray | None:
-        return None if self._is_shown(x := self._state()) else x
+        return None if self._is_shown(x := self._residual.state()) else x
 
     def _follow(self, schedule: Schedule) -> Iterator[tuple[float, Any]]:
         while schedule.start < schedule.end:
-            for state in self._run(self._state(), schedule):
+            for state in self._run(self._residual.state(), schedule):
                 yield state
                 if self._changed_state() is not None:
                     break

@@ -1,7 +1,8 @@
 """The steps of a user's own form in time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
@@ -9,11 +10,11 @@ from dolfinx import fem
 
 from dolfinx_cr.common.dofs import num_owned_dofs
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.unknowns import Unknowns
 from dolfinx_cr.functions.norms import L2Norms
 from dolfinx_cr.operators.compiler import Compiler
-from dolfinx_cr.problems.nonlinear_solver import NonlinearSolver
-from dolfinx_cr.problems.users_solver import UsersSolver
+from dolfinx_cr.problems.nonlinear import FormResidual
+from dolfinx_cr.problems.own_newton import OwnNewton
+from dolfinx_cr.solvers.correctors import NullSpaces
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.evolution import Evolution, sums_of
 from dolfinx_cr.solvers.lagged import Accuracy, Step
@@ -26,40 +27,28 @@ INSTANT = 1e-12
 
 
 @dataclass
-class StepResidual:
-    """F, which reads the user's functions, as its Jacobian does.
+class StepResidual(FormResidual):
+    """F, which also reads the derivative in time.
 
     Attributes:
         rate: The Jacobian's factor on its derivative by ``rates``.
     """
 
-    unknowns: Unknowns
-    forms: Sequence[fem.Form | None]
-    functions: Sequence[fem.Function]
     rates: Sequence[fem.Function]
     rate: fem.Constant
     past: np.ndarray | float = 0.0
 
     def move_to(self, x: np.ndarray) -> None:
         """Give the functions this state, and its derivative in time."""
-        self.unknowns.assign(x, self.functions)
+        super().move_to(x)
         self.unknowns.assign(float(self.rate.value) * (x - self.past), self.rates)
-
-    def assembled(self) -> np.ndarray:
-        """The owned entries, for the functions as they are."""
-        return self.unknowns.collect(self.unknowns.assemble(self.forms))
-
-    def value(self, x: np.ndarray) -> np.ndarray:
-        """The owned entries at x."""
-        self.move_to(x)
-        return self.assembled()
 
     def evolving_components(self) -> np.ndarray:
         """Mark those whose derivative F sees, at a state that has no special values."""
         unknowns, count = self.unknowns, len(self.unknowns.component_names)
         kept = [w.x.array.copy() for w in (*self.functions, *self.rates)]
         noise = 1 + np.random.default_rng(unknowns.comm.rank).random(unknowns.num_owned) / 1e3
-        first = unknowns.join(kept[: len(self.functions)])[: unknowns.num_owned]
+        first = self.state()
         unknowns.assign(
             np.where(np.isfinite(first) & (first != 0), first, 1e-3) * noise, self.functions
         )
@@ -67,7 +56,7 @@ class StepResidual:
         # So large a derivative is lost in no sum.
         for marks in np.eye(count + 1, count):
             unknowns.assign(1e40 * noise * unknowns.per_dof(marks), self.rates)
-            images.append(self.assembled())
+            images.append(self.value(None))
         for w, values in zip((*self.functions, *self.rates), kept, strict=True):
             w.x.array[:] = values
         differs = (not np.array_equal(y, images[-1], equal_nan=True) for y in images[:-1])
@@ -75,26 +64,21 @@ class StepResidual:
 
 
 class TransientSolvers(Evolution):
-    """Those for a system whose operator is the Jacobian of a ``StepResidual``.
+    """Those for a system whose operator is the Jacobian of a ``StepResidual``."""
 
-    Attributes:
-        is_steered: Whether the user has set options for Newton's method.
-    """
-
-    is_steered = False
     _mesh_state: object = None
 
     def __init__(
         self,
         system: System,
-        users: UsersSolver,
         residual: StepResidual,
         forms: Sequence[ufl.Form],
         compiler: Compiler,
+        options: Mapping[str, Any] | None,
         flux_tolerance: float,
     ):
-        super().__init__(NonlinearEquations(system, users, residual))
-        self.method = NonlinearSolver(self.equations, users, flux_tolerance, None)
+        super().__init__(NonlinearEquations(system, NullSpaces(), residual))
+        self.method = OwnNewton(self.equations, options, flux_tolerance)
         self._system = system
         self._residual = residual
         self._flux_tolerance = flux_tolerance
@@ -157,8 +141,7 @@ class TransientSolvers(Evolution):
         self, guess: np.ndarray, report: Report, wind: np.ndarray | None = None
     ) -> np.ndarray:
         self.lagged.expire()
-        self.equations.report = report
-        return self.method.solve(guess, self.is_steered, None)
+        return self.method.run(guess, report)
 
     def norms(self, x: np.ndarray) -> np.ndarray:
         return self._norms(x)[self.is_evolving]

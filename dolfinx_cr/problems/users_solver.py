@@ -12,11 +12,12 @@ from dolfinx import fem
 
 from dolfinx_cr.common.options import given_options
 from dolfinx_cr.common.parallel import any_rank
-from dolfinx_cr.common.petsc import ConvergenceError, Shell, reason_name
+from dolfinx_cr.common.petsc import Shell
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.operators.form import FormOperator
 from dolfinx_cr.problems.users_matrices import Matrices
 from dolfinx_cr.solvers.correctors import Corrector, NullSpaces
+from dolfinx_cr.solvers.krylov import require_convergence
 from dolfinx_cr.solvers.matrices import solver_vector
 from dolfinx_cr.solvers.preconditioners.interface import MAX_ITERATIONS
 from dolfinx_cr.solvers.report import Report
@@ -172,7 +173,7 @@ class UsersSolver(Corrector, NullSpaces):
     def require_limit(self, report: Report) -> None:
         """After a run that took all iterations: the user's limit binds the iterative path."""
         if report.info.solver == "iterative" and not self._is_limit_ours():
-            self.require_convergence(report)
+            require_convergence(self.ksp, report)
 
     def run(self, right: np.ndarray, report: Report) -> np.ndarray:
         """One solve as the user has set it up, whatever its outcome."""
@@ -184,16 +185,6 @@ class UsersSolver(Corrector, NullSpaces):
         self.ksp.solve(b, x)
         report.info.iterations += self.ksp.getIterationNumber()
         return x.array_r.copy()
-
-    def require_convergence(self, report: Report) -> None:
-        """Raise if the last run failed."""
-        reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
-        # After a breakdown the outer iteration judges the result.
-        if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):
-            raise ConvergenceError(
-                f"The iteration did not converge: {reason_name(self.ksp)} after "
-                f"{report.info.iterations} iterations."
-            )
 
     def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
         return self.solve(residual, MEASURING, report, None)
@@ -212,7 +203,7 @@ class UsersSolver(Corrector, NullSpaces):
             step = self.run(residual, report)
         finally:
             self.ksp.setTolerances(*own)
-        self.require_convergence(report)
+        require_convergence(self.ksp, report)
         return step * self._system.free
 
     def _projected(self, space: PETSc.NullSpace | None, values: np.ndarray) -> np.ndarray:

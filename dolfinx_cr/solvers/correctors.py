@@ -59,28 +59,28 @@ class OwnCorrector(Corrector):
     leaves: np.ndarray | float = 1.0
 
     def __init__(self, system: System):
-        self._system = system
+        self.system = system
         self._krylov: tuple[type, Krylov] | None = None
         self._next: np.ndarray | None = None
 
     def prepare(self, report: Report, *, may_lag: bool = False) -> None:
-        self._system.prepare(report, may_lag=may_lag)
+        self.system.prepare(report, may_lag=may_lag)
 
     def estimate(self, residual: np.ndarray, report: Report, reduction: float = 0.0) -> np.ndarray:
-        return self._system.precondition(residual, report, reduction)
+        return self.system.precondition(residual, report, reduction)
 
     def weighted_product(self, x: np.ndarray) -> np.ndarray:
         """The operator of the Krylov method, in which all components count alike."""
-        image = self._system.multiply(x * self._system.scaling.columns)
+        image = self.system.multiply(x * self.system.scaling.columns)
         return np.multiply(image, self._weights, out=image)
 
     def weighted_inverse(self, residual: np.ndarray) -> np.ndarray:
         """Its preconditioner."""
-        x = self._system.precondition(residual / self._weights, self._uncounted)
-        return np.divide(x, self._system.scaling.columns, out=x)
+        x = self.system.precondition(residual / self._weights, self._uncounted)
+        return np.divide(x, self.system.scaling.columns, out=x)
 
     def _method(self, report: Report) -> Krylov:
-        system, chosen, own = self._system, self._system.preconditioner, weakref.proxy(self)
+        system, chosen, own = self.system, self.system.preconditioner, weakref.proxy(self)
         assert chosen is not None
         if self._krylov is None or self._krylov[0] is not type(chosen):
             self._krylov = (
@@ -102,7 +102,7 @@ class OwnCorrector(Corrector):
         self, right: np.ndarray, reduction: float, report: Report, start: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """Add to a step the correction for its weighted residual."""
-        krylov, columns = self._method(report), self._system.scaling.columns
+        krylov, columns = self._method(report), self.system.scaling.columns
         if not self.ahead:
             return start + columns * krylov.solve(right, reduction, report)
         found: list[tuple[np.ndarray, float]] = []
@@ -112,8 +112,8 @@ class OwnCorrector(Corrector):
             if not found:
                 found.append((start + columns * x, gain))
                 return gain * self.ahead
-            (step, first), norms = found[0], self._system.unknowns.by_component
-            sizes = (self._system.unit_ratios() * norms(step)).max(axis=1)
+            (step, first), norms = found[0], self.system.unknowns.by_component
+            sizes = (self.system.unit_ratios() * norms(step)).max(axis=1)
             error = ratios(norms(start + columns * x - step), sizes).max()
             mark = 0.8 * first * ratios(np.array(self.aim), self.lag * error)
             return float(mark) if gain > mark else 0.0
@@ -124,7 +124,7 @@ class OwnCorrector(Corrector):
 
     def recover(self, x: np.ndarray, mark: float, look: Look, report: Report) -> np.ndarray:
         """Solve for a known x, with looks at the iterates."""
-        system, columns = self._system, self._system.scaling.columns
+        system, columns = self.system, self.system.scaling.columns
         self._weights = system.row_weights(system.operator.product(x)[1], x)
         right, krylov = self._weights * system.multiply(x), self._method(report)
         return columns * krylov.solve_and_look(
@@ -134,7 +134,7 @@ class OwnCorrector(Corrector):
     def solve(
         self, residual: np.ndarray, reduction: float, report: Report, estimate: np.ndarray | None
     ) -> np.ndarray:
-        system, chosen = self._system, self._system.preconditioner
+        system, chosen = self.system, self.system.preconditioner
         step, self._next = self._next, None
         self.leaves = 1.0
         if chosen is None:
@@ -161,7 +161,7 @@ class OwnCorrector(Corrector):
         self, step: np.ndarray, residual: np.ndarray, reduction: float, report: Report
     ) -> np.ndarray:
         """Judge a step that was computed ahead, and so knows nothing of the true residual."""
-        left, sizes = residual - self._system.multiply(step), self._system.unknowns.by_component
+        left, sizes = residual - self.system.multiply(step), self.system.unknowns.by_component
         gain = float(ratios(np.array(self._norm(left)), np.array(self._norm(residual))))
         # What the matrix has rounded away may have a small residual, and yet a large correction.
         rest = self.estimate(left, report)
@@ -176,7 +176,7 @@ class OwnCorrector(Corrector):
     def _norm(self, residual: np.ndarray) -> float:
         with np.errstate(invalid="ignore", over="ignore"):
             weighted = self._weights * residual
-            return float(np.sqrt(global_sum(self._system.comm, weighted @ weighted)))
+            return float(np.sqrt(global_sum(self.system.comm, weighted @ weighted)))
 
     def forget(self) -> None:
         """Drop what was computed ahead."""

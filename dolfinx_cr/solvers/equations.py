@@ -21,7 +21,7 @@ from dolfinx_cr.solvers.stopping import (
     ratios,
 )
 from dolfinx_cr.solvers.system import System
-from dolfinx_cr.solvers.trial import measure_lag
+from dolfinx_cr.solvers.trial import Trial, measure_lag
 
 
 class Equations(Iteration):
@@ -140,12 +140,7 @@ class Equations(Iteration):
         if not self.is_costly:
             return False
         if self._tried != system.version:
-            apart = Report(report.progress)
-            try:
-                with report.phase("trial"):
-                    self.own.lag = measure_lag(system, self.own, self.null_spaces.normalised, apart)
-            finally:
-                report.info.trial_iterations += apart.info.iterations
+            self.own.lag = measure_lag(self.own, self.null_spaces.normalised, report, Trial.lag)
             self._tried = system.version
         # With a margin, so that the share is not missed by chance.
         self.strictness = min(self.strictness, TELLING / 2 / self.own.lag)

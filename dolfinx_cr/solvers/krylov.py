@@ -26,6 +26,16 @@ type Watcher = Callable[[PETSc.KSP, int, float], bool | None]
 type Look = Callable[[np.ndarray, float], float]
 
 
+def require_convergence(ksp: PETSc.KSP, report: Report) -> None:
+    """Raise if the last run failed. After a breakdown, the true residual judges its result."""
+    reason, reasons = ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+    if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):
+        raise ConvergenceError(
+            f"The iteration did not converge: {reason_name(ksp)} after "
+            f"{report.info.iterations} iterations."
+        )
+
+
 class Krylov:
     """A Krylov method that computes corrections for an outer iteration.
 
@@ -123,11 +133,5 @@ class Krylov:
             self.ksp.setTolerances(*own)
             self.ksp.setInitialGuessNonzero(had_guess)
             self._watchers.clear()
-        reason, reasons = self.ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
-        # After a breakdown the outer iteration judges the result by its true residual.
-        if reason < 0 and reason not in (reasons.DIVERGED_BREAKDOWN, reasons.DIVERGED_NULL):
-            raise ConvergenceError(
-                f"The iteration did not converge: {reason_name(self.ksp)} after "
-                f"{report.info.iterations} iterations."
-            )
+        require_convergence(self.ksp, report)
         return x.array_r

@@ -21,7 +21,7 @@ from dolfinx_cr.solvers.stopping import (
 )
 from dolfinx_cr.solvers.system import NO_CONVERGENCE
 from dolfinx_cr.solvers.time_step import CycledStep, Iterate, TimeStep, tied_components
-from dolfinx_cr.solvers.trial import measure_cycle_lag
+from dolfinx_cr.solvers.trial import Trial, measure_lag
 
 #: Corrections after which an old factorisation is given up, for each digit that is asked for and
 #: one more. A new one gets the second factor more, and multigrid the third.
@@ -111,13 +111,10 @@ class LaggedSolver:
         """A short step hides the slow errors of a long one, and new data may bring new ones."""
         equations, report = self._equations, self._equations.report
         if rate * TRIAL_RANGE < self._tried_rate or self._trial_life <= 0:
-            apart, self._trial_life = Report(report.progress), 0
-            try:
-                with report.phase("trial"):
-                    self._lag = measure_cycle_lag(self._system, equations.own, apart)
-            finally:
-                report.info.trial_iterations += apart.info.iterations
-            self._tried_rate, self._trial_life = rate, TRIAL_LIFE * apart.info.iterations
+            before, self._trial_life = report.info.trial_iterations, 0
+            self._lag = measure_lag(equations.own, lambda x: x, report, Trial.cycle_lag)
+            self._tried_rate = rate
+            self._trial_life = TRIAL_LIFE * (report.info.trial_iterations - before)
         assert isinstance(self._step, CycledStep)
         self._step.lag = self._lag
 

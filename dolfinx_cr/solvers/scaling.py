@@ -24,6 +24,7 @@ class Scaling:
         shift: What to add to the scaled diagonal before a factorisation without pivot search.
         negative: Marks the dofs whose scaled pivots are negative.
         constraints: The fields whose own block is zero.
+        is_constraint: Marks their components.
         is_complete: Whether every free dof has a size.
         is_finite: Whether the operator is.
     """
@@ -34,6 +35,7 @@ class Scaling:
         fields = unknowns.field_of_component
         has_block, trace = unknowns.by_field(self.sizes) != 0, np.sign(unknowns.by_field(diagonal))
         self.constraints = [f for f, own in zip(unknowns.fields, has_block, strict=True) if not own]
+        self.is_constraint = ~has_block[fields]
         heights = [field.height for field in unknowns.fields]
         inverse = np.zeros(unknowns.num_owned)
         self.shift = np.zeros(unknowns.num_owned)
@@ -105,8 +107,7 @@ def unit_ratios(operator: Operator, scaling: Scaling) -> np.ndarray:
     one counts, so that a term that is only weak is not taken for a small unit.
     """
     unknowns = operator.unknowns
-    fields = unknowns.field_of_component
-    is_constraint = np.array([unknowns.fields[f] in scaling.constraints for f in fields])
+    fields, is_constraint = unknowns.field_of_component, scaling.is_constraint
     is_related = (fields[:, None] == fields) & ~is_constraint
     weights = np.zeros((len(fields), is_constraint.sum()))
     for component in np.flatnonzero((is_related.sum(axis=1) > 1) & is_constraint.any()):

@@ -292,10 +292,12 @@ class System:
         residual[self.fixed_dofs] = 0
         return residual
 
+    def _free_part(self, x: np.ndarray) -> np.ndarray:
+        return x * self.free if x[self.fixed_dofs].any() else x
+
     def multiply(self, x: np.ndarray) -> np.ndarray:
         """The operator, in which a fixed dof has a row and a column of the identity."""
-        free_part = x * self.free if x[self.fixed_dofs].any() else x
-        image = self.constants.spread_imbalance(self.operator.apply(free_part))
+        image = self.constants.spread_imbalance(self.operator.apply(self._free_part(x)))
         image[self.fixed_dofs] = x[self.fixed_dofs]
         return image
 
@@ -305,11 +307,11 @@ class System:
         """An approximate inverse of ``multiply``; after a failed factorisation, NaN."""
         if self.preconditioner is None:
             return np.full_like(residual, np.nan)
-        held = residual[self.fixed_dofs]
-        free_part = residual * self.free if held.any() else residual
-        x = (self._woodbury or self.preconditioner).apply(free_part, reduction, report)
+        x = (self._woodbury or self.preconditioner).apply(
+            self._free_part(residual), reduction, report
+        )
         x = self.constants.hide_from_operator(x)
-        x[self.fixed_dofs] = held
+        x[self.fixed_dofs] = residual[self.fixed_dofs]
         return x
 
     def row_weights(self, terms: np.ndarray, x: np.ndarray) -> np.ndarray:

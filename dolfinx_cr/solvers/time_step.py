@@ -51,8 +51,7 @@ def _share(part: np.ndarray, whole: np.ndarray) -> float:
 def tied_components(system: System) -> np.ndarray:
     """A number for each component, the same for a constraint and the fields that it ties."""
     unknowns, fields = system.unknowns, system.unknowns.field_of_component
-    is_constraint = np.array([unknowns.fields[f] in system.scaling.constraints for f in fields])
-    links = np.eye(len(fields), dtype=bool)
+    is_constraint, links = system.scaling.is_constraint, np.eye(len(fields), dtype=bool)
     for field in np.unique(fields[~is_constraint]) if is_constraint.any() else ():
         terms = system.operator.product(unknowns.per_dof(1.0 * (fields == field)))[1]
         links[fields == field] |= is_constraint & (unknowns.by_component(terms) > 0)
@@ -84,8 +83,7 @@ class TimeStep(Iteration):
         self.size = equations.size
         self._equations = equations
         self._unknowns = unknowns
-        fields, natural = unknowns.field_of_component, 1 / system.scaling.columns
-        is_constraint = np.array([unknowns.fields[f] in system.scaling.constraints for f in fields])
+        is_constraint, natural = system.scaling.is_constraint, 1 / system.scaling.columns
         weights = np.where(unknowns.per_dof(is_constraint), natural, masses)
         scales = np.sqrt(ratios(*map(unknowns.component_sums, (natural**2, weights**2))))
         self._members = groups == np.arange(groups.max() + 1)[:, None]

@@ -10,7 +10,7 @@ So a run that brings its Euclidean norm below a small number has met every such 
 chance of about that number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from dolfinx_cr.solvers.correctors import OwnCorrector
 from dolfinx_cr.solvers.preconditioners.block import BlockTriangular
 from dolfinx_cr.solvers.report import Report
 from dolfinx_cr.solvers.stopping import LONGEST_RUN, TELLING
-from dolfinx_cr.solvers.system import System
 
 #: That chance. The entries also get a mean of one, so that levels never escape.
 CHANCE = 1e-2
@@ -40,17 +39,22 @@ class Trial:
     """That for some fields, whose errors are measured together.
 
     Args:
-        system: Its preconditioner is that of the iterative path.
+        corrector: Its preconditioner is that of the iterative path.
         fields: Those that get an error.
         normalised: Takes a user's null space out of a vector.
+        report: Counts the iterations.
     """
 
-    def __init__(self, system: System, fields: list[Unknown], normalised: ArrayMap):
-        unknowns = system.unknowns
+    def __init__(
+        self, corrector: OwnCorrector, fields: list[Unknown], normalised: ArrayMap, report: Report
+    ):
+        system, unknowns = corrector.system, corrector.system.unknowns
         is_tried = np.isin(unknowns.field_of_component, list(map(unknowns.fields.index, fields)))
         self._system = system
         self._normalised = normalised
         self._fields = fields
+        self._report = report
+        self._corrector = corrector
         self._weights = unknowns.per_dof(is_tried * system.scaling.typical_roots)
         noise = np.random.default_rng(system.comm.rank).standard_normal(unknowns.num_owned)
         units = unknowns.per_dof(is_tried / system.scaling.typical_roots)
@@ -74,36 +78,34 @@ class Trial:
                 total += np.vdot(expansions, expansions)
         return float(np.sqrt(global_sum(system.comm, total)))
 
-    def _after_cycles(
-        self, error: np.ndarray, enough: float, corrector: OwnCorrector, report: Report
-    ) -> tuple[np.ndarray, float]:
+    def _after_cycles(self, error: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
         """What plain cycles leave, and its size. The rest shows in any correction."""
         size, before = self._size(error), np.inf
         while enough < size < TELLING * before:
-            left = error - corrector.estimate(self._system.multiply(error), report)
+            left = error - self._corrector.estimate(self._system.multiply(error), self._report)
             if (after := self._size(left)) >= (before := size):
                 break
             error, size = left, after
         return error, size
 
-    def _run(self, corrector: OwnCorrector, first: float, report: Report) -> float:
+    def _run(self, first: float) -> float:
         """Shrink the error, and return its size."""
 
         def look(step: np.ndarray, gain: float) -> float:
             enough = max(self._lag, LARGE_LAG) * first * gain
-            _, size = self._after_cycles(self._error - step, enough, corrector, report)
+            _, size = self._after_cycles(self._error - step, enough)
             self._lag = max(self._lag, size / first / gain)
             return gain / INTERVAL if size > CHANCE and gain > LONGEST_RUN else 0.0
 
-        left = self._error - corrector.recover(self._error, 1 / INTERVAL, look, report)
-        self._error, size = self._after_cycles(left, CHANCE, corrector, report)
+        left = self._error - self._corrector.recover(self._error, 1 / INTERVAL, look, self._report)
+        self._error, size = self._after_cycles(left, CHANCE)
         return size
 
-    def lag(self, corrector: OwnCorrector, report: Report) -> float:
+    def lag(self) -> float:
         """Remove the error, in several runs if rounding ends one too early."""
         size = self._size(self._error)
         while not size <= CHANCE:
-            size = self._run(corrector, before := size, report)
+            size = self._run(before := size)
             if not size <= max(before / 2, CHANCE):
                 raise self._failure()
         return self._lag
@@ -115,15 +117,15 @@ class Trial:
             "or its coefficients or lengths differ too much for this path."
         )
 
-    def cycle_lag(self, corrector: OwnCorrector, report: Report) -> float:
+    def cycle_lag(self) -> float:
         """Remove the error by Anderson's method; gives how many times it exceeded a correction."""
         system, error, sizes = self._system, self._error, [np.inf]
         is_tried = self._weights > 0
         anderson = Anderson(system.comm, 1 / system.scaling.columns, [], MEMORY)
         while True:
             for _ in range(FEW_CYCLES):
-                step = corrector.estimate(system.multiply(error) * is_tried, report) * is_tried
-                step = system.constants.shift_to_zero_mean(-step, with_weak=True)
+                step = self._corrector.estimate(system.multiply(error) * is_tried, self._report)
+                step = system.constants.shift_to_zero_mean(-step * is_tried, with_weak=True)
                 error, left = anderson.combine(error, step, np.ones(1))
             sizes.append(size := self._size(error))
             if size > 0:
@@ -134,22 +136,17 @@ class Trial:
                 raise self._failure()
 
 
-def _trials(system: System, normalised: ArrayMap) -> Iterator[Trial]:
-    """The scaling relates only a velocity and its pressure, so other fields are tried apart."""
-    chosen = system.preconditioner
+def measure_lag(
+    corrector: OwnCorrector, normalised: ArrayMap, report: Report, lag: Callable[[Trial], float]
+) -> float:
+    """The largest of any field, by one of a trial's methods. Its iterations are counted apart."""
+    chosen, apart = corrector.system.preconditioner, Report(report.progress)
     assert isinstance(chosen, BlockTriangular)
+    # The scaling relates only a velocity and its pressure, so other fields are tried alone.
     groups = [[field] for field in chosen.roles.others]
     groups += [list(chosen.roles.flow)] if chosen.roles.flow else []
-    return (Trial(system, group, normalised) for group in groups)
-
-
-def measure_lag(
-    system: System, corrector: OwnCorrector, normalised: ArrayMap, report: Report
-) -> float:
-    """The largest lag of any field."""
-    return max(trial.lag(corrector, report) for trial in _trials(system, normalised))
-
-
-def measure_cycle_lag(system: System, corrector: OwnCorrector, report: Report) -> float:
-    """The same behind the correction of one cycle, which is what a step in time goes by."""
-    return max(trial.cycle_lag(corrector, report) for trial in _trials(system, lambda x: x))
+    try:
+        with report.phase("trial"):
+            return max(lag(Trial(corrector, group, normalised, apart)) for group in groups)
+    finally:
+        report.info.trial_iterations += apart.info.iterations

@@ -141,11 +141,8 @@ class Boundary:
 
     def warn_of_inlets(self, u: fem.Function) -> None:
         """Warn if the flow comes in through outlets that face one way, and does not just eddy."""
-        V = u.function_space
         rule = self._rule((self.shares == OUTLET).all(axis=1) & ~self._is_loaded)
-        values = rule.traces(
-            V.ufl_element().basix_element, u.x.array[component_dofs(V, rule.cells)]
-        )
+        values = rule.traces_of(u)
         flux, sides = (values * rule.normals).sum(axis=2), facing_sides(rule)
         speed = np.linalg.norm(values, axis=2) * np.linalg.norm(rule.normals, axis=2)
         net, gross = (

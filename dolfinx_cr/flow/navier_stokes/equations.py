@@ -13,11 +13,9 @@ from dolfinx_cr.common.facets import facets_key, normal_degree
 from dolfinx_cr.common.fields import Field, FieldLike, Snapshot
 from dolfinx_cr.common.geometry import (
     Orientation,
-    affine_jacobians,
     cell_nodes,
-    cell_vertices,
+    cell_sizes,
     diameter,
-    invert,
 )
 from dolfinx_cr.common.parallel import (
     any_rank,
@@ -135,7 +133,7 @@ class Equations:
         is_projected = self._cells.is_projected
         self.operator.projection = FacetProjection(self.unknowns) if is_projected else None
         self._forces: dict[bytes, tuple[ForceTests, list[fem.Form]]] = {}
-        sizes = np.abs(invert(affine_jacobians(cell_vertices(mesh)))[1])
+        sizes = cell_sizes(mesh)
         masses = sizes[:, None, None] * self._cells.reference.mass.diagonal()[:, None]
         dofs = component_dofs(V, slice(len(sizes)))
         self.weights = np.sqrt(sum_at_dofs(V, dofs, masses)[: num_owned_dofs(V)])

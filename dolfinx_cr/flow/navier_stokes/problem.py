@@ -1,7 +1,7 @@
 """``NavierStokesProblem``: checks the input, and leads to the steady flow or through time."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,6 @@ from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import FieldLike
 from dolfinx_cr.common.geometry import centroid, require_ghost_cells
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.parallel import one_blas_thread
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.conditions.facet_condition import FacetCondition
 from dolfinx_cr.conditions.flow_boundary import FlowBC, FlowBoundary
@@ -108,11 +107,9 @@ class NavierStokesProblem(EvolvingProblem[State]):
     def _new_observer(self) -> Watch:
         return Watch(self._equations)
 
-    @contextmanager
-    def _solving(self, report: Report) -> Iterator[None]:
+    def _solving(self, report: Report) -> AbstractContextManager[None]:
         self.solution = None
-        with report.timer("other"), one_blas_thread(), self._solvers.options.in_force():
-            yield
+        return self._solvers.method.setting.solving(report)
 
     def _finish(self, x: np.ndarray, is_steady: bool) -> tuple[fem.Function, fem.Function]:
         result, own = self._solvers.functions(x), self._equations

@@ -8,10 +8,9 @@ from dolfinx import fem
 
 from dolfinx_cr.common.parallel import global_sum
 from dolfinx_cr.flow.navier_stokes.equations import Equations
-from dolfinx_cr.problems.nonlinear_solver import NonlinearSolver
-from dolfinx_cr.problems.own_options import OwnOptions
+from dolfinx_cr.problems.own_newton import OwnNewton
 from dolfinx_cr.problems.problem import form_prefixes
-from dolfinx_cr.problems.users_solver import UsersSolver
+from dolfinx_cr.solvers.correctors import NullSpaces
 from dolfinx_cr.solvers.equations import NonlinearEquations
 from dolfinx_cr.solvers.evolution import Evolution, sums_of
 from dolfinx_cr.solvers.lagged import Step
@@ -50,15 +49,13 @@ class Solvers(Evolution):
         self._system = system = System(
             flow.operator, lambda *_: flow.conditions, form_prefixes(prefix), solver
         )
-        users = UsersSolver(system)
-        super().__init__(NonlinearEquations(system, users, flow.operator))
+        super().__init__(NonlinearEquations(system, NullSpaces(), flow.operator))
         self.equations.bcs = flow.conditions.boundary.dirichlet
         openings = flow.conditions.openings
         self.num_judged_scalars = len(openings.stateful) if openings else 0
         self.num_scalars = self.num_judged_scalars + (flow.entering.size if flow.entering else 0)
         self._states = slice(start := self.unknowns.num_owned, start + self.num_judged_scalars)
-        self._newton = NonlinearSolver(self.equations, users, flux_tolerance, LIMITS)
-        self.options = OwnOptions(system, users, self._newton, options)
+        self.method = OwnNewton(self.equations, options, flux_tolerance, LIMITS)
 
     def padded(self, velocity: np.ndarray) -> np.ndarray:
         """A vector with these owned entries of the velocity, and no pressure."""
@@ -183,10 +180,9 @@ class Solvers(Evolution):
     ) -> np.ndarray:
         """Newton's method on the equations that are posed, for vectors without scalars."""
         # Without convection there is no easier problem to start from.
-        self._newton.limits = LIMITS if self._flow.operator.state.inertia else Limits()
+        self.method.limits = LIMITS if self._flow.operator.state.inertia else Limits()
         self.lagged.expire()
-        self.equations.report = report
-        solution = self._newton.solve(guess, self.options.is_steered, tolerance)
+        solution = self.method.run(guess, report, tolerance)
         if report.info.solver == "direct" and not report.info.method.startswith("FGMRES"):
             report.info.method = f"FGMRES with {report.info.method}"
         return solution

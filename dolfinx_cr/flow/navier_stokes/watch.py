@@ -114,10 +114,7 @@ class Jets:
         u, viscosity = self._equations.u, self._equations.cell_viscosity
         figures = np.zeros((len(self._rules), 3))
         for rule, own in zip(self._rules, figures, strict=True):
-            coefficients = u.x.array[component_dofs(u.function_space, rule.cells)]
-            speeds = (
-                rule.traces(u.ufl_element().basix_element, coefficients) * rule.unit_normals
-            ).sum(axis=2)
+            speeds = (rule.traces_of(u) * rule.unit_normals).sum(axis=2)
             measure, comm = np.linalg.norm(rule.normals, axis=2), rule.mesh.comm
             flow, area = global_sum(comm, [np.vdot(speeds, measure), measure.sum()])
             viscous = global_max(comm, viscosity[rule.cells]) / area ** (1 / (len(u) - 1))

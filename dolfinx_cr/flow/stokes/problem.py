@@ -11,8 +11,7 @@ from dolfinx import fem
 from dolfinx_cr.common.arguments import require_tolerances
 from dolfinx_cr.common.fields import Field, FieldLike
 from dolfinx_cr.common.messages import warn
-from dolfinx_cr.common.options import user_options
-from dolfinx_cr.common.parallel import global_max, global_sum, one_blas_thread
+from dolfinx_cr.common.parallel import global_max, global_sum
 from dolfinx_cr.common.petsc import ConvergenceError
 from dolfinx_cr.common.progress import Progress
 from dolfinx_cr.common.subspace import EnrichedLagrange
@@ -36,6 +35,7 @@ from dolfinx_cr.solvers.equations import LinearEquations
 from dolfinx_cr.solvers.linear import LinearSolve
 from dolfinx_cr.solvers.preconditioners.interface import Prefixes
 from dolfinx_cr.solvers.report import Report, SolveInfo
+from dolfinx_cr.solvers.setting import Setting
 from dolfinx_cr.solvers.stopping import RoundingError
 from dolfinx_cr.solvers.system import SINGULAR, TOO_HARD, System
 
@@ -128,7 +128,6 @@ class StokesProblem:
         V = self._subspace.ambient if self._subspace else V
         self._element = require_flow_space(V, symmetric_gradient, quadrature_degree)
         mesh = V.mesh
-        self._prefix = petsc_options_prefix
         self._options = dict(petsc_options or {})
         tolerance = self._options.pop("ksp_rtol", tolerance)
         tolerance = None if tolerance is None else float(tolerance)
@@ -151,8 +150,9 @@ class StokesProblem:
         )
         self._bcs, self._flux_tolerance = boundary.dirichlet, flux_tolerance
         self._operator, self._system = stokes_system(
-            V, self.material, self._prefix, solver, boundary, self._subspace
+            V, self.material, petsc_options_prefix, solver, boundary, self._subspace
         )
+        self._setting = Setting(self._system, self._options)
         self._system.follow_conditions(self._bcs)
         self._conditions.require_anchors(self.material)
         warn_of_set_up(self._element, self._load, self._conditions)
@@ -194,29 +194,19 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration does not reach its tolerance.
         """
-        comm, self.solution = self.V.mesh.comm, None
-        with (
-            one_blas_thread(),
-            user_options(
-                comm,
-                self._prefix,
-                self._options,
-                excused=self._options if self._system.preconditioner else (),
-            ),
-            Progress(comm, "Stokes") as progress,
-        ):
-            report = Report(progress)
-            try:
-                with report.timer("other"):
-                    u, p = self._solve(report)
-            except RoundingError:
-                raise
-            except ConvergenceError as error:
-                raise ConvergenceError(
-                    f"{str(error).removesuffix(SINGULAR).strip()} {self._advice(report.info)}"
-                ) from None
-            finally:
+        self.solution = None
+        try:
+            with (
+                Progress(self.V.mesh.comm, "Stokes") as progress,
+                self._setting.solving(report := Report(progress)),
+            ):
                 self.info = report.info
+                u, p = self._solve(report)
+        except RoundingError:
+            raise
+        except ConvergenceError as error:
+            cause = str(error).removesuffix(SINGULAR).strip()
+            raise ConvergenceError(f"{cause} {self._advice(self.info)}") from None
         # Copies, as the caller may change the functions that it gets.
         self.solution = Solution(u.copy(), p.copy(), self.material, self._load, self._conditions)
         if self._conditions.openings:
@@ -286,8 +276,6 @@ class StokesProblem:
         return openings.term.load(load, openings.levels)
 
     def _solve(self, report: Report) -> tuple[fem.Function, fem.Function]:
-        unknowns = self._operator.unknowns
-        report.info.unknowns = unknowns.index_map.size_global
         self._system.update(self._bcs, report)
         with report.phase("right-hand side"):
             if self._load.pressure_robust:
@@ -295,5 +283,5 @@ class StokesProblem:
             self._conditions.require_anchors(self.material)
             load = self._right_hand_side()
         u, p = fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
-        unknowns.assign(self._linear.solve(load, report), [u, p])
+        self._operator.unknowns.assign(self._linear.solve(load, report), [u, p])
         return u, p

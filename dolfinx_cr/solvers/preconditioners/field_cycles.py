@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_cr.common.geometry import affine_jacobians, cell_vertices, diameter, invert
+from dolfinx_cr.common.geometry import cell_sizes, diameter
 from dolfinx_cr.common.parallel import any_rank
 from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.multifrontal.fronts import CellMatrices
@@ -29,7 +29,7 @@ class FieldCycles:
         if any(constant.field is field for constant in matrix.constants.found):
             # A little mass makes up for a free constant.
             mesh, shapes = field.V.mesh, field.V.ufl_element().basix_element.coefficient_matrix
-            sizes = np.abs(invert(affine_jacobians(cell_vertices(mesh)))[1])
+            sizes = cell_sizes(mesh)
             factors, mass = sizes * transport.viscosity / diameter(mesh) ** 2, shapes @ shapes.T
             self._added.append(lambda cells: factors[cells, None, None] * mass)
 

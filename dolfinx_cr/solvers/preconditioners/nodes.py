@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_cr.common.dofs import component_dofs
 from dolfinx_cr.common.internals import new_index_map
-from dolfinx_cr.common.parallel import any_rank, lasting_comm
+from dolfinx_cr.common.parallel import equal_rows, lasting_comm
 from dolfinx_cr.common.petsc import ArrayMap
 from dolfinx_cr.common.unknowns import Unknown, Unknowns
 from dolfinx_cr.multifrontal.layout import Layout
@@ -62,15 +62,7 @@ class Nodes:
 
     def groups(self, fixed: np.ndarray) -> list[tuple[list[int], Layout]]:
         """The components that have the same dofs fixed, and so can share one scalar matrix."""
-        marks, groups = fixed[self.places.T], list[list[int]]()
-        for component, own in enumerate(marks):
-            alike = [
-                g for g in groups if not any_rank(self.unknowns.comm, np.any(marks[g[0]] != own))
-            ]
-            if alike:
-                alike[0].append(component)
-            else:
-                groups.append([component])
+        groups = equal_rows(self.unknowns.comm, marks := fixed[self.places.T])
         return [(group, self.layout(marks[group[0], :, None].copy())) for group in groups]
 
 
