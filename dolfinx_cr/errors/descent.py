@@ -186,16 +186,9 @@ class Descent:
 
     def _precondition(self, r: np.ndarray, is_direct: bool) -> None:
         """Turn a residual into an admissible step."""
-        own = self._skeleton
-        if is_direct or self._energy.pull_backs is None:
-            self._remove_multipliers(r)
-            self._through((is_direct and self._factor) or self._jacobi, r)
-            self.balance(r, -self.sums(r))
-            return
-        # To pass a flux on would cost a velocity much energy, so each facet keeps its own.
-        self._add(r, own.fluxes, -own.plugs(r))
-        self._through(self._jacobi, r)
-        self._add(r, own.plugs, -own.fluxes(r))
+        self._remove_multipliers(r)
+        self._through((is_direct and self._factor) or self._jacobi, r)
+        self.balance(r, -self.sums(r))
 
     def _dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return float(global_sum(self._comm, np.vdot(a, b)))
@@ -212,6 +205,7 @@ class Descent:
             self._precondition(work, is_direct)
             if not (product := self._dot(residual, work)) > 0:
                 break
+            # The factor's problem lacks the constraint, so it overrates what is left to gain.
             if is_direct and product < LITTLE_GAIN * energy:
                 break
             direction *= product / before
@@ -226,7 +220,7 @@ class Descent:
                 residual[part] -= length * work[part]
             gains.append(length**2 * curvature)
             energy -= gains[-1]
-            if len(gains) > 2 and sum(gains[-3:]) < LITTLE_GAIN * energy:
+            if not is_direct and len(gains) > 2 and sum(gains[-3:]) < LITTLE_GAIN * energy:
                 break
 
     def minimise(self, x: np.ndarray, offset: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from dolfinx_cr.problems.linear import LinearProblem
 #: By dimension, the steps and the limit of the degree of a force's potential.
 POTENTIAL_STEP, POTENTIAL_DEGREE = {2: 4, 3: 3}, {2: 18, 3: 9}
 #: How often the degree of s may be raised to follow the boundary data.
-MOST_EXTRA_DEGREES = 1
+MOST_EXTRA_DEGREES = 2
 #: Values at one node that differ by more than this share of the velocity are a jump.
 ROUNDING = 1e-9
 #: Data that their interpolant misses by this share of their size are not resolved.

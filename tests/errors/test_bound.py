@@ -127,6 +127,56 @@ def test_stretched_cells_inflate_neither_bound_nor_estimate(dim, degree):
         assert all(0.9 < ratio < 3 for ratio in smooth_ratio(domain, degree))
 
 
+def test_it_is_sharp_where_s_must_move_flux_between_cells():
+    """Poiseuille's flow of water, two cells across."""
+    height, length, viscosity, speed = 1e-4, 5e-3, 1e-3, 1e-2
+    domain = mesh.create_unit_square(WORLD, 20, 2)
+    inlet, outlet, *walls = (side(domain, axis, end) for axis in (0, 1) for end in (0, 1))
+    domain.geometry.x[:, :2] *= length, height
+    V, y = velocity_space(domain, 1), ufl.SpatialCoordinate(domain)[1] / height
+    drop = 12 * viscosity * speed * length / height**2
+    bcs = [cr.Pressure(inlet, drop), cr.Pressure(outlet, 0), cr.dirichletbc(V, 0, np.hstack(walls))]
+    problem = cr.StokesProblem(V, 0, bcs=bcs, viscosity=viscosity)
+    error = norm(domain, grad(problem.solve()[0] - ufl.as_vector([6 * speed * y * (1 - y), 0])), 4)
+    assert 1 <= cr.error_bound(problem).total / error <= 2
+
+
+def layered(dim, n, first, growth):
+    """The unit box, with layers along y = 0 that grow from a first thickness to 1 / n."""
+    widths = first * growth ** np.arange(np.log(1 / n / first) // np.log(growth))
+    heights = np.cumsum([0, *widths])
+    heights = np.append(heights[:-1], np.linspace(heights[-1], 1, n))
+    count, make = len(heights) - 1, mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    domain = make(WORLD, *(n, count, n)[:dim])
+    domain.geometry.x[:, 1] = heights[np.rint(count * domain.geometry.x[:, 1]).astype(int)]
+    return domain
+
+
+@pytest.mark.slow
+def test_data_along_very_thin_cells_do_not_inflate_it():
+    domain = layered(3, 4, 1e-4, 4)
+    u, _ = wavy_flow(ufl.SpatialCoordinate(domain), np.random.default_rng(0))
+    V = velocity_space(domain, 2)
+    problem = cr.StokesProblem(V, -div(grad(u)), bcs=[cr.dirichletbc(V, u)])
+    error = norm(domain, grad(problem.solve()[0] - u), 10)
+    assert 1 <= cr.error_bound(problem).total / error <= 3
+
+
+@pytest.mark.slow
+def test_it_stays_sharp_on_the_obtuse_cells_of_a_refined_boundary_layer():
+    def make(data):
+        x = ufl.SpatialCoordinate(data.mesh)
+        stream = ufl.sin(2 * x[0]) * ufl.exp(-100 * x[1]) / 100 + ufl.sin(3 * x[0] + x[1])
+        data.mesh.exact = u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+        V = velocity_space(data.mesh, 1)
+        return cr.StokesProblem(V, -div(grad(u)), bcs=[cr.dirichletbc(V, u)])
+
+    domain = layered(2, 6, 1e-3, 2)
+    for level in cr.adapt(make, domain, tolerance=0.7, guaranteed=True, max_unknowns=1e5):
+        error = norm(level.data.mesh, grad(level.u - level.data.mesh.exact), 14)
+        assert 1 <= level.estimate.total / error <= 3
+
+
 @pytest.mark.parametrize("degree", [2, 1, 4, 6])
 @pytest.mark.sweep(4)
 def test_adapt_stops_on_it(degree):
