@@ -18,7 +18,7 @@ from dolfinx_cr.errors.conforming import Conforming
 from dolfinx_cr.errors.equilibration import Equilibration, Tractions
 from dolfinx_cr.errors.held import Held
 from support.corner import corner_error, corner_problem
-from support.flows import norm, smooth_flow, velocity_space
+from support.flows import boundary_layer_problem, norm, smooth_flow, velocity_space
 from support.meshes import WORLD, build, curved_mesh, moved, shuffle, side, unit_mesh
 
 
@@ -164,13 +164,7 @@ def test_data_along_very_thin_cells_do_not_inflate_it():
 
 @pytest.mark.slow
 def test_it_stays_sharp_on_the_obtuse_cells_of_a_refined_boundary_layer():
-    def make(data):
-        x = ufl.SpatialCoordinate(data.mesh)
-        stream = ufl.sin(2 * x[0]) * ufl.exp(-100 * x[1]) / 100 + ufl.sin(3 * x[0] + x[1])
-        data.mesh.exact = u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
-        V = velocity_space(data.mesh, 1)
-        return cr.StokesProblem(V, -div(grad(u)), bcs=[cr.dirichletbc(V, u)])
-
+    make = partial(boundary_layer_problem, degree=1, thickness=0.01)
     domain = layered(2, 6, 1e-3, 2)
     for level in cr.adapt(make, domain, tolerance=0.7, guaranteed=True, max_unknowns=1e5):
         error = norm(level.data.mesh, grad(level.u - level.data.mesh.exact), 14)

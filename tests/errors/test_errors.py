@@ -12,7 +12,7 @@ from ufl import div, grad
 
 import dolfinx_cr as cr
 from support.corner import corner_error, corner_flow, corner_problem
-from support.flows import norm, polynomial_flow, smooth_flow, velocity_space
+from support.flows import boundary_layer_problem, norm, polynomial_flow, smooth_flow, velocity_space
 from support.meshes import WORLD, all_but_right, build, curved_mesh, kuhn, side, unit_mesh
 
 CASES = ["plain", "traction", "reaction", "viscosity", "symmetric", "convection", "robust", "all"]
@@ -90,13 +90,7 @@ def test_it_follows_the_error_at_reynolds_number_100():
 
 @pytest.mark.slow
 def test_adapt_converges_from_a_boundary_layer_mesh():
-    def make(data):
-        x = ufl.SpatialCoordinate(data.mesh)
-        stream = ufl.sin(2 * x[0]) * ufl.exp(-50 * x[1]) / 50 + ufl.sin(3 * x[0] + x[1])
-        data.mesh.exact = u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
-        V = velocity_space(data.mesh, 3)
-        return cr.StokesProblem(V, -div(grad(u)), bcs=[cr.dirichletbc(V, u)])
-
+    make = partial(boundary_layer_problem, degree=3, thickness=0.02)
     domain = mesh.create_unit_square(WORLD, 4, 12)
     domain.geometry.x[:, 1] = np.expm1(5 * domain.geometry.x[:, 1]) / np.expm1(5)
     for level in cr.adapt(make, domain, tolerance=2e-3, max_unknowns=5e4):

@@ -103,3 +103,12 @@ def plain_stokes(V, f, value, facets, viscosity=1.0, reaction=0.0, symmetric=Fal
     dofs = fem.locate_dofs_topological((W.sub(0), collapsed), mesh.topology.dim - 1, facets)
     w = solve(a, inner(f, v) * dx, [fem.dirichletbc(g, dofs, W.sub(0))])
     return w.sub(0).collapse(), w.sub(1).collapse()
+
+
+def boundary_layer_problem(data, degree, thickness):
+    """Stokes flow with a layer along y = 0. The mesh keeps the velocity as ``exact``."""
+    x = ufl.SpatialCoordinate(data.mesh)
+    stream = ufl.sin(2 * x[0]) * ufl.exp(-x[1] / thickness) * thickness + ufl.sin(3 * x[0] + x[1])
+    data.mesh.exact = u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+    V = velocity_space(data.mesh, degree)
+    return cr.StokesProblem(V, -ufl.div(ufl.grad(u)), bcs=[cr.dirichletbc(V, u)])
