@@ -110,7 +110,7 @@ class Energy:
     """
 
     def __init__(self, fields: Fields, maps: np.ndarray, pull_backs: np.ndarray | None = None):
-        self.fields, self._maps, self.pull_backs = fields, maps, pull_backs
+        self.fields, self._maps, self._pull_backs = fields, maps, pull_backs
         table = fields.table.reshape(len(fields.table), -1)
         self._outer, self._inner = np.split(table, [fields.num_outer])
         self._batches = slices(len(maps), max(16, BATCH // table.shape[1]))
@@ -126,14 +126,14 @@ class Energy:
         self, x: np.ndarray, cells: slice | np.ndarray, *, transposed: bool = False
     ) -> np.ndarray:
         """The coefficients of the reference's fields, where the components come first."""
-        if self.pull_backs is None:
+        if self._pull_backs is None:
             return x
-        maps = _transposes(self.pull_backs[cells]) if transposed else self.pull_backs[cells]
+        maps = _transposes(self._pull_backs[cells]) if transposed else self._pull_backs[cells]
         return (maps @ x.reshape(*maps.shape[:2], -1)).reshape(x.shape)
 
     def _pushed(self, matrices: np.ndarray, cells: slice | np.ndarray) -> np.ndarray:
         """Matrices (cell, row, block, column) of the reference's fields, as those of the values."""
-        for _ in range(2 * (self.pull_backs is not None)):
+        for _ in range(2 * (self._pull_backs is not None)):
             matrices = self.pulled(matrices, cells, transposed=True).swapaxes(1, 3)
         return matrices
 

@@ -61,11 +61,13 @@ class FormResidual:
     def move_to(self, x: np.ndarray) -> None:
         self.unknowns.assign(x, self.functions)
 
-    def value(self, x: np.ndarray | None) -> np.ndarray:
-        """That at x, or for the functions as they are."""
-        if x is not None:
-            self.move_to(x)
+    def assembled(self) -> np.ndarray:
+        """Its value for the functions as they are."""
         return self.unknowns.collect(self.unknowns.assemble(self.forms))
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        self.move_to(x)
+        return self.assembled()
 
 
 class NonlinearProblem(Problem):

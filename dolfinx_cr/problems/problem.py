@@ -137,7 +137,7 @@ class Problem:
             defaults: dict[str, Any] = {}
             has_chosen = setting.has("pc_", "mat_")
             users.is_default = bool(
-                not has_chosen and self._second_form and setting.has("ksp_type")
+                not has_chosen and self._second_form and "ksp_type" in setting.given
             )
             if users.is_default:
                 defaults["pc_type"] = "ilu" if self._system.comm.size == 1 else "bjacobi"

@@ -56,7 +56,7 @@ class StepResidual(FormResidual):
         # So large a derivative is lost in no sum.
         for marks in np.eye(count + 1, count):
             unknowns.assign(1e40 * noise * unknowns.per_dof(marks), self.rates)
-            images.append(self.value(None))
+            images.append(self.assembled())
         for w, values in zip((*self.functions, *self.rates), kept, strict=True):
             w.x.array[:] = values
         differs = (not np.array_equal(y, images[-1], equal_nan=True) for y in images[:-1])
